@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench record-release
 
 demo: $(VENV)/.product
 	$(BIN)/bandmarket demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
+
+record-release: $(VENV)/.dev
+	$(BIN)/python -m tests.releases.record $(COMMIT)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

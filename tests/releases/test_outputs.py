@@ -1,0 +1,45 @@
+import pytest
+
+from tests.releases import outputs
+from tests.releases.comparing import assert_none, column_breaks, metric_breaks, shape_breaks, value_breaks
+from tests.releases.folders import RELEASES, each_release
+
+
+@pytest.mark.parametrize(
+    ("release", "line"),
+    [
+        pytest.param(release, line, id=f"{release.folder.name}-{line}")
+        for release in RELEASES
+        for line in release.read("printed")
+    ],
+)
+def test_a_command_prints_the_same_fields_and_columns(release, line, tmp_path):
+    old, new = release.read("printed")[line], outputs.command_output(release, line, tmp_path)
+    assert new["exit code"] == old["exit code"]
+    assert_none([*shape_breaks(old["json"], new["json"], line), *column_breaks(old["columns"], new["columns"], line)])
+
+
+@each_release
+def test_a_cycle_logs_the_same_fields(release, tmp_path):
+    assert_none(shape_breaks(release.read("cycle-log"), outputs.cycle_log(tmp_path), "the log"))
+
+
+@each_release
+async def test_the_controller_keeps_its_routes_metrics_and_hooks(release, tmp_path):
+    old = release.read("controller")
+    new = await outputs.controller_output(release, old["routes"], tmp_path)
+
+    breaks = [
+        *metric_breaks(old["metrics"], new["metrics"]),
+        *value_breaks(old["webhook headers"], new["webhook headers"], "webhook headers"),
+        *shape_breaks(old["webhook body"], new["webhook body"], "webhook body"),
+        *shape_breaks(old["command input"], new["command input"], "command input"),
+        *answer_breaks(old["without a token"], new["without a token"], "without a token"),
+    ]
+    for route, answer in old["routes"].items():
+        breaks += answer_breaks(answer, new["routes"][route], route)
+    assert_none(breaks)
+
+
+def answer_breaks(old, new, place):
+    return [*value_breaks(old["head"], new["head"], place), *shape_breaks(old["json"], new["json"], place)]
