@@ -11,15 +11,15 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from bandmarket.demo import fleet
-from bandmarket.demo.play import Options, play
-from bandmarket.traffic import Traffic
+from bandmarket.offline.demo import fleet
+from bandmarket.offline.demo.play import Options, play
+from bandmarket.offline.traffic import Traffic
+from bandmarket_runtime import logs, process
 from benchmarks import rig
 from controller.config import ControllerBroker, RoundSettings
 from controller.daemon import Controller
-from controller.reservation import Reservation, Summary
+from controller.model.reservation import Reservation, Summary
 from pricing.methods.method import MethodName
-from service import logs, process
 
 _TICK_SECONDS = 0.002
 

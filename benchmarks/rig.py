@@ -13,11 +13,11 @@ from pathlib import Path
 import click
 import numpy as np
 
-from bandmarket import traffic
-from bandmarket.traffic import Traffic
-from forecasting.files import Hints, read_trace
+from bandmarket.offline import traffic
+from bandmarket.offline.traffic import Traffic
+from bandmarket.traces import Hints, read_trace
+from bandmarket.traces.trace import Trace
 from forecasting.rhythm import DAY
-from forecasting.trace import Trace
 
 SHARED = Path(__file__).parents[2] / "shared"
 _GEANT = SHARED / "traces/geant.csv.gz"

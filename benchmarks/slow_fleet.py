@@ -10,9 +10,9 @@ import logging
 import random
 import sys
 
-from bandmarket.demo import fleet
-from messaging.messages import MessageError, Quote
-from service import logs, process
+from bandmarket.offline.demo import fleet
+from bandmarket_protocol.messages import MessageError, Quote
+from bandmarket_runtime import logs, process
 from tenant_agent import Agent
 
 _BARRIER = sys.argv[1:] == ["barrier"]

@@ -22,11 +22,11 @@ from pathlib import Path
 import click
 import uvloop
 
+from bandmarket_runtime import logs, process
 from benchmarks.rig import mosquitto
 from controller import config, daemon
 from controller.leader import Leader
-from controller.periods import Period
-from service import logs, process
+from controller.model.period import Period
 from tenant_agent import Agent, Logarithmic
 
 AGENTS, TENANTS_EACH, PERIODS_PER_CHANGE = 3, 5, 10
@@ -80,7 +80,7 @@ class Pool:
 
     async def play(self, leader: Leader) -> str:
         """Report demand, run the next period's cycle, and step into that period. Returns how its round ended."""
-        timing, reports = leader.terms.config.schedule, leader.meter.reports + len(self.agents)
+        timing, reports = leader.rules.config.schedule, leader.meter.reports + len(self.agents)
         for agent, tenants, _ in self.agents:
             agent.report({tenant: self._random.uniform(150, 250) for tenant in tenants})
         await until(lambda: leader.meter.reports >= reports)

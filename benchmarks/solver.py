@@ -10,9 +10,9 @@ from typing import Any
 import cvxpy
 import numpy as np
 
-from bandmarket.compare.periods import problems
-from bandmarket.problem import Problem, read_problem
-from bandmarket.solve import solve
+from bandmarket.offline.compare.periods import problems
+from bandmarket.offline.problem import Problem, read_problem
+from bandmarket.offline.solve import solve
 from benchmarks.rig import SHARED, report, traffic_of
 from pricing.certificate import TOLERANCE
 

@@ -6,21 +6,21 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field, structs
 
+from bandmarket_protocol.broker import Broker
+from bandmarket_protocol.topics import check_name, check_tenant_ids
+from bandmarket_runtime import config
+from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.credentials import read_secret
+from bandmarket_runtime.durations import Duration
 from controller.enforcement.hooks import CommandHook, Webhook
 from controller.enforcement.htb.settings import Htb, check_shapeable, parse_prefix
 from controller.ledger.settings import LedgerSettings
 from controller.remote import Remote
 from forecasting.forecaster import ThetaRule
 from forecasting.models import ModelName
-from messaging.broker import Broker
-from messaging.topics import check_name, check_tenant_ids
 from pricing.market import MAX_SCARCITY
 from pricing.methods.method import MethodName
-from service import config
-from service.addresses import Address
-from service.config import Section
-from service.credentials import read_secret
-from service.durations import Duration
 
 MAX_MBPS = 1e9
 MBPS_PER_UNIT = {"bytes/s": 8e-6, "bit/s": 1e-6, "kbit/s": 1e-3, "Mbit/s": 1.0, "Gbit/s": 1e3}

@@ -12,20 +12,20 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import TypeVar
 
-from controller.enforcement.keeper import Keeper
-from controller.gateway import Gateway
+from bandmarket_runtime.logs import Outage
+from controller.enforcement.runner import EnforcerRunner
+from controller.forecasts import LedgerForecaster
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
-from controller.metrics import Metrics
-from controller.outlook import Outlook
-from controller.periods import Period
-from controller.reservation import Reservation, Summary
-from controller.sources.meter import Meter
+from controller.model.period import Period
+from controller.model.reservation import Reservation, Summary
+from controller.model.rules import PoolRules
+from controller.monitoring.metrics import Metrics
+from controller.mqtt.gateway import Gateway
 from controller.sources.prometheus import Prometheus
-from controller.terms import Terms
+from controller.sources.reports import AgentReports
 from controller.worker import Worker
 from forecasting.forecast import Forecast
-from service.logs import Outage
 
 _SHORTEST_STAGE_SECONDS = 1.0
 _RETRY_SECONDS = 0.5
@@ -39,41 +39,41 @@ log = logging.getLogger(__name__)
 class Cycle:
     def __init__(
         self,
-        terms: Terms,
+        rules: PoolRules,
         ledger: Ledger,
-        meter: Meter,
+        meter: AgentReports,
         gateway: Gateway,
         metrics: Metrics,
         now: Callable[[], datetime],
     ) -> None:
         self.source: Prometheus | None = None
-        self.keepers: list[Keeper] = []
+        self.keepers: list[EnforcerRunner] = []
         self._committed: list[Reservation] = []
         self.ledger_outage = Outage(log, "the ledger")
-        self._terms = terms
+        self._rules = rules
         self._ledger = ledger
         self._meter = meter
         self._gateway = gateway
         self._metrics = metrics
         self._now = now
-        self._outlook = Outlook(ledger, terms)
+        self._outlook = LedgerForecaster(ledger, rules)
         self._storage, self._forecasting = Worker("the ledger"), Worker("the forecast")
         self.forecast_outage = Outage(log, "the forecast")
         self._upkeep_outage = Outage(log, "the upkeep of the ledger")
-        self._last_forecast = Forecast.without_history(terms.expected_mbps, terms.config.pool.epsilon)
-        schedule = terms.config.schedule
+        self._last_forecast = Forecast.without_history(rules.expected_mbps, rules.config.pool.epsilon)
+        schedule = rules.config.schedule
         self._stage_seconds = max((schedule.lead - schedule.deadline).total_seconds() / 3, _SHORTEST_STAGE_SECONDS)
 
     @property
     def latest(self) -> Reservation | None:
         return self._committed[-1] if self._committed else None
 
-    def reconfigure(self, terms: Terms) -> None:
-        if terms.roster.tenants != self._terms.roster.tenants:
-            self._last_forecast = Forecast.without_history(terms.expected_mbps, terms.config.pool.epsilon)
-        self._terms = terms
+    def reconfigure(self, rules: PoolRules) -> None:
+        if rules.roster.tenants != self._rules.roster.tenants:
+            self._last_forecast = Forecast.without_history(rules.expected_mbps, rules.config.pool.epsilon)
+        self._rules = rules
 
-    def connect(self, source: Prometheus | None, keepers: list[Keeper]) -> None:
+    def connect(self, source: Prometheus | None, keepers: list[EnforcerRunner]) -> None:
         self.source, self.keepers = source, keepers
         for keeper, reservation in itertools.product(keepers, self._committed):
             keeper.enforce(reservation)
@@ -115,7 +115,7 @@ class Cycle:
         return reservation
 
     async def store_usage(self) -> None:
-        demands, peak = self._meter.take(), self._terms.forecast_settings.peak
+        demands, peak = self._meter.take(), self._rules.forecast_settings.peak
 
         def record() -> bool:
             self._ledger.record(demands, peak=peak)
@@ -140,18 +140,18 @@ class Cycle:
 
     async def _forecast(self, period: Period, seconds: float) -> None:
         try:
-            terms = self._terms
-            self._last_forecast = await self._forecasting.run(lambda: self._outlook.forecast(period, terms), seconds)
+            rules = self._rules
+            self._last_forecast = await self._forecasting.run(lambda: self._outlook.forecast(period, rules), seconds)
             self.forecast_outage.worked()
         except Exception as error:  # whatever the model does, the period needs its reservation
             self.forecast_outage.failed(error)
 
     async def _price(self, period: Period, forecast: Forecast, previous: Reservation | None) -> Reservation:
         clock = asyncio.get_running_loop().time
-        negotiation = self._terms.negotiation(period, forecast, previous)
+        negotiation = self._rules.negotiation(period, forecast, previous)
         began = clock()
-        outcome = await self._gateway.negotiate(negotiation, self._terms.config.schedule.deadline)
-        return self._terms.reservation(
+        outcome = await self._gateway.negotiate(negotiation, self._rules.config.schedule.deadline)
+        return self._rules.reservation(
             period,
             forecast,
             outcome,
@@ -165,7 +165,7 @@ class Cycle:
     def _troubles(self, held: int) -> tuple[str, ...]:
         troubles = {
             "the broker is not connected": not self._gateway.connection.connected,
-            f"{held} of {len(self._terms.roster.tenants)} tenants held without an answer": held,
+            f"{held} of {len(self._rules.roster.tenants)} tenants held without an answer": held,
             "demand is not arriving in full": self.source and self.source.outage.reason,
             f"kept the last forecast ({self.forecast_outage.reason})": self.forecast_outage.reason,
         }
@@ -209,7 +209,7 @@ class Cycle:
 
     async def _upkeep(self, period: Period) -> None:
         """Export how the last finished period turned out, drop what is too old, and save the forecaster."""
-        finished, settings = period.shifted(-2), self._terms.config.ledger
+        finished, settings = period.shifted(-2), self._rules.config.ledger
         reservations = settings.keep_reservations // period.length if settings.keep_reservations else None
 
         def score_and_prune() -> list[Summary]:

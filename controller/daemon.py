@@ -9,24 +9,25 @@ from pathlib import Path
 
 from msgspec import structs
 
-from controller import http
+from bandmarket_protocol.broker import Broker
+from bandmarket_runtime import systemd
+from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.config import check_unchanged
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.process import background
+from bandmarket_runtime.reloading import Hangups
+from bandmarket_runtime.retries import attempt
+from controller import monitoring as http
 from controller.config import Config, load
-from controller.election import Election
 from controller.leader import Leader
 from controller.ledger.database import Database
+from controller.ledger.election import Election
 from controller.ledger.fencing import DeposedError
 from controller.ledger.store import Ledger
-from controller.metrics import Metrics
-from controller.periods import utc_now
-from controller.snapshot import Snapshot
-from controller.terms import Terms
-from messaging.broker import Broker
-from service import systemd
-from service.addresses import Address
-from service.config import check_unchanged
-from service.errors import UserError
-from service.process import background, raise_if_cancelled
-from service.reloading import Hangups
+from controller.model.period import utc_now
+from controller.model.rules import PoolRules
+from controller.monitoring.metrics import Metrics
+from controller.monitoring.snapshot import Snapshot
 
 _LEDGER_ACCESS = ("ledger.url", "ledger.password_file", "ledger.password_env", "ledger.takeover")
 _NEED_RESTART = ("pool.name", "schedule", "broker", *_LEDGER_ACCESS, "http.listen")
@@ -36,7 +37,7 @@ log = logging.getLogger(__name__)
 
 class Controller:
     def __init__(self, config: Config, broker: Broker, database: Database, now: Callable[[], datetime]) -> None:
-        self.terms = Terms(config)
+        self.rules = PoolRules(config)
         self.broker = broker
         self.ledger = Ledger(database, config.pool.name)
         """For reading. A leader writes through one that carries its fencing number."""
@@ -49,17 +50,17 @@ class Controller:
 
     async def run(self) -> None:
         while True:
-            try:
-                async with self.leading() as leader:
-                    await leader.run()
-            except DeposedError as error:
-                log.warning("%s", error)
-                raise_if_cancelled()
+            if deposed := await attempt(self._lead(), DeposedError):
+                log.warning("%s", deposed)
+
+    async def _lead(self) -> None:
+        async with self.leading() as leader:
+            await leader.run()
 
     @contextlib.asynccontextmanager
     async def leading(self) -> AsyncIterator[Leader]:
         async with self._election.won() as ledger:
-            self.leader = Leader(self.terms, self.broker, ledger, self.metrics, self._now, self._election.sure)
+            self.leader = Leader(self.rules, self.broker, ledger, self.metrics, self._now, self._election.sure)
             try:
                 async with self.leader.connected():
                     yield self.leader
@@ -69,17 +70,17 @@ class Controller:
     async def reload(self, config_file: Path) -> None:
         """Take up a changed file before the next cycle. A bad one changes nothing."""
         try:
-            terms = await asyncio.to_thread(lambda: Terms(load(config_file)))
-            terms.config.check_secrets()
-            check_unchanged(self.terms.config, terms.config, *_NEED_RESTART)
+            rules = await asyncio.to_thread(lambda: PoolRules(load(config_file)))
+            rules.config.check_secrets()
+            check_unchanged(self.rules.config, rules.config, *_NEED_RESTART)
         except UserError as error:
             self._reload_error = str(error)
             log.error("kept the running configuration: %s", error)
         else:
-            self.terms, self._reload_error = terms, None
+            self.rules, self._reload_error = rules, None
             if self.leader:
-                await self.leader.reconfigure(terms)
-            log.info("reloaded %s: %d tenants", config_file, len(terms.config.tenants))
+                await self.leader.reconfigure(rules)
+            log.info("reloaded %s: %d tenants", config_file, len(rules.config.tenants))
 
     def snapshot(self) -> Snapshot:
         leader, now = self.leader, self._now()
@@ -91,8 +92,8 @@ class Controller:
             unready.append("no reservation is in force")
         return Snapshot(
             now=now,
-            config=self.terms.config,
-            roster=self.terms.roster,
+            config=self.rules.config,
+            roster=self.rules.roster,
             leading=leader is not None,
             latest=latest,
             online=frozenset(leader.gateway.online if leader else ()),
@@ -112,7 +113,7 @@ async def started(config: Config, now: Callable[[], datetime] = utc_now) -> Asyn
         listener = stack.enter_context(Address.parse(config.http.listen).listen("http.listen"))
         broker = config.broker
         if broker.url is None:
-            from controller.embedded_broker import embedded_broker  # slow to import, and unused in production
+            from controller.mqtt.embedded_broker import embedded_broker  # slow to import, and unused in production
 
             url = await stack.enter_async_context(embedded_broker(Address.parse(broker.listen)))
             broker = structs.replace(broker, url=url)

@@ -5,38 +5,38 @@ import contextlib
 from collections.abc import AsyncIterator, Callable
 from datetime import datetime
 
+from bandmarket_protocol.broker import Broker
+from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS
+from bandmarket_runtime.process import background
 from controller import schedule
 from controller.cycle import Cycle
 from controller.enforcement.enforcers import enforcers
-from controller.enforcement.keeper import Keeper
-from controller.gateway import Gateway
+from controller.enforcement.runner import EnforcerRunner
 from controller.ledger.store import Ledger
-from controller.metrics import Metrics
-from controller.periods import Period
-from controller.sources.meter import Meter
+from controller.model.period import Period
+from controller.model.rules import PoolRules
+from controller.monitoring.metrics import Metrics
+from controller.mqtt.gateway import Gateway
+from controller.sources.limits import SampleLimits
 from controller.sources.prometheus import Prometheus
-from controller.sources.screen import Screen
-from controller.terms import Terms
-from messaging.broker import Broker
-from messaging.connection import LONGEST_RETRY_SECONDS
-from service.process import background
+from controller.sources.reports import AgentReports
 
 
 class Leader:
     def __init__(
         self,
-        terms: Terms,
+        rules: PoolRules,
         broker: Broker,
         ledger: Ledger,
         metrics: Metrics,
         now: Callable[[], datetime],
         leading: Callable[[], bool],
     ) -> None:
-        self.terms, config = terms, terms.config
+        self.rules, config = rules, rules.config
         self._leading = leading
-        self.meter = Meter(self.terms.roster, Screen(config, metrics.screened), config.schedule.period)
-        self.gateway = Gateway(self.terms, broker, self.meter, metrics, now)
-        self.cycle = Cycle(self.terms, ledger, self.meter, self.gateway, metrics, now)
+        self.meter = AgentReports(self.rules.roster, SampleLimits(config, metrics.screened), config.schedule.period)
+        self.gateway = Gateway(self.rules, broker, self.meter, metrics, now)
+        self.cycle = Cycle(self.rules, ledger, self.meter, self.gateway, metrics, now)
         self.ledger = ledger
         self._metrics = metrics
         self._now = now
@@ -57,7 +57,7 @@ class Leader:
 
     async def run(self) -> None:
         """Commit a reservation for every period, until cancelled."""
-        timing = self.terms.config.schedule
+        timing = self.rules.config.schedule
         async with self._cycling:
             await self.cycle.resume(Period.containing(self._now(), timing.period))
         # Agents may be between two attempts to connect, and deserve a part in the first round.
@@ -74,17 +74,17 @@ class Leader:
                 else:
                     await bell.wait()
 
-    async def reconfigure(self, terms: Terms) -> None:
+    async def reconfigure(self, rules: PoolRules) -> None:
         async with self._cycling:
-            self.terms = terms
-            self.meter.reconfigure(terms.roster, Screen(terms.config, self._metrics.screened))
-            self.gateway.reconfigure(terms)
-            self.cycle.reconfigure(terms)
+            self.rules = rules
+            self.meter.reconfigure(rules.roster, SampleLimits(rules.config, self._metrics.screened))
+            self.gateway.reconfigure(rules)
+            self.cycle.reconfigure(rules)
             self._wire()
 
     def health(self) -> list[str]:
         """Alive means that the loop is turning, or waiting for the ledger: a restart would not bring that back."""
-        timing = self.terms.config.schedule
+        timing = self.rules.config.schedule
         limit = (timing.period + timing.lead).total_seconds() + 30
         stuck = self._turned_at is not None and asyncio.get_running_loop().time() - self._turned_at > limit
         return [f"no cycle has ended for over {limit:.0f} s"] if stuck and not self.cycle.ledger_outage.reason else []
@@ -101,13 +101,14 @@ class Leader:
 
     def _wire(self) -> None:
         """Make the source and the enforcers of the present configuration."""
-        config, metrics = self.terms.config, self._metrics
+        config, metrics = self.rules.config, self._metrics
         source = None
         if config.prometheus:
-            screen = Screen(config, metrics.screened)
-            source = Prometheus(config.prometheus, self.terms, screen, self.ledger, self._now)
+            screen = SampleLimits(config, metrics.screened)
+            source = Prometheus(config.prometheus, self.rules, screen, self.ledger, self._now)
         self.cycle.connect(
-            source, [Keeper(enforcer, self._now, metrics.enforced, self._leading) for enforcer in enforcers(config)]
+            source,
+            [EnforcerRunner(enforcer, self._now, metrics.enforced, self._leading) for enforcer in enforcers(config)],
         )
         self._rewired.set()
 

@@ -7,10 +7,10 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from service.addresses import split_url
-from service.credentials import TlsClient, read_secret
-from service.durations import Duration
-from service.errors import UserError
+from bandmarket_runtime.addresses import split_url
+from bandmarket_runtime.credentials import TlsClient, read_secret
+from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.errors import UserError
 
 _MAX_REPLY_BYTES = 512 * 2**20
 

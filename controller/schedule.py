@@ -13,9 +13,9 @@ from datetime import UTC, datetime
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.interval import IntervalTrigger
 
+from bandmarket_runtime.waiting import at_most
 from controller.config import Schedule
-from controller.periods import EPOCH, Period
-from service.waiting import at_most
+from controller.model.period import EPOCH, Period
 
 _RECHECK_SECONDS = 1.0  # APScheduler sleeps on the monotonic clock, and would not notice a step
 

@@ -6,7 +6,8 @@ one more column, and the weakest direction is dropped.
 
 import numpy as np
 
-from forecasting.arrays import TINY, Array
+from bandmarket_runtime.arrays import Array
+from forecasting.forecast import TINY
 from forecasting.intake import Sample
 
 RANK = 6

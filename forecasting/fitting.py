@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from forecasting.arrays import Array
+from bandmarket_runtime.arrays import Array
 
 MIN_SAMPLES = 100
 _PARAMETERS = 5

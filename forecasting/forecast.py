@@ -7,10 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from forecasting.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices
 
 UNKNOWN_SD_SHARE = 0.5
 """A tenant without history gets this share of its expected demand as its deviation."""
+TINY = 1e-100
+"""Guards a division. It is far below any traffic, so results do not depend on the unit."""
 
 
 class Basis(IntEnum):

@@ -19,11 +19,11 @@ from typing import Literal
 
 import numpy as np
 
-from forecasting.arrays import TINY, Array, Indices, Mask
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from forecasting.calibration import Calibration
 from forecasting.correlation import Correlation
 from forecasting.fitting import MIN_SAMPLES
-from forecasting.forecast import UNKNOWN_SD_SHARE, Basis, Forecast, gaussian_theta
+from forecasting.forecast import TINY, UNKNOWN_SD_SHARE, Basis, Forecast, gaussian_theta
 from forecasting.intake import Intake
 from forecasting.models import Model, ModelName
 from forecasting.models.adaptive import Adaptive

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecasting.arrays import Array, Mask
+from bandmarket_runtime.arrays import Array, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from forecasting.arrays import Array
+from bandmarket_runtime.arrays import Array
 
 DAY, HOUR = 86_400, 3600
 

@@ -13,7 +13,8 @@ import math
 
 import numpy as np
 
-from forecasting.arrays import TINY, Array
+from bandmarket_runtime.arrays import Array
+from forecasting.forecast import TINY
 from forecasting.intake import Sample
 from forecasting.rhythm import DAY, Rhythm
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 
 NEGLIGIBLE_MBPS = 1e-9
 """Stands in for a demand of zero wherever one would set a scale."""

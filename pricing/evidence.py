@@ -16,7 +16,7 @@ Each tenant has one row of points, by falling price. Short rows are padded on th
 
 import numpy as np
 
-from pricing.arrays import Array, Indices, Mask
+from bandmarket_runtime.arrays import Array, Indices, Mask
 
 MAX_POINTS = 27
 """Points kept per tenant. Forgetting one can only loosen a bound, never falsify it."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pricing.arrays import Array, Mask
+from bandmarket_runtime.arrays import Array, Mask
 from pricing.cost import PoolCost
 
 MAX_SCARCITY = 1000.0

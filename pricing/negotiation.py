@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from pricing import methods
-from pricing.arrays import Array, Indices, Mask
 from pricing.certificate import TOLERANCE, Certificate, certify
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal

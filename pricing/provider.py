@@ -21,7 +21,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 from pricing.market import Market, Proposal
 
 _ACCURACY = 1e-6

@@ -1,6 +1,6 @@
 """A tenant's side of bandmarket. docs/agent.md shows how to use these names; the modules are internal."""
 
-from messaging.broker import Broker
+from bandmarket_protocol.broker import Broker
 from tenant_agent.agent import Agent
 from tenant_agent.leases import Lease
 from tenant_agent.utilities import AlphaFair, CustomUtility, Exponential, Fixed, Linear, Logarithmic, Step, Steps

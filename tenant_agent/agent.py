@@ -5,15 +5,15 @@ import logging
 from collections.abc import AsyncIterator, Callable, Mapping
 from datetime import UTC, datetime, timedelta
 
-from messaging.broker import DEFAULT_URL, Broker
-from messaging.connection import Connection, Incoming, Outgoing
-from messaging.messages import LARGEST_MBPS, Grant, MessageError, Presence, Quote, Usage, decode
-from messaging.presence import Beacon
-from messaging.topics import Topics, check_name, check_tenant_ids
-from service.errors import UserError
-from service.logs import Outage
-from service.process import background
-from service.waiting import at_most
+from bandmarket_protocol.broker import DEFAULT_URL, Broker, connection_to
+from bandmarket_protocol.connection import Connection, Incoming, Outgoing
+from bandmarket_protocol.messages import LARGEST_MBPS, Grant, MessageError, Presence, Quote, Usage, decode
+from bandmarket_protocol.presence import OwnPresence
+from bandmarket_protocol.topics import Topics, check_name, check_tenant_ids
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.logs import Outage
+from bandmarket_runtime.process import background
+from bandmarket_runtime.waiting import at_most
 from tenant_agent.leases import Lease, Leases
 from tenant_agent.reports import Reports
 from tenant_agent.responder import Responder
@@ -50,16 +50,17 @@ class Agent:
         self._twin = asyncio.Event()
         self._reports = Reports(self._topic("usage"), lambda outgoing: self._connection.send(outgoing))
         self._understanding = Outage(log, "understanding the controller")
-        self._beacon = Beacon(self._topic("presence"), lambda outgoing: self._connection.send(outgoing))
-        self._connection: Connection = (Broker(url=broker) if isinstance(broker, str) else broker)._connection(
+        self._presence = OwnPresence(self._topic("presence"), lambda outgoing: self._connection.send(outgoing))
+        self._connection: Connection = connection_to(
+            Broker(url=broker) if isinstance(broker, str) else broker,
             f"bandmarket-{pool}-{id}",
             subscriptions=[
                 (self._topic("quote"), 0),
                 (self._topic("grant"), 1),
-                (self._beacon.topic, 1),
+                (self._presence.topic, 1),
                 (self._topics.controller, 1),
             ],
-            will=self._beacon.announcement(online=False),
+            will=self._presence.announcement(online=False),
             on_message=self._on_message,
             on_change=self._on_change,
         )
@@ -74,7 +75,7 @@ class Agent:
             try:
                 await self._twin.wait()
             except asyncio.CancelledError:
-                self._connection.send(self._beacon.announcement(online=False))
+                self._connection.send(self._presence.announcement(online=False))
                 await self._connection.flush()
                 raise
         raise UserError(f"another agent with the id {self.id!r} is already running in pool {self._topics.pool!r}")
@@ -120,7 +121,7 @@ class Agent:
         return self._topics.agent(self.id, kind)
 
     def _on_change(self, connected: bool) -> None:
-        self._beacon.on_change(connected)
+        self._presence.on_change(connected)
         self._reports.set_open(False)
         if self._unsure:
             self._unsure.cancel()
@@ -138,7 +139,7 @@ class Agent:
                 self._on_grant(decode(incoming.payload, Grant))
             elif incoming.topic == self._topics.controller:
                 self._on_controller(decode(incoming.payload, Presence))
-            elif incoming.topic == self._beacon.topic and self._beacon.hears_older_twin(incoming):
+            elif incoming.topic == self._presence.topic and self._presence.hears_older_twin(incoming):
                 self._twin.set()
         except MessageError as error:
             self._understanding.failed(f"{incoming.topic}: {error}")

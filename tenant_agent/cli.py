@@ -5,11 +5,11 @@ from pathlib import Path
 
 import click
 
-from messaging.connection import probe
-from messaging.topics import check_name
-from service import logs, process
-from service.commands import Commands, Number, config_option, connect_option, log_option
-from service.config import load, write_starter
+from bandmarket_protocol.connection import probe
+from bandmarket_protocol.topics import check_name
+from bandmarket_runtime import logs, process
+from bandmarket_runtime.commands import Commands, Number, config_option, connect_option, log_option
+from bandmarket_runtime.config import load, write_starter
 from tenant_agent.config import Config
 from tenant_agent.daemon import serve
 from tenant_agent.preview import preview

@@ -7,12 +7,12 @@ from typing import Any
 
 from msgspec import field
 
-from messaging.broker import Broker
-from messaging.topics import check_name, check_tenant_ids
-from service.addresses import Address
-from service.config import Section
-from service.durations import Duration
-from service.errors import UserError
+from bandmarket_protocol.broker import Broker
+from bandmarket_protocol.topics import check_name, check_tenant_ids
+from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.errors import UserError
 from tenant_agent.measuring import Measure
 from tenant_agent.outputs import GrantOutputs
 from tenant_agent.utilities import BuiltIn, CustomUtility, Exponential, Utility

@@ -5,12 +5,12 @@ import logging
 from functools import partial
 from pathlib import Path
 
-from service import systemd
-from service.addresses import Address
-from service.config import check_unchanged, load
-from service.errors import UserError
-from service.process import background
-from service.reloading import Hangups
+from bandmarket_runtime import systemd
+from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.config import check_unchanged, load
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.process import background
+from bandmarket_runtime.reloading import Hangups
 from tenant_agent import metrics, outputs
 from tenant_agent.agent import Agent
 from tenant_agent.config import Config

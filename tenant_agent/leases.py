@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from messaging.messages import Grant
+from bandmarket_protocol.messages import Grant
 
 _KEPT = 3  # the running period, the next one, and one to spare for a clock that is behind
 

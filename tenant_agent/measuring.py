@@ -8,12 +8,12 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Literal
 
-from messaging.messages import LARGEST_MBPS
-from service.config import Section
-from service.errors import UserError
-from service.hooks import Command, run_hook
-from service.logs import Outage
-from service.units import BYTES_PER_MBIT
+from bandmarket_protocol.messages import LARGEST_MBPS
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.hooks import Command, run_hook
+from bandmarket_runtime.logs import Outage
+from bandmarket_runtime.units import BYTES_PER_MBIT
 from tenant_agent.agent import Agent
 
 _COUNTERS = Path("/proc/net/dev")  # unlike /sys, it follows the process's network namespace

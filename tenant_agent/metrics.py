@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from service.addresses import Address
-from service.units import BYTES_PER_MBIT
+from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.units import BYTES_PER_MBIT
 from tenant_agent.agent import Agent
 
 _MAX_TENANT_SERIES = 1000

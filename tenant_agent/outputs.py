@@ -10,12 +10,12 @@ from pathlib import Path
 
 import msgspec
 
-from service.config import Section
-from service.durations import Duration
-from service.errors import UserError
-from service.hooks import Command, run_hook
-from service.logs import Outage
-from service.process import Job, background
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.hooks import Command, run_hook
+from bandmarket_runtime.logs import Outage
+from bandmarket_runtime.process import Job, background
 from tenant_agent.agent import Agent
 from tenant_agent.leases import Lease
 

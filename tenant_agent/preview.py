@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from service.errors import UserError
+from bandmarket_runtime.errors import UserError
 from tenant_agent.responder import Responder
 from tenant_agent.utilities import Utility
 

@@ -4,8 +4,8 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
-from messaging.connection import Outgoing
-from messaging.messages import Usage, encode
+from bandmarket_protocol.connection import Outgoing
+from bandmarket_protocol.messages import Usage, encode
 
 MAX_UNSENT = 10_000
 # Half the pace that the controller allows. Like it, we count each 16 KiB as one more message.

@@ -4,13 +4,11 @@ import itertools
 from collections.abc import Iterator, Mapping
 
 import numpy as np
-import numpy.typing as npt
 
-from messaging.columns import from_rungs, to_rungs
-from messaging.messages import Quote, Reply
-from tenant_agent.utilities import Array, Batch, BuiltIn, Custom, CustomUtility, Kind, Utility
-
-Indices = npt.NDArray[np.intp]
+from bandmarket_protocol.columns import from_rungs, to_rungs
+from bandmarket_protocol.messages import Quote, Reply
+from bandmarket_runtime.arrays import Array, Indices
+from tenant_agent.utilities import Batch, BuiltIn, Custom, CustomUtility, Kind, Utility
 
 
 class Responder:

@@ -9,11 +9,11 @@ import msgspec.inspect
 import pytest
 
 from bandmarket import cli
-from bandmarket.problem import read_problem
-from bandmarket.solve import solve
+from bandmarket.offline.problem import read_problem
+from bandmarket.offline.solve import solve
+from bandmarket_protocol import messages
+from bandmarket_runtime.config import load
 from controller import config as controller_config
-from messaging import messages
-from service.config import load
 from tenant_agent import cli as agent_cli
 from tenant_agent import config as agent_config
 from tests.support.machine import ROOT, Process, command, free_port, listening, wait_for

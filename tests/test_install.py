@@ -6,7 +6,15 @@ import zipfile
 from tests.support.machine import ROOT, Process, wait_for
 from tests.support.pools import FAST, run_controller, write_config
 
-SOURCES = ("bandmarket", "controller", "forecasting", "messaging", "pricing", "service", "tenant_agent")
+SOURCES = (
+    "bandmarket",
+    "bandmarket_protocol",
+    "bandmarket_runtime",
+    "controller",
+    "forecasting",
+    "pricing",
+    "tenant_agent",
+)
 
 
 def run(*arguments, cwd):

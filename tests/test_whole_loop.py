@@ -10,7 +10,7 @@ import pytest
 
 from controller.config import load
 from controller.ledger.store import existing_ledger
-from controller.periods import EPOCH, utc_now
+from controller.model.period import EPOCH, utc_now
 from tests.support.machine import free_port, get, program, wait_for
 from tests.support.pools import FAST, history, run_agent, run_controller, write_config
 from tests.support.servers import Prometheus

@@ -5,7 +5,7 @@ import os
 import click
 
 from bandmarket.cli import compare, demo, operate, replay, shaping, solve
-from service.commands import Commands
+from bandmarket_runtime.commands import Commands
 
 
 @click.group(

@@ -11,7 +11,7 @@ from bandmarket.cli.outputs import check_writable
 from bandmarket.cli.traces import Read, trace_options
 
 if TYPE_CHECKING:
-    from bandmarket.compare.study import Study
+    from bandmarket.offline.compare.study import Study
 
 _SYNTHETIC_TENANTS = 100
 
@@ -37,12 +37,12 @@ def compare(
 
     import msgspec
 
-    from bandmarket import report
-    from bandmarket.compare import results
-    from bandmarket.compare.figures import figures
-    from bandmarket.compare.study import conduct
-    from bandmarket.problem import read_problem
-    from bandmarket.sections import Section, as_text
+    from bandmarket.offline.compare import results
+    from bandmarket.offline.compare.figures import figures
+    from bandmarket.offline.compare.study import conduct
+    from bandmarket.offline.problem import read_problem
+    from bandmarket.reporting import report
+    from bandmarket.reporting.sections import Section, as_text
 
     check_writable(page, spare=problem or trace)
     study = (
@@ -59,9 +59,9 @@ def compare(
 
 
 def _study_traffic(trace: Path | None, read: Read, utility: str, periods: int) -> "Study":
-    from bandmarket import traffic
-    from bandmarket.compare.periods import problems
-    from bandmarket.compare.study import conduct
+    from bandmarket.offline import traffic
+    from bandmarket.offline.compare.periods import problems
+    from bandmarket.offline.compare.study import conduct
 
     if trace is None:
         click.echo("No problem or --trace was given, so this is the demo's synthetic traffic.", err=True)

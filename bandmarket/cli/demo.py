@@ -8,7 +8,7 @@ import click
 
 from bandmarket.cli import options
 from bandmarket.cli.traces import Read, trace_options
-from service.commands import Number
+from bandmarket_runtime.commands import Number
 
 _TENANTS, _AGENTS, _PERIODS = 100, 16, 24
 
@@ -43,11 +43,11 @@ def demo(
     as_json: bool,
 ) -> None:
     """Run a broker, a controller and agents on a fast clock."""
-    from bandmarket import traffic
-    from bandmarket.demo.display import Display
-    from bandmarket.demo.play import Options, play
+    from bandmarket.offline import traffic
+    from bandmarket.offline.demo.display import Display
+    from bandmarket.offline.demo.play import Options, play
+    from bandmarket_runtime import logs, process
     from controller.config import ControllerBroker, RoundSettings
-    from service import logs, process
 
     logs.configure(level=logging.WARNING)
     try:

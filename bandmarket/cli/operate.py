@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from bandmarket.cli import options
-from service.commands import connect_option, log_option
+from bandmarket_runtime.commands import connect_option, log_option
 
 _RECENT_PERIODS = 24
 
@@ -20,7 +20,7 @@ def init(config_file: Path, trial: bool, systemd: bool) -> None:
     """Write a configuration file to start from."""
     from importlib.resources import files
 
-    from service.config import write_starter
+    from bandmarket_runtime.config import write_starter
 
     period, lead, deadline = ("10s", "3s", "1s") if trial else ("10m", "30s", "3s")
     ledger = f"sqlite:///{'/var/lib/bandmarket/' * systemd}bandmarket.db"
@@ -34,8 +34,8 @@ def init(config_file: Path, trial: bool, systemd: bool) -> None:
 @log_option
 def run(config_file: Path, log_format: str) -> None:
     """Run the controller, until stopped."""
+    from bandmarket_runtime import logs, process
     from controller import daemon
-    from service import logs, process
 
     logs.configure(as_json=log_format == "json")
     process.run(daemon.serve(config_file))
@@ -46,9 +46,9 @@ def run(config_file: Path, log_format: str) -> None:
 @connect_option
 def check(config_file: Path, connect: bool) -> None:
     """Check the configuration file."""
+    from bandmarket_protocol.connection import probe
+    from bandmarket_runtime import process
     from controller.config import load
-    from messaging.connection import probe
-    from service import process
 
     config = load(config_file)
     config.check_secrets()
@@ -71,7 +71,7 @@ def check(config_file: Path, connect: bool) -> None:
 @options.as_json
 def status(config_file: Path, as_json: bool) -> None:
     """Show the reservation in force. Exits with 3 if there is none."""
-    from bandmarket.status import read_status
+    from bandmarket.operations.status import read_status
     from controller.config import load
 
     found = read_status(load(config_file))
@@ -92,7 +92,7 @@ def status(config_file: Path, as_json: bool) -> None:
 @options.as_json
 def history(config_file: Path, since: datetime | None, until: datetime | None, last: int | None, as_json: bool) -> None:
     """List committed reservations, oldest first."""
-    from bandmarket import tables
+    from bandmarket.reporting import period_rows
     from controller.config import load
     from controller.ledger.store import existing_ledger
 
@@ -104,9 +104,9 @@ def history(config_file: Path, since: datetime | None, until: datetime | None, l
             click.echo(f"Pool {config.pool.name!r} has no such reservations.", err=True)
         elif as_json:
             for reservation in ledger.reservations(summaries[0].period.start, summaries[-1].period.end):
-                click.echo(tables.json_line(reservation))
+                click.echo(period_rows.json_line(reservation))
         else:
-            click.echo("\n".join([tables.HEADER, *tables.rows(summaries)]))
+            click.echo("\n".join([period_rows.HEADER, *period_rows.rows(summaries)]))
 
 
 @click.command()
@@ -117,8 +117,9 @@ def history(config_file: Path, since: datetime | None, until: datetime | None, l
 @options.as_json
 def bill(config_file: Path, since: datetime | None, until: datetime | None, form: str, as_json: bool) -> None:
     """Add up each tenant's charges."""
-    from bandmarket import bills
-    from bandmarket.sections import as_text
+    from bandmarket.operations.bills import as_csv, as_section
+    from bandmarket.reporting.sections import as_text
+    from controller.billing import bills
     from controller.config import load
     from controller.ledger.store import existing_ledger
 
@@ -129,7 +130,7 @@ def bill(config_file: Path, since: datetime | None, until: datetime | None, form
     if as_json or form == "json":
         click.echo(json.dumps(result.to_json()))
     else:
-        click.echo(result.to_csv().rstrip("\n") if form == "csv" else as_text(result.to_section()))
+        click.echo(as_csv(result).rstrip("\n") if form == "csv" else as_text(as_section(result)))
 
 
 @click.command()

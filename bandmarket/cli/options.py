@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from service import commands
-from service.durations import Duration
+from bandmarket_runtime import commands
+from bandmarket_runtime.durations import Duration
 
 MOST_PERIODS = 10**9
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from service.errors import UserError
+from bandmarket_runtime.errors import UserError
 
 
 def check_writable(path: Path, spare: Path | None = None) -> None:

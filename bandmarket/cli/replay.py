@@ -9,7 +9,7 @@ import click
 from bandmarket.cli import options
 from bandmarket.cli.outputs import check_writable
 from bandmarket.cli.traces import Read, trace_options
-from service.commands import Number
+from bandmarket_runtime.commands import Number
 
 
 @click.command()
@@ -38,12 +38,12 @@ def replay(
     **forecast: Any,
 ) -> None:
     """Show what bandmarket would have reserved on past traffic."""
-    from bandmarket.progress import track
-    from bandmarket.replay import output, run, scores
-    from bandmarket.sections import Section, as_text
-    from bandmarket.traffic import by_period
+    from bandmarket.offline.replay import output, run, scores
+    from bandmarket.offline.traffic import by_period
+    from bandmarket.reporting.progress import track
+    from bandmarket.reporting.sections import Section, as_text
+    from bandmarket_runtime.process import settle_memory
     from controller.config import ForecastSettings, Pool
-    from service.process import settle_memory
 
     settle_memory()
     if out and report and out.resolve() == report.resolve():
@@ -61,8 +61,8 @@ def replay(
     if out:
         output.write_csv(out, result)
     if report:
-        from bandmarket import report as pages
-        from bandmarket.replay import charts
+        from bandmarket.offline.replay import charts
+        from bandmarket.reporting import report as pages
 
         pages.write(report, f"Replay of {path.name}", summary, [output.policies(result), *charts.sections(result)])
     text = "\n\n".join(map(as_text, (Section("Result", summary), output.policies(result))))
@@ -76,7 +76,7 @@ def replay(
 @trace_options
 def import_(paths: tuple[Path, ...], read: Read, config_file: Path, tenant: str | None) -> None:
     """Load past traffic into the ledger, so that a controller starts warm."""
-    from bandmarket.importing import import_traces
+    from bandmarket.operations.importing import import_traces
     from controller.config import load
 
     config = load(config_file)

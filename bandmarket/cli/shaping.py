@@ -15,7 +15,7 @@ def htb(config_file: Path, remove: bool) -> None:
     from controller.config import load
     from controller.enforcement.htb import changes, kernel, shaper
     from controller.ledger.store import existing_ledger
-    from controller.periods import utc_now
+    from controller.model.period import utc_now
 
     config = load(config_file)
     if not (link := shaper.shaped_link(config)):

@@ -16,8 +16,8 @@ from bandmarket.cli import options
 @options.as_json
 def solve(problem: Path, method: Any, inertia: float, as_json: bool) -> None:
     """Price one period from a file, with no broker."""
-    from bandmarket import solve as offline
-    from bandmarket.problem import read_problem
+    from bandmarket.offline import solve as offline
+    from bandmarket.offline.problem import read_problem
 
     solution = offline.solve(read_problem(problem), method, inertia)
     click.echo(json.dumps(solution.to_json()) if as_json else solution.describe())

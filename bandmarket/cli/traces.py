@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from forecasting.trace import Trace
+    from bandmarket.traces.trace import Trace
 
 Read = Callable[[Path], "Trace"]
 
@@ -42,8 +42,8 @@ def trace_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _read(hints: dict[str, Any], path: Path) -> "Trace":
-    from forecasting.files import Hints, read_trace
-    from forecasting.trace import TraceError
+    from bandmarket.traces import Hints, read_trace
+    from bandmarket.traces.trace import TraceError
 
     try:
         reading = read_trace(path, Hints(**hints))

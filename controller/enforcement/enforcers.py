@@ -2,7 +2,7 @@
 
 from controller.config import Config
 from controller.enforcement.htb import shaper
-from controller.enforcement.keeper import Enforcer
+from controller.enforcement.runner import Enforcer
 
 
 def enforcers(config: Config) -> list[Enforcer]:

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import msgspec
 
-from controller.periods import to_ms
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.credentials import read_secret
+from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.hooks import Command, run_hook
+from controller.model.period import to_ms
+from controller.model.reservation import Reservation
 from controller.remote import Remote
-from controller.reservation import Reservation
-from service.config import Section
-from service.credentials import read_secret
-from service.durations import Duration
-from service.errors import UserError
-from service.hooks import Command, run_hook
 
 
 class Webhook(Remote, frozen=True, kw_only=True):

@@ -15,8 +15,8 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy.exc import SQLAlchemyError
 
+from bandmarket_runtime.errors import UserError
 from controller.ledger.settings import LedgerSettings
-from service.errors import UserError
 
 # A server that has gone silent must become an error, or it would hold a worker for ever.
 _POSTGRESQL_TIMEOUTS = {

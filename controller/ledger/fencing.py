@@ -1,7 +1,7 @@
 """Who leads a pool, as a row in the ledger.
 
 Each new leader takes a higher fencing number. Every write checks, in its own transaction, that the
-writer's number is still the pool's, and holds a lock that keeps it so until the commit. Terms expire by
+writer's number is still the pool's, and holds a lock that keeps it so until the commit. PoolRules expire by
 the database's clock, so the controllers' clocks need not agree.
 """
 

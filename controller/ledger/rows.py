@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from controller.demand import Demand
+from bandmarket_runtime.arrays import Array
 from controller.ledger import schema
-from controller.periods import Period, from_ms, to_ms
-from controller.reservation import Reservation, Summary
-from pricing.arrays import Array
+from controller.model.demand import Demand
+from controller.model.period import Period, from_ms, to_ms
+from controller.model.reservation import Reservation, Summary
 
 _RESERVATION_COLUMNS = ("portions", "prices", "mean_mbps", "sd_mbps", "silent_periods", "basis")
 _CONVERTED = ("period", "gaps", "committed_at")

@@ -8,9 +8,9 @@ import sqlalchemy as sa
 from msgspec import structs
 from sqlalchemy.exc import ArgumentError
 
-from service.config import Section
-from service.credentials import read_secret
-from service.durations import Duration
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.credentials import read_secret
+from bandmarket_runtime.durations import Duration
 
 _SQLITE = "sqlite:///"
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from controller.demand import Demand
 from controller.ledger import fencing, schema, upkeep
 from controller.ledger.database import Database, LedgerError
 from controller.ledger.rows import Rows, to_summary
 from controller.ledger.settings import LedgerSettings
-from controller.periods import Period, from_ms, to_ms
-from controller.reservation import Reservation, Summary
+from controller.model.demand import Demand
+from controller.model.period import Period, from_ms, to_ms
+from controller.model.reservation import Reservation, Summary
 
 _PAGE = 32  # periods read at a time: history can be far larger than memory
 

@@ -14,17 +14,17 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.logs import Outage
+from bandmarket_runtime.retries import attempt
+from bandmarket_runtime.waiting import at_most
 from controller.config import MBPS_PER_UNIT, PrometheusSettings
-from controller.demand import Demand
 from controller.ledger.store import Ledger
-from controller.periods import Period
-from controller.sources.screen import Screen
-from controller.terms import Terms
+from controller.model.demand import Demand
+from controller.model.period import Period
+from controller.model.rules import PoolRules
+from controller.sources.limits import SampleLimits
 from controller.worker import Worker
-from service.errors import UserError
-from service.logs import Outage
-from service.process import raise_if_cancelled
-from service.waiting import at_most
 
 _POINTS_PER_REQUEST = 10_000  # Prometheus refuses more than 11,000 per series
 _SAMPLES_PER_REQUEST = 1_000_000
@@ -51,15 +51,20 @@ class _Reply(msgspec.Struct):
 
 class Prometheus:
     def __init__(
-        self, settings: PrometheusSettings, terms: Terms, screen: Screen, ledger: Ledger, now: Callable[[], datetime]
+        self,
+        settings: PrometheusSettings,
+        rules: PoolRules,
+        screen: SampleLimits,
+        ledger: Ledger,
+        now: Callable[[], datetime],
     ) -> None:
         self.outage = Outage(log, "demand from Prometheus")
         self._settings = settings
-        self._terms = terms
+        self._rules = rules
         self._screen = screen
         self._ledger = ledger
         self._now = now
-        self._step = settings.step_within(terms.config.schedule.period)
+        self._step = settings.step_within(rules.config.schedule.period)
         self._worker = Worker("storing demand")
         self._incomplete: Period | None = None
         self._wanted, self._done = asyncio.Event(), asyncio.Event()
@@ -74,17 +79,16 @@ class Prometheus:
         while True:
             await self._wanted.wait()
             self._wanted.clear()
-            try:
-                await self._fetch_all()
-                self.outage.worked()
-            except Exception as error:  # whatever the server sends, the controller must carry on
-                raise_if_cancelled()
+            # Whatever the server sends, the controller must carry on.
+            if error := await attempt(self._fetch_all(), Exception):
                 self.outage.failed(error)
+            else:
+                self.outage.worked()
             if not self._wanted.is_set():
                 self._done.set()
 
     async def _fetch_all(self) -> None:
-        config, now = self._terms.config, self._now()
+        config, now = self._rules.config, self._now()
         running = Period.containing(now, config.schedule.period)
         oldest = Period.containing(now - config.forecast.history, running.length)
         if self._incomplete is None or self._incomplete > running:
@@ -128,7 +132,7 @@ class Prometheus:
             raise UserError(f"{self._settings.origin} answered {status}, and not with a range of values") from None
 
     def _demands(self, result: list[_Series], first: Period, until: datetime) -> list[Demand]:
-        roster, per_period = self._terms.roster, first.length // self._step
+        roster, per_period = self._rules.roster, first.length // self._step
         periods = -((first.start - until) // first.length)
         known = [(roster.position.get(series.metric.get(self._settings.tenant_label, "")), series) for series in result]
         known = [(row, series) for row, series in known if row is not None]
@@ -150,4 +154,4 @@ class Prometheus:
         ]
 
     def _store(self, demands: list[Demand]) -> None:
-        self._ledger.record(demands, peak=self._terms.forecast_settings.peak, replace=True)
+        self._ledger.record(demands, peak=self._rules.forecast_settings.peak, replace=True)

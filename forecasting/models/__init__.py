@@ -2,7 +2,7 @@
 
 from typing import Literal, Protocol
 
-from forecasting.arrays import Array
+from bandmarket_runtime.arrays import Array
 from forecasting.intake import Sample
 
 ModelName = Literal["adaptive", "arima-garch"]

@@ -8,7 +8,8 @@ adds to the weighted least-squares sums and takes one Gauss-Seidel sweep towards
 
 import numpy as np
 
-from forecasting.arrays import TINY, Array
+from bandmarket_runtime.arrays import Array
+from forecasting.forecast import TINY
 from forecasting.intake import Sample
 from forecasting.rhythm import DAY, HOUR, Rhythm
 

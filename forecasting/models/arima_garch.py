@@ -6,7 +6,7 @@ slower schedule. A tenant without fitted parameters is smoothed exponentially, w
 
 import numpy as np
 
-from forecasting.arrays import Array, Mask
+from bandmarket_runtime.arrays import Array, Mask
 from forecasting.intake import Sample
 
 HISTORY_PERIODS = 1008

@@ -7,7 +7,7 @@ portion that it wants at the cap instead, which keeps every answer a true point 
 
 import numpy as np
 
-from pricing.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices
 from pricing.market import Market, Proposal
 from pricing.provider import most_profitable
 

@@ -7,7 +7,7 @@ more of its curve. Nothing is iterated to a fixed point, so nothing can oscillat
 
 import numpy as np
 
-from pricing.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices
 from pricing.cost import NEGLIGIBLE_MBPS
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal

@@ -2,7 +2,7 @@
 
 from typing import Literal, Protocol
 
-from pricing.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices
 from pricing.market import Market, Proposal
 
 MethodName = Literal["ladder", "pricing", "bidding"]

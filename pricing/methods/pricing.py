@@ -6,7 +6,7 @@ paper has no capacity; here the price level rises and falls with the excess over
 
 import numpy as np
 
-from pricing.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices
 from pricing.market import Market, Proposal
 
 _AIM = 1 - 2e-5  # of the capacity: from above, the portions would never fit

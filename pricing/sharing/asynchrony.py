@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pricing.arrays import Indices, Mask
+from bandmarket_runtime.arrays import Indices, Mask
 
 
 @dataclass(frozen=True, kw_only=True)

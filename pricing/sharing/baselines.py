@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 from pricing.sharing.problem import Sharing, demand, nearest, opening, provider_best, supply, users_best
 from pricing.sharing.runs import Run, Step, Steps, Stop, follow
 

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from pricing.arrays import Array, Mask
+from bandmarket_runtime.arrays import Array, Mask
 from pricing.sharing.solvers import Map
 
 _SINGULAR = 1e-10

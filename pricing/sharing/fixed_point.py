@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 from pricing.sharing.asynchrony import Asynchrony, turns
 from pricing.sharing.problem import Sharing, demand, opening, supply
 from pricing.sharing.runs import Run, Step, Steps, Stop, follow

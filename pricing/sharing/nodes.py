@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 from pricing.sharing.asynchrony import Asynchrony
 from pricing.sharing.fixed_point import iterate
 from pricing.sharing.runs import Run, Stop, follow

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 from pricing.sharing.solvers import PRECISION, Map, maximise, maximise_each
 
 

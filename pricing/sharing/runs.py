@@ -10,7 +10,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from pricing.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices
 
 Rule = Literal["fixed point", "together", "each"]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pricing.arrays import Array
+from bandmarket_runtime.arrays import Array
 
 Map = Callable[[Array], Array]
 

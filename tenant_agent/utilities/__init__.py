@@ -2,13 +2,13 @@
 
 from tenant_agent.utilities.custom import Custom, CustomUtility
 from tenant_agent.utilities.exponential import Exponential
-from tenant_agent.utilities.kind import Array, Batch, Kind
+from tenant_agent.utilities.kind import Batch, Kind
 from tenant_agent.utilities.simple import AlphaFair, Fixed, Linear, Logarithmic, Step, Steps
 
 BuiltIn = Exponential | Linear | Steps | Logarithmic | AlphaFair | Fixed
 Utility = BuiltIn | CustomUtility
 
 __all__ = [
-    "AlphaFair", "Array", "Batch", "BuiltIn", "Custom", "CustomUtility", "Exponential", "Fixed", "Kind", "Linear",
+    "AlphaFair", "Batch", "BuiltIn", "Custom", "CustomUtility", "Exponential", "Fixed", "Kind", "Linear",
     "Logarithmic", "Step", "Steps", "Utility",
 ]  # fmt: skip

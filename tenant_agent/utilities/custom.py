@@ -7,8 +7,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from service.logs import Outage
-from tenant_agent.utilities.kind import Array, Batch
+from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.logs import Outage
+from tenant_agent.utilities.kind import Batch
 
 _BISECTIONS = 30
 _SLICES = 1000

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tenant_agent.utilities.kind import Array, Batch, Written
+from bandmarket_runtime.arrays import Array
+from tenant_agent.utilities.kind import Batch, Written
 
 _NEWTON_STEPS = 50
 

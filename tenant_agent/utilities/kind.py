@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import msgspec
-import numpy as np
-import numpy.typing as npt
 
-Array = npt.NDArray[np.float64]
+from bandmarket_runtime.arrays import Array
 
 LARGEST = 1e12
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from tenant_agent.utilities.kind import LARGEST, Array, Batch, Written
+from bandmarket_runtime.arrays import Array
+from tenant_agent.utilities.kind import LARGEST, Batch, Written
 
 
 class _Staircase(Written, frozen=True):

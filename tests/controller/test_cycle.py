@@ -7,9 +7,9 @@ import aiomqtt
 import numpy as np
 import pytest
 
-from controller.demand import Demand
+from bandmarket_runtime.process import background
+from controller.model.demand import Demand
 from pricing.negotiation import Negotiation
-from service.process import background
 from tenant_agent import Exponential, Fixed, Linear
 from tests.support.machine import until
 from tests.support.markets import shared_problem, spread

@@ -1,6 +1,6 @@
 import pytest
 
-from service.process import background
+from bandmarket_runtime.process import background
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.config import Schedule
-from controller.periods import Period
+from controller.model.period import Period
 from controller.schedule import due
 
 

@@ -18,9 +18,9 @@ import aiomqtt
 import numpy as np
 import pytest
 
+from bandmarket_protocol.messages import Grant, decode
 from controller.ledger.store import Ledger
-from controller.periods import utc_now
-from messaging.messages import Grant, decode
+from controller.model.period import utc_now
 from tests.support.ledgers import ledger_table, only_postgresql, opened
 from tests.support.machine import until
 from tests.support.pools import run_agent, run_controller, write_config

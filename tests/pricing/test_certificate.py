@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bandmarket.problem import Problem
-from bandmarket.solve import solve
+from bandmarket.offline.problem import Problem
+from bandmarket.offline.solve import solve
 from pricing.cost import PoolCost
 from pricing.market import Market
 from tenant_agent import AlphaFair, Exponential, Fixed, Linear, Logarithmic, Step, Steps

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from messaging.connection import CONNECT_SECONDS, KEEPALIVE_SECONDS, LONGEST_RETRY_SECONDS
+from bandmarket_protocol.connection import CONNECT_SECONDS, KEEPALIVE_SECONDS, LONGEST_RETRY_SECONDS
 from tests.simulation.pool import AGENTS, DEADLINE, LEAD, PERIOD
 
 STORM_SECONDS = 5 * PERIOD

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from controller.config import Config
-from controller.reservation import Reservation
+from controller.model.reservation import Reservation
 from forecasting.forecast import Basis, Forecast
 from tenant_agent import Linear
 from tests.simulation.pool import DEADLINE, NOISE

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
-from messaging.broker import Broker
-from messaging.connection import CONNECT_SECONDS, KEEPALIVE_SECONDS, Connection, Incoming
-from messaging.messages import encode
-from service.errors import UserError
+from bandmarket_protocol.broker import Broker, connection_to
+from bandmarket_protocol.connection import CONNECT_SECONDS, KEEPALIVE_SECONDS, Connection, Incoming
+from bandmarket_protocol.messages import encode
+from bandmarket_runtime.errors import UserError
 
 
 @dataclass
@@ -98,8 +98,10 @@ class Session:
 class SimulatedBroker(Broker, frozen=True, kw_only=True):
     process: Any
 
-    def _connection(self, name, **options):
-        return _Connection(self.process, name, **options)
+
+@connection_to.register(SimulatedBroker)
+def _simulated_connection(broker, name, **options):
+    return _Connection(broker.process, name, **options)
 
 
 class _Connection(Connection):

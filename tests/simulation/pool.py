@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from bandmarket_runtime.durations import Duration
 from controller.config import Config, Pool, RoundSettings, Schedule, Tenant
-from service.durations import Duration
 from tenant_agent import Linear, Logarithmic
 
 PERIOD, LEAD, DEADLINE = 30, 5, 1

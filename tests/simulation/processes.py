@@ -7,13 +7,13 @@ from typing import Any
 import sqlalchemy as sa
 from msgspec import structs
 
+from bandmarket_protocol.messages import Grant, Reply, Usage, encode
+from bandmarket_runtime.errors import UserError
 from controller.config import Enforce
 from controller.daemon import Controller
 from controller.enforcement.hooks import CommandHook
 from controller.ledger.database import Database, LedgerError
-from controller.terms import Terms
-from messaging.messages import Grant, Reply, Usage, encode
-from service.errors import UserError
+from controller.model.rules import PoolRules
 from tenant_agent import Agent
 from tests.simulation.network import SimulatedBroker
 from tests.simulation.pool import AGENT_OF, AGENTS
@@ -41,7 +41,7 @@ class ControllerProcess(Process):
     def build(self):
         config = structs.replace(self.world.config, enforce=Enforce(command=_Hook(("enforce",), process=self)))
         controller = Controller(config, SimulatedBroker(process=self), _Database(self), self.now)
-        controller.terms = _Terms(config, self)
+        controller.rules = _PoolRules(config, self)
         return controller
 
     def now(self):
@@ -152,7 +152,7 @@ class _Hook(CommandHook, frozen=True, kw_only=True):
         world.referee.enforced = reservation.summary.period
 
 
-class _Terms(Terms):
+class _PoolRules(PoolRules):
     """Shows the referee each forecast, because the ledger does not keep Σ."""
 
     def __init__(self, config, process):

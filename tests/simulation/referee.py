@@ -16,9 +16,9 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
+from bandmarket_protocol.messages import Reply, Usage
 from controller.ledger.store import Ledger
-from controller.periods import Period, from_ms
-from messaging.messages import Reply, Usage
+from controller.model.period import Period, from_ms
 from tests.simulation import invariants
 from tests.simulation.pool import AGENT_OF, AGENTS
 

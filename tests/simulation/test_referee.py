@@ -6,8 +6,8 @@ from datetime import timedelta
 
 import pytest
 
+from bandmarket_protocol.messages import Grant
 from forecasting.forecast import Basis
-from messaging.messages import Grant
 from tests.simulation.pool import DEADLINE, PERIOD
 from tests.simulation.processes import AgentProcess, ControllerProcess
 from tests.simulation.world import World

@@ -3,7 +3,7 @@
 import shutil
 import subprocess
 
-from messaging.broker import Broker
+from bandmarket_protocol.broker import Broker
 from tests.support.machine import ROOT, program
 from tests.support.servers import Mosquitto
 from tests.support.web import certificates

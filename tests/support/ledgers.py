@@ -9,10 +9,10 @@ import sqlalchemy as sa
 from click.testing import CliRunner
 
 from bandmarket.cli import main
-from controller.demand import Demand
 from controller.ledger.database import Database
 from controller.ledger.settings import LedgerSettings
-from controller.periods import Period
+from controller.model.demand import Demand
+from controller.model.period import Period
 
 only_sqlite = pytest.mark.parametrize("ledger_url", ["sqlite"], indirect=True)
 only_postgresql = pytest.mark.parametrize("ledger_url", ["postgresql"], indirect=True)

@@ -4,9 +4,9 @@ import csv
 
 import numpy as np
 
-from bandmarket import population
-from bandmarket.problem import Problem, read_problem
-from controller.roster import Roster
+from bandmarket.offline import population
+from bandmarket.offline.problem import Problem, read_problem
+from controller.model.roster import Roster
 from pricing.cost import PoolCost
 from pricing.market import Market
 from tests.support.machine import shared

@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from bandmarket_runtime.process import background
 from controller import config, daemon
-from controller.periods import Period
-from service.process import background
+from controller.model.period import Period
 from tenant_agent import Agent, Exponential
 from tests.support.machine import SCRIPTS, Process, command, free_port, until
 
@@ -42,7 +42,7 @@ class Pool:
 
     @property
     def running(self):
-        return Period.containing(self.now, self.leader.terms.config.schedule.period)
+        return Period.containing(self.now, self.leader.rules.config.schedule.period)
 
     @property
     def broker(self):
@@ -62,7 +62,7 @@ class Pool:
     async def play(self):
         """Run the next period's cycle, and move the clock into that period."""
         period = self.running.shifted(1)
-        self.now = period.start - self.leader.terms.config.schedule.lead
+        self.now = period.start - self.leader.rules.config.schedule.lead
         reservation = await self.leader.cycle.run(period)
         self.now = period.start
         return reservation

@@ -4,8 +4,8 @@ from datetime import timedelta
 
 import pytest
 
-from service.errors import UserError
-from service.process import background
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.process import background
 from tenant_agent.measuring import Gauge, Measure, measure
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config

@@ -3,8 +3,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from controller.throttle import Throttle
-from messaging.messages import Usage, encode
+from bandmarket_protocol.messages import Usage, encode
+from controller.mqtt.rate_limits import RateLimits
 from tenant_agent.reports import Reports
 from tests.simulation.loop import VirtualLoop
 
@@ -12,7 +12,7 @@ from tests.simulation.loop import VirtualLoop
 @pytest.mark.parametrize("tenants", [1, 10_000])
 def test_an_agent_is_not_muted_for_the_reports_that_it_kept_through_an_outage(tenants):
     usage = Usage(at=datetime.now(UTC), tenants=[f"tenant-{n}" for n in range(tenants)], mbps=[100 / 3] * tenants)
-    throttle, loop, admitted = Throttle(), VirtualLoop(lambda _: 0), []
+    throttle, loop, admitted = RateLimits(), VirtualLoop(lambda _: 0), []
 
     def deliver(outgoing):
         admitted.append(throttle.admits("large", len(encode(outgoing.message)), loop.time()))

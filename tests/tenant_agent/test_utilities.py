@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from messaging.messages import Quote
+from bandmarket_protocol.messages import Quote
 from tenant_agent import AlphaFair, Exponential, Fixed, Linear, Logarithmic, Step, Steps
 from tenant_agent.responder import Responder
 

@@ -8,9 +8,9 @@ import subprocess
 import sys
 from collections.abc import Sequence
 
+from bandmarket_runtime.errors import UserError
 from controller.enforcement.htb.netlink import Entry, Listing, dump
 from controller.enforcement.htb.tree import HANDLE, PRIORITIES, QDISC, Class, Filter, Selector, Tree
-from service.errors import UserError
 
 # From linux/pkt_sched.h and linux/pkt_cls.h.
 _ROOT, _INGRESS = 0xFFFF_FFFF, 0xFFFF_FFF1

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from bandmarket_runtime.units import BYTES_PER_MBIT
 from controller.enforcement.htb.settings import Htb, Prefix
 from controller.enforcement.htb.tree import (
     BEST_EFFORT,
@@ -23,7 +24,6 @@ from controller.enforcement.htb.tree import (
     Plan,
     Selector,
 )
-from service.units import BYTES_PER_MBIT
 
 _LEAST_RATE = 125  # HTB takes no rate of zero
 _NEIGHBOURS_SHARE = 0.001  # of the link, on top of the other rates: it is hardly ever used

@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from service.config import Section
-from service.durations import Duration
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.durations import Duration
 
 MAX_PREFIXES = 4095
 """For each IP version: the entries of one u32 table."""

@@ -3,15 +3,15 @@
 import logging
 import threading
 
+from bandmarket_runtime.errors import UserError
 from controller.config import Config
 from controller.enforcement.htb import kernel
 from controller.enforcement.htb.changes import changes
 from controller.enforcement.htb.plan import Link, plan
 from controller.enforcement.htb.settings import parse_prefix
-from controller.enforcement.keeper import Enforcer
-from controller.reservation import Reservation
+from controller.enforcement.runner import Enforcer
+from controller.model.reservation import Reservation
 from controller.worker import Worker
-from service.errors import UserError
 
 _LIMIT_SECONDS = 60.0
 _changing = threading.Lock()  # a reload makes a new enforcer while the old one's thread may still be at work

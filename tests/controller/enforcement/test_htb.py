@@ -20,13 +20,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bandmarket_runtime.errors import UserError
 from controller.enforcement.htb import kernel, shaper
 from controller.enforcement.htb.plan import Link
 from controller.enforcement.htb.settings import MAX_LINK_MBPS, MAX_PREFIXES, Htb, parse_prefix
 from controller.enforcement.htb.tree import BEST_EFFORT, RESERVED, Selector
-from controller.periods import Period
-from controller.reservation import Reservation, Summary
-from service.errors import UserError
+from controller.model.period import Period
+from controller.model.reservation import Reservation, Summary
 from tests.support.machine import SCRIPTS, Process, program, wait_for
 from tests.support.pools import FAST, history, write_config
 

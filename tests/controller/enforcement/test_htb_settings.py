@@ -2,8 +2,8 @@
 
 import pytest
 
+from bandmarket_runtime.errors import UserError
 from controller import config
-from service.errors import UserError
 from tests.support.machine import command
 from tests.support.pools import write_config
 

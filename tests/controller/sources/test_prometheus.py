@@ -4,7 +4,7 @@ from urllib.parse import parse_qs
 import numpy as np
 import pytest
 
-from controller.periods import EPOCH
+from controller.model.period import EPOCH
 from tests.support.pools import running_pool, write_config
 from tests.support.servers import Prometheus
 from tests.support.web import certificates, web_server

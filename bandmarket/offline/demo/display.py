@@ -1,0 +1,54 @@
+"""What the demo prints: a row per period and a summary, or JSON lines with the words on standard error."""
+
+import statistics
+from dataclasses import replace
+
+import click
+
+from bandmarket.offline.traffic import Traffic
+from bandmarket.reporting import period_rows
+from controller.daemon import Controller
+from controller.model.reservation import Reservation, Summary
+from forecasting.rhythm import DAY
+
+
+class Display:
+    def __init__(self, *, as_json: bool) -> None:
+        self._as_json = as_json
+        self._played: list[Summary] = []
+
+    def begin(self, traffic: Traffic, controller: Controller, agents: int, utility: str) -> None:
+        config = controller.rules.config
+        days = traffic.warm_up * traffic.trace.step / DAY
+        self._say(
+            f"Playing {traffic.origin}: {len(config.tenants):,} tenants with `{utility}` utilities on {agents} agents,"
+            f"\nin periods of {config.schedule.period} on a fast clock, after {days:.3g} days of history."
+            f"\nStatus page http://{controller.address}/, broker {controller.broker.endpoint()}\n"
+        )
+        if not self._as_json:
+            click.echo(period_rows.HEADER)
+
+    def period(self, reservation: Reservation, realised_mbps: float | None) -> None:
+        summary = replace(reservation.summary, realised_mbps=realised_mbps)
+        self._played.append(summary)
+        scored = replace(reservation, summary=summary)
+        click.echo(period_rows.json_line(scored) if self._as_json else period_rows.row(summary))
+
+    def end(self) -> None:
+        played = self._played
+        if not played:
+            return
+        exchanges = [summary.exchanges for summary in played]
+        seconds = [summary.round_seconds for summary in played]
+        self._say(
+            f"\n{sum(summary.status == 'converged' for summary in played)} of {len(played)} rounds converged,"
+            f" in a median of {statistics.median(exchanges):g} exchanges (at most {max(exchanges)})"
+            f" and {statistics.median(seconds):.2f} s (at most {max(seconds):.2f} s)."
+            f"\nPooling reserved {statistics.mean(summary.saving for summary in played):.0%} less than"
+            f" the tenants would have alone.\nDemand exceeded the reservation in"
+            f" {sum(bool(summary.violated) for summary in played)} of {len(played)} periods;"
+            f" the long-run target is {played[0].epsilon:.0%}."
+        )
+
+    def _say(self, text: str) -> None:
+        click.echo(text, err=self._as_json)

@@ -1,0 +1,93 @@
+"""Many real agents in one process of their own.
+
+The parent writes JSON lines to its standard input: the set-up, then a tick whenever the demo's clock
+moves. The process ends when that pipe closes, so it cannot outlive its parent.
+"""
+
+import asyncio
+import contextlib
+import logging
+import resource
+import sys
+from collections.abc import AsyncIterator, Mapping, Sequence
+from datetime import datetime
+
+import msgspec
+
+from bandmarket_protocol.messages import MAX_PAYLOAD_BYTES
+from bandmarket_runtime import logs, process
+from bandmarket_runtime.errors import UserError
+from tenant_agent import Agent
+from tenant_agent.utilities import BuiltIn
+
+COMMAND = (sys.executable, "-P", "-m", "bandmarket.offline.demo.fleet")
+
+_EXIT_SECONDS = 10
+
+
+class _Setup(msgspec.Struct):
+    broker: str
+    pool: str
+    agents: Mapping[str, Mapping[str, BuiltIn]]
+
+
+class _Tick(msgspec.Struct):
+    now: datetime
+    usage: Mapping[str, Mapping[str, float]]
+
+
+class Fleet:
+    def __init__(self, pipe: asyncio.StreamWriter) -> None:
+        self._pipe = pipe
+
+    async def tick(self, now: datetime, usage: Mapping[str, Mapping[str, float]]) -> None:
+        """Set the agents' clock, and have each named agent report this demand."""
+        self._pipe.write(msgspec.json.encode(_Tick(now, usage)) + b"\n")
+        await self._pipe.drain()
+
+
+@contextlib.asynccontextmanager
+async def launched(
+    broker: str, pool: str, agents: Mapping[str, Mapping[str, BuiltIn]], command: Sequence[str]
+) -> AsyncIterator[Fleet]:
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with contextlib.suppress(ValueError):  # a socket per agent, at each end
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    child = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.PIPE, start_new_session=True)
+    assert child.stdin is not None
+    try:
+        child.stdin.write(msgspec.json.encode(_Setup(broker, pool, agents)) + b"\n")
+        async with process.background(fleet=_watch(child)):
+            yield Fleet(child.stdin)
+    finally:
+        child.stdin.close()
+        try:
+            await asyncio.wait_for(child.wait(), _EXIT_SECONDS)
+        except TimeoutError:
+            child.kill()
+            await child.wait()
+
+
+async def _watch(child: asyncio.subprocess.Process) -> None:
+    raise UserError(f"the agents' process ended early, with status {await child.wait()}")
+
+
+async def serve(kind: type[Agent] = Agent) -> None:
+    lines = asyncio.StreamReader(limit=MAX_PAYLOAD_BYTES)
+    await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), sys.stdin)
+    setup = msgspec.json.decode(await lines.readline(), type=_Setup)
+    tick = _Tick(datetime.fromisoformat("1970-01-01T00:00Z"), {})
+    agents = {
+        name: kind(name, utilities, broker=setup.broker, pool=setup.pool, now=lambda: tick.now)
+        for name, utilities in setup.agents.items()
+    }
+    async with process.background(**{name: agent.run() for name, agent in agents.items()}):
+        async for line in lines:
+            tick = msgspec.json.decode(line, type=_Tick)
+            for name, mbps in tick.usage.items():
+                agents[name].report(mbps)
+
+
+if __name__ == "__main__":
+    logs.configure(level=logging.ERROR)
+    process.run(serve())

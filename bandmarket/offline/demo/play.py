@@ -1,0 +1,149 @@
+"""Play traffic through the real controller and real agents.
+
+The clock jumps from one cycle to the next. Only the rounds run in real time, under their real deadline.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from bandmarket.offline import population
+from bandmarket.offline.demo import fleet
+from bandmarket.offline.traffic import Traffic, first_period
+from bandmarket_protocol.connection import probe
+from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.errors import UserError
+from controller import daemon
+from controller.config import (
+    MAX_MBPS,
+    Config,
+    ControllerBroker,
+    Http,
+    Pool,
+    RoundSettings,
+    Schedule,
+    Tenant,
+)
+from controller.leader import Leader
+from controller.ledger.settings import LedgerSettings
+from controller.model.demand import Demand
+from controller.model.reservation import Reservation
+
+_PATIENCE_SECONDS = 60
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    agents: int
+    utility: str
+    round: RoundSettings
+    capacity_mbps: float | None
+    broker: ControllerBroker
+    periods: int
+    """0 plays until stopped, starting the traffic over when it ends."""
+    rest: float
+    """Real seconds between periods."""
+    fleet: Sequence[str] = fleet.COMMAND
+    """Starts the agents' process."""
+
+
+class Audience(Protocol):
+    def begin(self, traffic: Traffic, controller: daemon.Controller, agents: int, utility: str) -> None: ...
+
+    def period(self, reservation: Reservation, realised_mbps: float | None) -> None: ...
+
+    def end(self) -> None: ...
+
+
+class _Stage:
+    """The traffic with the demo's clock, which stands still between cycles."""
+
+    def __init__(self, traffic: Traffic) -> None:
+        self.traffic = traffic
+        self.first = first_period(traffic.trace)
+        self.now = self.first.shifted(traffic.warm_up).start
+
+    def demand(self, row: int) -> Array:
+        trace, warm_up = self.traffic.trace, self.traffic.warm_up
+        mbps: Array = trace.mbps[row if row < warm_up else warm_up + (row - warm_up) % (len(trace.mbps) - warm_up)]
+        return mbps
+
+    def history(self) -> Iterator[Demand]:
+        """All of the warm-up but its last period, which the agents report."""
+        for row in range(self.traffic.warm_up - 1):
+            yield Demand.measured(self.first.shifted(row), self.traffic.trace.names, *[self.demand(row)] * 2)
+
+
+async def play(traffic: Traffic, options: Options, display: Audience) -> None:
+    if options.broker.url:
+        await probe(options.broker.endpoint())
+    stage = _Stage(traffic)
+    sizes = population.sizes(traffic.trace.mbps[: traffic.warm_up])
+    utilities = population.utilities(options.utility, sizes)
+    async with contextlib.AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bandmarket-demo-")))
+        config = _config(traffic, options, sizes, folder)
+        controller = await stack.enter_async_context(daemon.started(config, lambda: stage.now))
+        leader = await stack.enter_async_context(controller.leading())
+        roster = leader.rules.roster
+        hosted = {agent: {roster.tenants[i]: utilities[i] for i in rows} for agent, rows in roster.agents.items()}
+        agents = await stack.enter_async_context(
+            fleet.launched(str(controller.broker.url), config.pool.name, hosted, options.fleet)
+        )
+        display.begin(traffic, controller, len(hosted), options.utility)
+        await asyncio.to_thread(leader.ledger.import_demand, stage.history())
+        await leader.cycle.resume(stage.first.shifted(traffic.warm_up - 1))
+        await _until(lambda: len(leader.gateway.online) == len(hosted), "the agents did not all connect")
+
+        stack.callback(display.end)
+        for row in itertools.islice(itertools.count(traffic.warm_up), options.periods or None):
+            await _play_period(row, stage, leader, agents, display)
+            await asyncio.sleep(options.rest)
+
+
+async def _play_period(row: int, stage: _Stage, leader: Leader, agents: fleet.Fleet, display: Audience) -> None:
+    period, roster = stage.first.shifted(row), leader.rules.roster
+    stage.now = period.start - leader.rules.config.schedule.lead
+    running = stage.demand(row - 1)
+    usage = {
+        agent: dict(zip(roster.names(rows), running[rows].tolist(), strict=True))
+        for agent, rows in roster.by_agent(~np.isnan(running))
+    }
+    expected = leader.meter.reports + len(usage)
+    await agents.tick(stage.now, usage)
+    await _until(lambda: leader.meter.reports >= expected, "the agents stopped reporting")
+    reservation = await leader.cycle.run(period)
+    assert reservation is not None  # on a clock that stands still, a commit is retried until it works
+    display.period(reservation, reservation.realised(roster.tenants, stage.demand(row)))
+
+
+async def _until(condition: Callable[[], bool], failure: str) -> None:
+    try:
+        async with asyncio.timeout(_PATIENCE_SECONDS):
+            while not condition():  # noqa: ASYNC110
+                await asyncio.sleep(0.002)
+    except TimeoutError:
+        raise UserError(f"{failure} within {_PATIENCE_SECONDS} s") from None
+
+
+def _config(traffic: Traffic, options: Options, sizes: Array, folder: Path) -> Config:
+    return Config(
+        pool=Pool(name="demo", capacity_mbps=options.capacity_mbps),
+        schedule=Schedule(period=Duration(seconds=traffic.trace.step)),
+        round=options.round,
+        broker=options.broker,
+        ledger=LedgerSettings(url=f"sqlite:///{folder / 'demo.db'}"),
+        http=Http(listen="127.0.0.1:0"),
+        tenants=tuple(
+            Tenant(id=name, agent=f"agent-{index % options.agents + 1}", expected_mbps=float(size), max_mbps=MAX_MBPS)
+            for index, (name, size) in enumerate(zip(traffic.trace.names, sizes, strict=True))
+        ),
+    )

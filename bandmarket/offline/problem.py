@@ -1,0 +1,112 @@
+"""A single period with its utilities laid open, and the JSON file that holds one."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from bandmarket_protocol.topics import check_tenant_ids
+from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.config import Section, convert, read_text
+from bandmarket_runtime.errors import UserError
+from controller.config import Mbps, Pool, Portion
+from controller.model.roster import Roster
+from forecasting.forecast import gaussian_theta
+from pricing.cost import PoolCost
+from pricing.market import Market
+from tenant_agent.responder import Responder
+from tenant_agent.utilities import BuiltIn, Exponential, Utility
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    market: Market
+    tenants: Sequence[str]
+    utilities: Sequence[Utility]
+
+    @cached_property
+    def responder(self) -> Responder:
+        return Responder(dict(zip(self.tenants, self.utilities, strict=True)))
+
+    @cached_property
+    def roster(self) -> Roster:
+        """One agent speaks for everyone."""
+        return Roster(self.tenants, ["everyone"] * len(self.tenants))
+
+    def welfare(self, portions: Array) -> float:
+        """The objective of equation (9)."""
+        cost = self.market.cost
+        values = self.responder.values(np.arange(len(portions)), cost.mean, cost.sd, portions[:, None])
+        return float(values.sum()) - cost.unit_cost * cost.reservation(portions)
+
+
+class _Tenant(Section, frozen=True, kw_only=True):
+    id: str
+    mean_mbps: Mbps
+    w1: float = 1.0
+    w2: float = 1.0
+    b: float = 0.5
+    utility: BuiltIn | None = None
+    min_portion: Portion = 0.0
+    max_portion: Portion = 1.0
+
+    def __post_init__(self) -> None:
+        if self.min_portion > self.max_portion:
+            raise ValueError("min_portion is above max_portion")
+        self.chosen_utility()
+
+    def chosen_utility(self) -> Utility:
+        return self.utility or Exponential(self.w1, self.w2, self.b)
+
+
+class _Covariance(Section, frozen=True, kw_only=True):
+    factors: list[list[Annotated[float, Meta(ge=-1e9, le=1e9)]]]
+    diagonal: list[Annotated[float, Meta(ge=0, le=1e18)]]
+
+
+class _File(Section, frozen=True, kw_only=True):
+    epsilon: float = 0.01
+    unit_cost: float = 0.5
+    capacity_mbps: float | None = None
+    tenants: list[_Tenant]
+    covariance: _Covariance
+
+    def __post_init__(self) -> None:
+        check_tenant_ids(tenant.id for tenant in self.tenants)
+        factors, diagonal = self.covariance.factors, self.covariance.diagonal
+        if not len(factors) == len(diagonal) == len(self.tenants):
+            raise ValueError(
+                f"{len(self.tenants)} tenants need as many rows in the covariance, but `factors` has"
+                f" {len(factors)} and `diagonal` has {len(diagonal)}"
+            )
+        if len(set(map(len, factors))) > 1:
+            raise ValueError("all rows of covariance.factors need the same length")
+
+
+def read_problem(path: Path) -> Problem:
+    try:
+        document = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise UserError(f"{path}: not valid JSON: {error}") from None
+    file = convert(document, _File, path)
+    pool = convert({key: getattr(file, key) for key in ("epsilon", "unit_cost", "capacity_mbps")}, Pool, path)
+    mean = np.array([tenant.mean_mbps for tenant in file.tenants], dtype=float)
+    cost = PoolCost(
+        mean,
+        np.array(file.covariance.factors, dtype=float),
+        np.array(file.covariance.diagonal, dtype=float),
+        gaussian_theta(pool.epsilon),
+        pool.unit_cost,
+    )
+    lower, upper = np.array([(tenant.min_portion, tenant.max_portion) for tenant in file.tenants], dtype=float).T
+    return Problem(
+        Market(cost, lower, upper, pool.capacity_mbps or math.inf),
+        [tenant.id for tenant in file.tenants],
+        [tenant.chosen_utility() for tenant in file.tenants],
+    )

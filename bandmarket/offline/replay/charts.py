@@ -1,0 +1,77 @@
+"""The charts of a replay's report."""
+
+from datetime import timedelta
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from bandmarket.offline.replay.scores import Result, violated
+from bandmarket.reporting.sections import Section
+from bandmarket_runtime.arrays import Array
+
+_CLOSE_UP = timedelta(days=2)
+
+
+def sections(result: Result) -> list[Section]:
+    close_up = slice(-max(_CLOSE_UP // result.steps[0].period.length, 2), None)
+    return [
+        Section(
+            "Bandwidth against reliability",
+            "Nearer the lower left is better. The dashed line is the target ε.",
+            draw=partial(_trade_off, result),
+        ),
+        Section(
+            "Demand and reservation",
+            "Red marks the periods in which guaranteed demand exceeded the reservation.",
+            draw=partial(_timeline, result, result.scored),
+        ),
+        Section("The end, close up", "The last two days, or all there is.", draw=partial(_timeline, result, close_up)),
+        Section(
+            "Violations so far",
+            "A policy that keeps its promise stays near the dashed line, or below it.",
+            draw=partial(_violations, result),
+        ),
+    ]
+
+
+def _trade_off(result: Result, figure: Figure) -> None:
+    axes = figure.subplots()
+    for score in result.scores:
+        size = 110 if score is result.scores[0] else 45
+        axes.scatter(score.violations, score.reserved_over_demand, s=size, label=score.policy, zorder=3, clip_on=False)
+    axes.axvline(result.epsilon, color="grey", linestyle="--")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel="periods violated", ylabel="reserved over demand", xlim=(0, None))
+    figure.legend(loc="outside right center")
+
+
+def _timeline(result: Result, span: slice, figure: Figure) -> None:
+    axes, times = _over_time(result, span, figure)
+    demand, reserved = result.demand_mbps[span], result.scores[0].reserved_mbps[span]
+    over = violated(demand, reserved) > 0
+    axes.fill_between(times, reserved, step="mid", alpha=0.3, linewidth=0, label="reservation K")
+    axes.step(times, demand, where="mid", color="#222", linewidth=0.6, label="guaranteed demand")
+    axes.plot(times[over], demand[over], "o", color="#d00", markersize=3.5, label="violation")
+    axes.set(ylabel="Mbit/s", ylim=(0, None))
+    figure.legend(loc="outside upper right", ncols=3)
+
+
+def _violations(result: Result, figure: Figure) -> None:
+    axes, times = _over_time(result, result.scored, figure)
+    for score in result.scores:
+        count = violated(result.demand_mbps, score.reserved_mbps)[result.scored].cumsum()
+        axes.plot(times, count, linewidth=2.4 if score is result.scores[0] else 1, label=score.policy)
+    axes.plot(times, result.epsilon * np.arange(1, len(times) + 1), "--", color="grey", label="target ε")
+    axes.set(ylabel="periods")
+    figure.legend(loc="outside right center")
+
+
+def _over_time(result: Result, span: slice, figure: Figure) -> tuple[Axes, Array]:
+    axes, locator = figure.subplots(), AutoDateLocator()
+    axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    axes.margins(x=0)
+    return axes, date2num([step.period.start for step in result.steps[span]])

@@ -1,0 +1,71 @@
+"""Run one round in this process, over the in-memory link."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bandmarket.offline.memory_link import Link
+from bandmarket.offline.problem import Problem
+from controller.model.reservation import proven
+from controller.round.machine import Outcome
+from pricing.methods.method import MethodName
+from pricing.negotiation import Negotiation
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    problem: Problem
+    outcome: Outcome
+    seconds: float
+
+    @property
+    def welfare(self) -> float:
+        return self.problem.welfare(self.outcome.decision.portions)
+
+    @property
+    def unpooled_mbps(self) -> float:
+        return float(self.problem.market.cost.alone @ self.outcome.decision.portions)
+
+    def to_json(self) -> dict[str, Any]:
+        outcome, decision, cost = self.outcome, self.outcome.decision, self.problem.market.cost
+        keys = ("id", "portion", "price", "charge", "mean_mbps", "sd_mbps", "answered")
+        charges = decision.portions * decision.prices + 0.0
+        columns = (decision.portions, decision.prices, charges, cost.mean, cost.sd, decision.answered)
+        rows = zip(self.problem.tenants, *(column.tolist() for column in columns), strict=True)
+        return {
+            "status": outcome.status,
+            "reason": outcome.reason,
+            "method": outcome.method,
+            "welfare": proven(self.welfare),
+            "reserved_mbps": decision.reserved_mbps,
+            "unpooled_mbps": self.unpooled_mbps,
+            "theta": cost.theta,
+            "scarcity_price": decision.scarcity,
+            "gap": proven(decision.gap),
+            "exchanges": outcome.exchanges,
+            "quotes_per_tenant": outcome.quotes / len(self.problem.tenants),
+            "round_seconds": self.seconds,
+            "tenants": [dict(zip(keys, row, strict=True)) for row in rows],
+        }
+
+    def describe(self) -> str:
+        outcome, decision = self.outcome, self.outcome.decision
+        full, none = np.count_nonzero(decision.portions == 1), np.count_nonzero(decision.portions == 0)
+        return (
+            f"{outcome.method}: {outcome.status}, {outcome.reason}\n"
+            f"welfare   {self.welfare:,.6g}, with a proven gap of {decision.gap:.1e}\n"
+            f"reserved  {decision.reserved_mbps:,.1f} Mbit/s, against {self.unpooled_mbps:,.1f} unpooled"
+            + (f"; the capacity binds, at a scarcity price of {decision.scarcity:.4g}" if decision.scarcity else "")
+            + f"\ntenants   {full} buy everything, {len(decision.portions) - full - none} a part, {none} nothing\n"
+            f"effort    {outcome.quotes / len(decision.portions):.2f} quotes per tenant, {self.seconds:.3f} s"
+        )
+
+
+def solve(problem: Problem, method: MethodName = "ladder", inertia: float = 0.5) -> Solution:
+    roster = problem.roster
+    agents = dict.fromkeys(roster.agents, problem.responder.answer)
+    began = time.perf_counter()
+    outcome, _ = Link().play(Negotiation(problem.market, problem.market.upper, method, inertia=inertia), roster, agents)
+    return Solution(problem, outcome, time.perf_counter() - began)

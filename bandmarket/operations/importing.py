@@ -1,0 +1,78 @@
+"""`bandmarket import`: traces into the ledger, all or nothing, and the same however often it is done."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bandmarket.offline.traffic import first_period
+from bandmarket.traces.trace import Trace
+from bandmarket_runtime.errors import UserError
+from controller.config import Config
+from controller.ledger import fencing
+from controller.ledger.database import Database
+from controller.ledger.store import Ledger
+from controller.model.demand import Demand
+from controller.model.period import utc_now
+
+_LISTED = 5
+_MAX_CELLS = 200_000_000
+
+
+def import_traces(config: Config, traces: Mapping[Path, Trace], tenant: str | None) -> str:
+    """Returns what was done, in words."""
+    own = {path: _of_tenants(config, path, trace, tenant) for path, trace in traces.items()}
+    with contextlib.closing(Database(config.ledger)) as database, database.exclusive(config.pool.name):
+        database.upgrade()
+        if (fence := fencing.claim(database, config.pool.name, config.takeover_seconds)) is None:
+            raise UserError(
+                f"ledger {database}: a running controller already leads pool {config.pool.name!r}; stop it first"
+            )
+        demands = (
+            demand for trace in own.values() for demand in demands_of(trace, config.schedule.period.total_seconds())
+        )
+        Ledger(database, config.pool.name, fence).import_demand(demands, peak=config.forecast.demand == "peak")
+        fencing.extend(database, config.pool.name, fence, 0)
+
+    covered = {name for trace in own.values() for name in trace.names}
+    skipped = [name for trace in traces.values() for name in trace.names if name not in covered and not tenant]
+    missing = [entry.id for entry in config.tenants if entry.id not in covered]
+    lines = [f"Imported the demand of {len(covered):,} of {len(config.tenants):,} tenants into {database}."]
+    lines += [f"Left out, as they are not tenants of the pool: {_listed(skipped)}."] * bool(skipped)
+    lines += [f"Not in these files: {_listed(missing)}."] * bool(missing)
+    return "\n".join(lines)
+
+
+def demands_of(trace: Trace, period_seconds: float) -> Iterator[Demand]:
+    means, peaks = trace.per_period(period_seconds), trace.per_period(period_seconds, peak=True)
+    first = first_period(means)
+    for row in np.flatnonzero(~np.isnan(means.mbps).all(axis=1)).tolist():
+        yield Demand.measured(first.shifted(row), trace.names, means.mbps[row], peaks.mbps[row])
+
+
+def _of_tenants(config: Config, path: Path, trace: Trace, tenant: str | None) -> Trace:
+    if tenant is not None:
+        if len(trace.names) > 1:
+            raise UserError(f"{path}: has {len(trace.names)} series, but --tenant needs one; pick it with --column")
+        trace = replace(trace, names=(tenant,))
+    tenants = {entry.id for entry in config.tenants}
+    columns = [column for column, name in enumerate(trace.names) if name in tenants]
+    if not columns:
+        raise UserError(
+            f"{path}: none of its series ({_listed(list(trace.names))}) is a tenant of the pool"
+            f" ({_listed(sorted(tenants))}); for a single series, name its tenant with --tenant"
+        )
+    span, period = trace.step * len(trace.mbps), config.schedule.period
+    if len(columns) * span / period.total_seconds() > _MAX_CELLS:
+        raise UserError(
+            f"{path}: in periods of {period}, that is more than {_MAX_CELLS:,} values; import less at a time"
+        )
+    if trace.start + span - trace.step > (utc_now() + period).timestamp():
+        raise UserError(f"{path}: ends in the future; check its time zone (--timezone) and date order (--date-order)")
+    return replace(trace, names=tuple(trace.names[column] for column in columns), mbps=trace.mbps[:, columns])
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")

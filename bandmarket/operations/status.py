@@ -1,0 +1,71 @@
+"""`bandmarket status`: what the ledger holds, and what the running controller says of itself."""
+
+import http.client
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from bandmarket_runtime.addresses import Address
+from controller.config import Config
+from controller.ledger.store import existing_ledger
+from controller.model.period import iso, utc_now
+from controller.model.reservation import Reservation
+
+
+@dataclass(frozen=True)
+class Status:
+    pool: str
+    controller: str
+    now: datetime
+    latest: Reservation | None
+
+    @property
+    def in_force(self) -> bool:
+        return self.latest is not None and self.latest.summary.period.end > self.now
+
+    def to_json(self) -> dict[str, Any]:
+        latest = self.latest and self.latest.to_json()
+        return {
+            "pool": self.pool,
+            "controller": self.controller,
+            "in_force": self.in_force,
+            "reservation": latest,
+        }
+
+    def describe(self) -> str:
+        lines = [f"pool         {self.pool}", f"controller   {self.controller}"]
+        if self.latest is None:
+            return "\n".join([*lines, "reservation  none yet"])
+        summary = self.latest.summary
+        return "\n".join(
+            [
+                *lines,
+                f"reservation  {summary.sentence()}",
+                f"{'in force' if self.in_force else 'expired':<12} {'until' if self.in_force else 'at'}"
+                f" {iso(summary.period.end)}",
+                f"tenants      {self.latest.answered.sum():,} of {len(self.latest.tenants):,} answered",
+                "forecasts    "
+                + ", ".join(f"{n:,} {basis}" for basis, n in self.latest.tenants_by_basis().items() if n),
+            ]
+        )
+
+
+def read_status(config: Config) -> Status:
+    now = utc_now()
+    with existing_ledger(config.ledger, config.pool.name) as ledger:
+        latest = ledger.current(now)
+    return Status(config.pool.name, _ask_controller(Address.parse(config.http.listen)), now, latest)
+
+
+def _ask_controller(address: Address) -> str:
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
+    connection = http.client.HTTPConnection(host, address.port, timeout=2)
+    try:
+        connection.request("GET", "/readyz")
+        response = connection.getresponse()
+        problems = "; ".join(response.read(1000).decode(errors="replace").splitlines())
+        return "ready" if response.status == http.client.OK else f"not ready: {problems}"
+    except (OSError, http.client.HTTPException):
+        return f"not answering on {address}"
+    finally:
+        connection.close()

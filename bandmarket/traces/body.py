@@ -1,0 +1,121 @@
+"""The rows of a table, streamed into flat arrays."""
+
+import re
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+
+import numpy as np
+
+from bandmarket.traces import limits, names, numbers, times, units
+from bandmarket.traces.columns import Columns
+from bandmarket.traces.header import Header, Row
+from bandmarket.traces.hints import DecimalMark
+from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.trace import TraceError
+from bandmarket.traces.units import Unit
+from bandmarket_runtime.arrays import Array, Indices
+
+_SUMMARY = re.compile(r"#.*|(grand |sub)?totals?\b.*|(sums?|averages?|mean|avg|min|max|minimum|maximum)\b.*", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """For each row: its values, which of the `stamps` it has, and which of the `keys`, the distinct labels.
+
+    `stamps` gives each one's place. `cell_units` lists the rows in which a column of `values` had its own unit.
+    """
+
+    values: Array
+    stamp_of_row: Indices
+    key_of_row: Indices
+    stamps: dict[str, str]
+    keys: list[tuple[str, ...]]
+    cell_units: dict[tuple[int, Unit], "array[int]"]
+
+
+def data_rows(rows: Iterable[Row], header: Header, notes: Notes) -> Iterator[Row]:
+    """The rows of data, each as wide as the header."""
+    width, time, first_line = len(header.headings), header.time[0], header.sample[0][0]
+    for line, cells in rows:
+        if line < first_line:
+            continue
+        if (len(cells) != width or not cells[time][:1].isdigit() or not cells[-1]) and _is_aside(cells, header):
+            notes.repair("comments, totals and repeated headers skipped")
+            continue
+        if len(cells) < width:
+            notes.repair("short rows filled with gaps")
+            cells += [""] * (width - len(cells))
+        elif len(cells) > width and any(map(str.strip, cells[width:])):
+            raise TraceError(
+                f"line {line} has {len(cells)} cells and the header {width}; quote any cell that holds the delimiter"
+            )
+        yield line, cells
+
+
+def read(rows: Iterable[Row], header: Header, columns: Columns, mark: DecimalMark, given: Unit | None) -> Body:
+    values, stamp_of_row, key_of_row = array("d"), array("q"), array("q")
+    stamps: dict[str, int] = {}
+    places: dict[str, str] = {}
+    keys: dict[tuple[str, ...], int] = {}
+    cell_units: dict[tuple[int, Unit], array[int]] = {}
+    pick = _picker(columns.values)
+
+    def careful(cells: Sequence[str], line: int) -> Iterator[float]:
+        for position, column in enumerate(columns.values):
+            try:
+                value, spelling = numbers.parse(cells[column], mark)
+                if columns.unit is not None and not (spelling or given):
+                    spelling = cells[columns.unit].strip()
+                if spelling and value >= 0:
+                    cell_units.setdefault((position, _unit(spelling, given)), array("q")).append(len(stamp_of_row))
+            except TraceError as error:
+                raise TraceError(f"line {line}, column {quoted(header.headings[column])}: {error}") from None
+            yield value
+
+    for line, cells in rows:
+        try:
+            row = numbers.plain(pick(cells), mark) if columns.unit is None else None
+        except ValueError:
+            row = None
+        values.fromlist(row or list(careful(cells, line)))
+        stamp = " ".join([cells[column] for column in header.time])
+        if stamp not in stamps:
+            stamps[stamp], places[stamp] = len(stamps), f"line {line}"
+        stamp_of_row.append(stamps[stamp])
+        key_of_row.append(
+            keys.setdefault(tuple([names.printable(cells[column]) for column in columns.labels]), len(keys))
+        )
+        limits.check(len(values), limits.CELLS, "cells")
+        limits.check(len(keys) * len(columns.values), limits.SERIES, "series")
+    table = np.asarray(values).reshape(-1, len(columns.values))
+    return Body(table, np.asarray(stamp_of_row), np.asarray(key_of_row), places, list(keys), cell_units)
+
+
+def _picker(columns: Sequence[int]) -> Callable[[list[str]], Sequence[str]]:
+    """A slice, which is quickest, where the columns are adjacent."""
+    adjacent = columns[-1] - columns[0] < len(columns)
+    return itemgetter(slice(columns[0], columns[-1] + 1)) if adjacent else itemgetter(*columns)
+
+
+def _unit(spelling: str, given: Unit | None) -> Unit:
+    """A cell's own unit holds. The given one only settles an unclear spelling."""
+    try:
+        return units.parse(spelling)
+    except TraceError:
+        if given and units.is_unit(spelling):
+            return given
+        raise
+
+
+def _is_aside(cells: Sequence[str], header: Header) -> bool:
+    time = header.time[0]
+    stamp = cells[time].strip() if time < len(cells) else ""
+    if cells[0].startswith("#") and (time == 0 or not times.is_time(stamp)):
+        return True
+    if stamp[:1].isdigit() and times.is_time(stamp):
+        return False
+    if [cell.strip() for cell in cells] == header.headings or not any(map(str.strip, cells[1:])):
+        return True
+    return not times.is_time(stamp) and bool(_SUMMARY.fullmatch(stamp or cells[0].strip()))

@@ -1,0 +1,104 @@
+"""Lay series of any steps and offsets on one regular grid, at the finest of their steps."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from bandmarket.traces import limits, names, rates
+from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.series import Series
+from bandmarket.traces.trace import Trace, TraceError
+from bandmarket_runtime.arrays import Array, Indices
+
+_FEWEST_INTERVALS = 3
+_SMALL_GRID = 1_000_000
+_MOST_CELLS_PER_SAMPLE = 200
+
+
+def lay(found: list[Series], notes: Notes) -> Trace:
+    step, steps = _steps(found)
+    start = _start(found, step)
+    last = max(series.times.max() + own - step for series, own in zip(found, steps, strict=True))
+    length = int((last - start) / step + 0.5) + 1
+    _check_size(found, length)
+    mbps = np.full((length, len(found)), np.nan)
+    for column, (series, own) in enumerate(zip(found, steps, strict=True)):
+        times, values = rates.in_mbps(series, own, notes)
+        _check_repeats(series.name, times, values, notes)
+        offsets = (times - start) / step
+        rows = _nearest(offsets)
+        notes.repair("samples moved to the nearest step", int(np.sum(np.abs(offsets - rows) > 0.01)))
+        notes.repair("samples that share a step averaged", int(np.sum((np.diff(rows) == 0) & (np.diff(times) > 0))))
+        if own > step:
+            notes.repair("series with a longer step spread over it")
+            widths = np.maximum(np.minimum(_nearest(offsets + own / step), np.append(rows[1:], length)) - rows, 1)
+            within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
+            rows, values = np.repeat(rows, widths) + within, np.repeat(values, widths)
+        count = np.bincount(rows, minlength=length)
+        np.divide(np.bincount(rows, values, length), count, out=mbps[:, column], where=count > 0)
+    return Trace(names.tenant_ids([series.name for series in found], notes), start, step, mbps)
+
+
+def in_utc(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S}"
+
+
+def _nearest(offsets: Array) -> Indices:
+    return np.maximum(np.floor(offsets + 0.5), 0).astype(np.intp)
+
+
+def _steps(found: list[Series]) -> tuple[float, list[float]]:
+    """The grid's step and each series' own. One with too few samples to show a step takes the grid's."""
+    clocks = {id(series.times): series.times for series in found}  # the columns of a wide table share one
+    intervals = {key: np.diff(np.unique(times)) for key, times in clocks.items()}
+    own = {key: _usual(between) for key, between in intervals.items() if len(between) >= _FEWEST_INTERVALS}
+    pooled = np.concatenate(list(intervals.values()))
+    if not len(pooled):
+        raise TraceError("has no series with two different times, so its step is unknown; export a longer span")
+    step = min(own.values()) if own else _usual(pooled)
+    steps = (own.get(id(series.times), step) for series in found)
+    return step, [own if own > 1.1 * step else step for own in steps]
+
+
+def _usual(intervals: Array) -> float:
+    """The shortest common interval, since gaps only lengthen them. Jitter around a round figure is taken for that."""
+    short = np.quantile(intervals, 0.25, method="lower")
+    near = intervals[(intervals > 0.7 * short) & (intervals < 1.45 * short)]
+    step = float(np.median(near))
+    for figure in (60, 10, 5, 1):
+        rounded = round(step / figure) * figure
+        if rounded and abs(step - rounded) <= min(np.ptp(near), 0.1 * step):
+            return float(rounded)
+    return max(round(step, 3), 0.001)
+
+
+def _start(found: list[Series], step: float) -> float:
+    """The first time; or the clock's nearest step, if it is only jitter that parts them."""
+    first = min(float(series.times.min()) for series in found)
+    aligned = round(first / step) * step
+    return aligned if abs(first - aligned) <= 0.02 * step else first
+
+
+def _check_size(found: list[Series], length: int) -> None:
+    cells = length * len(found)
+    if cells > max(_SMALL_GRID, _MOST_CELLS_PER_SAMPLE * sum(len(series.times) for series in found)):
+        times = np.unique(np.concatenate([series.times for series in found]))
+        widest = int(np.diff(times).argmax())
+        raise TraceError(
+            f"is almost all gaps, the longest from {in_utc(times[widest])} to {in_utc(times[widest + 1])} UTC;"
+            " remove any stray timestamp"
+        )
+    limits.check(cells, limits.CELLS, "cells (times × series)")
+
+
+def _check_repeats(name: str, times: Array, values: Array, notes: Notes) -> None:
+    """A few repeats are overlapping exports. If most times have rival values, several series are being mixed."""
+    repeated = np.diff(times) == 0
+    rivals = times[1:][repeated & (np.diff(values) != 0)]
+    if len(np.unique(rivals)) > max(2, (len(times) - repeated.sum()) / 2):
+        raise TraceError(
+            f"{quoted(name)} has several values at most of its times, such as {in_utc(rivals[0])} UTC;"
+            " name the columns that tell its series apart with --label"
+        )
+    notes.repair("repeated samples merged", int(repeated.sum()) - len(rivals))
+    notes.repair("different values at one time averaged (if clocks went back, give --timezone)", len(rivals))

@@ -1,0 +1,105 @@
+"""Find where a table begins: its delimiter, its headings, and the column of times."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from bandmarket.traces import numbers, times, units
+from bandmarket.traces.trace import TraceError
+
+HEAD_LINES = 200
+
+Row = tuple[int, list[str]]
+
+_DELIMITERS = "\t;|, "
+_TELLING_CHARACTERS = 2000
+_TIME_HEADING = re.compile(r"[#_@ ]*(time[ _]?stamp|date[ _/-]?time|time|date|ts|epoch|clock)(?![a-z]).*", re.I)
+_CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s?([ap]m|z|[-+][\d:]+)?", re.I)
+
+
+@dataclass(frozen=True)
+class Header:
+    """`time` is one column, or one of dates and one of times of day. `sample` is the first rows of data."""
+
+    title: str
+    headings: list[str]
+    time: list[int]
+    sample: list[Row]
+
+
+def rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything, each with the number of its line."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from ((reader.line_num, cells) for cells in reader if any(map(str.strip, cells)))
+    except csv.Error:
+        raise TraceError(f"line {reader.line_num}: a cell is too long; look for an unclosed quote above it") from None
+
+
+def find_delimiter(head: Sequence[str]) -> str:
+    """The one that splits the most lines into a time and a number."""
+    starts = [line[:_TELLING_CHARACTERS] for line in head]
+
+    def votes(delimiter: str) -> int:
+        return sum(_is_data(_trimmed(cells)) for line in starts for _, cells in rows([line], delimiter))
+
+    return max(_DELIMITERS, key=votes)
+
+
+def find(head: Iterable[Row]) -> Header:
+    """The header is the row above the data that names a time, or else the last one. What precedes it is the title."""
+    table = [(line, _trimmed(cells)) for line, cells in head]
+    first = next((index for index, (_, cells) in enumerate(table) if _is_data(cells)), None)
+    if first is None:
+        raise TraceError(
+            f"has no row with a time and a number in its first {HEAD_LINES} lines;"
+            " expected a header like timestamp,acme and rows like 2026-03-01T12:00:00Z,12.5"
+        )
+    example = table[first][1]
+    timed = [column for column, cell in enumerate(example) if times.is_time(cell)]
+    above = [cells for _, cells in table[:first]]
+    wide = [index for index, cells in enumerate(above) if len(cells) > 1 and not _has_time(cells, timed[0])]
+    named = [index for index in wide if any(map(_TIME_HEADING.fullmatch, above[index]))]
+    if not wide:
+        headings = [f"column {column + 1}" for column in range(len(example))]
+        return Header("", headings, _time_columns(headings, example, timed), table[first:])
+    at = (named or wide)[-1]
+    headings, sample = above[at], table[at + 1 :]
+    if _is_row_of_units(sample[0][1]):
+        pairs = zip_longest(headings, sample[0][1], fillvalue="")
+        headings = [_with_unit(name, unit.strip("[]()")) for name, unit in pairs]
+        sample = sample[1:]
+    title = " ".join(cell for cells in above[:at] for cell in cells)
+    return Header(title, headings, _time_columns(headings, example, timed), sample)
+
+
+def _trimmed(cells: Iterable[str]) -> list[str]:
+    return [cell.strip() for cell in cells]
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    if cells[0].startswith("#") or _TIME_HEADING.fullmatch(cells[0]):
+        return False
+    time = next((column for column, cell in enumerate(cells) if times.is_time(cell)), None)
+    return time is not None and any(numbers.is_number(cell) for column, cell in enumerate(cells) if column != time)
+
+
+def _has_time(cells: Sequence[str], column: int) -> bool:
+    return column < len(cells) and times.is_time(cells[column])
+
+
+def _is_row_of_units(cells: Sequence[str]) -> bool:
+    return not any(numbers.is_number(cell) or times.is_time(cell) for cell in cells)
+
+
+def _with_unit(heading: str, unit: str) -> str:
+    return f"{heading} [{unit}]" if units.is_unit(unit) or unit == "%" else heading
+
+
+def _time_columns(headings: Sequence[str], example: Sequence[str], timed: Sequence[int]) -> list[int]:
+    named = (column for column in timed if column < len(headings) and _TIME_HEADING.fullmatch(headings[column]))
+    time = next(named, timed[0])
+    clocks = [column for column, cell in enumerate(example) if _CLOCK.fullmatch(cell)]
+    return [time] if ":" in example[time] else [time, *clocks[:1]]

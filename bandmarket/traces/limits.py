@@ -1,0 +1,15 @@
+"""How much is read before a file is refused."""
+
+from bandmarket.traces.trace import TraceError
+
+TABLE_BYTES = 2 * 2**30
+JSON_BYTES = 256 * 2**20
+LINE_BYTES = 16 * 2**20
+CELLS = 250_000_000
+SERIES = 100_000
+YEARS = range(1990, 2100)
+
+
+def check(amount: int, limit: int, what: str) -> None:
+    if amount > limit:
+        raise TraceError(f"is past the limit of {limit:,} {what}; export a shorter span or fewer series")

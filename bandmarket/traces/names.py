@@ -1,0 +1,56 @@
+"""Names of series, and the tenant ids that they become."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+from bandmarket.traces import limits
+from bandmarket.traces.notes import Notes, listed
+
+_LONGEST = 128
+
+
+def from_labels(series: Sequence[Mapping[str, str]]) -> list[str]:
+    """Name each series by the values of the labels that tell it from the others, or of all if it is alone."""
+    keys = list(dict.fromkeys(key for labels in series for key in labels))
+    telling = [key for key in keys if len({labels.get(key) for labels in series}) > 1] or keys
+    return [" ".join(labels.get(key) or "-" for key in telling) for labels in series]
+
+
+def tenant_ids(names: Sequence[str], notes: Notes) -> tuple[str, ...]:
+    """Trimmed, printable, short enough and unique."""
+    tidy = [printable(name)[:_LONGEST].strip() or "unnamed" for name in names]
+    taken = set(tidy)
+    copies: dict[str, int] = {}
+    ids = []
+    for name in tidy:
+        unique = name
+        while name in copies and unique in taken:
+            copies[name] += 1
+            suffix = f" ({copies[name]})"
+            unique = name[: _LONGEST - len(suffix)] + suffix
+        copies.setdefault(name, 1)
+        taken.add(unique)
+        ids.append(unique)
+    changed = sum(name != tenant for name, tenant in zip(names, ids, strict=True))
+    notes.repair("names made printable, short or unique", changed)
+    _warn_of_doubles(ids, notes)
+    return tuple(ids)
+
+
+@lru_cache(maxsize=limits.SERIES)
+def printable(name: str) -> str:
+    spaced = (" " if letter.isspace() else letter for letter in unicodedata.normalize("NFC", name))
+    return "".join(filter(str.isprintable, spaced)).strip()
+
+
+def _warn_of_doubles(ids: Sequence[str], notes: Notes) -> None:
+    """One tenant typed in two ways, or a sum of the others."""
+    folded = [re.sub(r"\W+$", "", unicodedata.normalize("NFKC", tenant).casefold()) for tenant in ids]
+    counts = Counter(folded)
+    if alike := [tenant for tenant, key in zip(ids, folded, strict=True) if key and counts[key] > 1]:
+        notes.say("caution", f"these look alike but are read as different tenants: {listed(alike)}")
+    if len(ids) > 2 and counts.keys() & {"total", "sum"}:
+        notes.say("caution", "a series named like a total is read as a tenant; --column leaves it out")

@@ -1,0 +1,77 @@
+"""Cells as numbers: gaps, decimal commas, grouped digits, and a unit after the number."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+from bandmarket.traces.hints import DecimalMark
+from bandmarket.traces.notes import quoted
+from bandmarket.traces.trace import TraceError
+
+_GAPS = {
+    *("", "-", "--", "–", "—", "?", ".", "u", "\\n", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nil", "null"),
+    *("none", "undefined", "unknown", "missing", "no data", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"),
+}
+_NUMBER = re.compile(
+    r"(?P<digits>[-+]?[.,]?\d(?:[\d.,]|[\s'’](?=\d{3}))*)(?P<exponent>e[-+]?\d+)?\s*(?P<unit>[a-zµ%°][a-z/ ]*)?", re.I
+)
+_INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.I)
+_SPACING = re.compile(r"[\s'’]")
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?")
+_SWAP_MARKS = str.maketrans(",.", ".,")
+
+
+def is_gap(cell: str) -> bool:
+    return cell.strip().lower() in _GAPS
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_bare(cell)) or _INFINITY.fullmatch(cell.strip()))
+
+
+def decimal_mark(rows: Iterable[tuple[int, Sequence[str]]], point_is_usual: bool) -> DecimalMark:
+    """The mark that the first telling number shows. 1,234 does not tell, nor does 1.234 unless the point is usual."""
+    doubt = None
+    for line, cells in rows:
+        for cell in cells:
+            if ("." in cell or "," in cell) and (number := _NUMBER.fullmatch(_bare(cell))):
+                digits = number["digits"]
+                last = max(".,", key=digits.rfind)
+                if number["exponent"] or not _EITHER_WAY.fullmatch(digits):
+                    return "point" if (last == ".") == (digits.count(last) == 1) else "comma"
+                if last == "," or not point_is_usual:
+                    doubt = doubt or f"line {line}: the mark in {quoted(cell)} could be for decimals or for thousands"
+    if doubt:
+        raise TraceError(f"{doubt}; give --decimal point or --decimal comma")
+    return "point"
+
+
+def plain(cells: Sequence[str], mark: DecimalMark) -> list[float]:
+    """The fast path, for a row of bare numbers and empty cells. Any other raises ValueError."""
+    if mark == "comma":
+        cells = [cell.translate(_SWAP_MARKS) for cell in cells]
+    return [float(cell) if cell else math.nan for cell in cells]
+
+
+def parse(cell: str, mark: DecimalMark) -> tuple[float, str | None]:
+    """The number in a cell, NaN for a gap, and the unit that follows it."""
+    if is_gap(cell):
+        return math.nan, None
+    if _INFINITY.fullmatch(cell.strip()):
+        return math.inf, None
+    number = _NUMBER.fullmatch(_bare(cell))
+    if not number:
+        raise TraceError(f"{quoted(cell)} is not a number; mend or empty the cell")
+    digits = _SPACING.sub("", number["digits"].translate(_SWAP_MARKS) if mark == "comma" else number["digits"])
+    if _GROUPED.fullmatch(digits):
+        digits = digits.replace(",", "")
+    try:
+        return float(digits + (number["exponent"] or "")), number["unit"]
+    except ValueError:
+        raise TraceError(f"{quoted(cell)} is not a number with a decimal {mark}; mend it, or give --decimal") from None
+
+
+def _bare(cell: str) -> str:
+    """Without padding, or the marks with which spreadsheets keep a number as text."""
+    return cell.strip().lstrip("'=").strip('"').replace("−", "-")

@@ -1,0 +1,43 @@
+"""Demand history on a regular grid of times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array, Indices
+
+
+class TraceError(ValueError):
+    """A file that cannot be read as a trace. The message names the place."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Row t of `mbps` is the demand from `start + t·step` on, in seconds since the epoch; a column per series."""
+
+    names: tuple[str, ...]
+    start: float
+    step: float
+    mbps: Array
+
+    def per_period(self, seconds: float, peak: bool = False) -> "Trace":
+        """The mean, or the peak, of the samples of each clock-aligned period.
+
+        Where periods are shorter than the step, a sample fills its own period and those before the next sample's.
+        """
+        edges = ((self.start + self.step * np.arange(len(self.mbps) + 1)) // seconds).astype(np.intp)
+        if seconds <= self.step:
+            mbps = np.repeat(self.mbps, np.diff(edges), axis=0)
+        else:
+            _, firsts = np.unique(edges[:-1], return_index=True)
+            mbps = np.fmax.reduceat(self.mbps, firsts) if peak else _means(self.mbps, firsts)
+        return Trace(self.names, float(edges[0] * seconds), float(seconds), mbps)
+
+
+def _means(samples: Array, firsts: Indices) -> Array:
+    """The mean of what was measured in each run of rows."""
+    measured = ~np.isnan(samples)
+    total = np.add.reduceat(np.where(measured, samples, 0), firsts)
+    count = np.add.reduceat(measured, firsts, dtype=np.int32)
+    means: Array = np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
+    return means

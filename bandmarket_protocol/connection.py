@@ -1,0 +1,266 @@
+"""The one module that touches the MQTT client: a connection that keeps itself alive.
+
+It reconnects with jittered backoff, subscribes again, and logs once per outage. `send` never waits,
+so nothing here can hold up a deadline. What is sent while disconnected is dropped: the protocol
+resends quotes, and says the rest again on connecting.
+"""
+
+import asyncio
+import contextlib
+import logging
+import math
+import secrets
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import aiomqtt
+
+from bandmarket_protocol.messages import Message, encode
+from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.errors import UserError, raise_first
+from bandmarket_runtime.retries import Backoff, attempt
+from bandmarket_runtime.waiting import at_most
+
+KEEPALIVE_SECONDS = 10
+CONNECT_SECONDS = 5
+FIRST_RETRY_SECONDS = 0.1
+LONGEST_RETRY_SECONDS = 4.0
+_TOPICS_AT_ONCE = 1000
+_BATCH = 64  # aiomqtt's cost per publish grows with the number in flight
+
+log = logging.getLogger(__name__)
+
+_client_log = logging.getLogger("bandmarket.mqtt-client")
+_client_log.setLevel(logging.CRITICAL)  # it warns on every burst, and repeats errors that we report
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """Everything needed to open a connection."""
+
+    address: Address
+    tls: ssl.SSLContext | None
+    username: str | None
+    password: str | None = field(repr=False)
+
+    def __str__(self) -> str:
+        return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
+
+
+@dataclass(frozen=True, slots=True)
+class Incoming:
+    topic: str
+    payload: bytes
+    retained: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Outgoing:
+    topic: str
+    message: Message | None
+    """None clears what the topic retains."""
+    reliable: bool = False
+    retain: bool = False
+    on_delivered: Callable[[], None] | None = None
+
+
+class Connection:
+    def __init__(
+        self,
+        endpoint: Callable[[], Endpoint],
+        name: str,
+        *,
+        subscriptions: Sequence[tuple[str, int]],
+        will: Outgoing,
+        on_message: Callable[[Incoming], None],
+        on_change: Callable[[bool], None],
+    ) -> None:
+        self._endpoint = endpoint
+        # Whoever knew this id could evict us by connecting with it.
+        self._client_id = f"{name}-{secrets.token_hex(8)}"
+        self._subscriptions = list(subscriptions)
+        self._will = aiomqtt.Will(will.topic, _payload(will), qos=1, retain=True)
+        self._on_message = on_message
+        self._on_change = on_change
+        self._outbox: asyncio.Queue[Outgoing] | None = None
+        self._failure: str | None = None
+        self._resubscribe, self._subscribed = asyncio.Event(), asyncio.Event()
+
+    @property
+    def connected(self) -> bool:
+        return self._outbox is not None
+
+    @property
+    def problem(self) -> str | None:
+        return None if self.connected else self._failure or "not connected yet"
+
+    def subscribe(self, subscriptions: Sequence[tuple[str, int]]) -> None:
+        """Replace all subscriptions. The broker sends what they retain again."""
+        self._subscriptions = list(subscriptions)
+        self._resubscribe.set()
+
+    def send(self, outgoing: Outgoing) -> None:
+        if self._outbox is not None:
+            self._outbox.put_nowait(outgoing)
+
+    async def flush(self, seconds: float = 2.0) -> None:
+        """Wait, briefly, until the broker has all that was sent."""
+        if self._outbox is not None:
+            await at_most(seconds, self._outbox.join())
+
+    async def run(self) -> None:
+        """Stay connected until cancelled."""
+        clock = asyncio.get_running_loop().time
+        backoff = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
+        while True:
+            began = clock()
+            if error := await attempt(self._session(), UserError):
+                if not self._failure:
+                    log.warning("%s; retrying until it is back", error)
+                self._failure = str(error)
+            if clock() - began > KEEPALIVE_SECONDS:  # a broker that accepts us and hangs up at once is still failing
+                backoff.reset()
+            await backoff.pause()
+
+    async def _session(self) -> None:
+        endpoint = self._endpoint()
+        failure = "cannot connect to"
+        client = _client(endpoint, self._client_id, self._will, lambda message: self._receive(client, message))
+        try:
+            async with _opened(client):
+                log.info("connected to the broker at %s", endpoint)
+                self._failure, failure = None, "lost"
+                await self._exchange(client)
+        except aiomqtt.MqttError as error:
+            raise UserError(f"{failure} the broker at {endpoint}: {error.__cause__ or error}") from None
+
+    async def _exchange(self, client: aiomqtt.Client) -> None:
+        self._outbox = asyncio.Queue()
+        try:
+            self._on_change(True)
+            self._subscribed.clear()
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._follow_subscriptions(client), name="mqtt-subscribe")
+                tasks.create_task(self._send_all(client, self._outbox), name="mqtt-send")
+                await anext(client.messages)  # never yields, since we take them all; raises on disconnection
+        except ExceptionGroup as errors:
+            raise_first(errors)
+        finally:
+            self._outbox = None
+            self._on_change(False)
+
+    async def _follow_subscriptions(self, client: aiomqtt.Client) -> None:
+        """Subscribe first, so that nothing falls in between, but unsubscribe without waiting for that.
+
+        Under a flood the acknowledgements queue behind it, and only the unsubscribing ends it.
+        """
+        topics: set[str] = set()
+        while True:
+            self._resubscribe.clear()
+            wanted, before, topics = self._subscriptions, topics, {topic for topic, _ in self._subscriptions}
+            async with asyncio.TaskGroup() as requests:
+                for start in range(0, len(wanted), _TOPICS_AT_ONCE):
+                    requests.create_task(_subscribe(client, wanted[start : start + _TOPICS_AT_ONCE]))
+                if dropped := list(before - topics):
+                    requests.create_task(client.unsubscribe(dropped, timeout=math.inf))
+            self._subscribed.set()
+            await self._resubscribe.wait()
+
+    async def _send_all(self, client: aiomqtt.Client, outbox: asyncio.Queue[Outgoing]) -> None:
+        await self._subscribed.wait()  # or we could miss the answer to what we say first
+        await _publish_all(client, outbox)
+
+    def _receive(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
+        _acknowledge_now(client)
+        try:
+            if self.connected:
+                self._on_message(Incoming(message.topic.value, message.payload, message.retain))
+        except Exception:  # inside the client's callback, it would silently end the connection
+            log.exception("failed to handle a message on %s", message.topic)
+
+
+async def probe(endpoint: Endpoint) -> None:
+    """Connect once, or raise UserError."""
+    try:
+        async with _opened(_client(endpoint, f"bandmarket-probe-{secrets.token_hex(8)}", None, lambda _: None)):
+            pass
+    except aiomqtt.MqttError as error:
+        raise UserError(f"cannot connect to the broker at {endpoint}: {error}") from None
+
+
+def _client(
+    endpoint: Endpoint, client_id: str, will: aiomqtt.Will | None, receive: Callable[[aiomqtt.Message], None]
+) -> aiomqtt.Client:
+    class Handover(asyncio.Queue[aiomqtt.Message]):
+        """Queues nothing. That saves a task per message, and a flood backs up in TCP, not in memory."""
+
+        def put_nowait(self, message: aiomqtt.Message) -> None:
+            receive(message)
+
+    return aiomqtt.Client(
+        *endpoint.address,
+        username=endpoint.username,
+        password=endpoint.password,
+        tls_context=endpoint.tls,
+        identifier=client_id,
+        will=will,
+        keepalive=KEEPALIVE_SECONDS,
+        timeout=CONNECT_SECONDS,
+        max_inflight_messages=_BATCH,
+        queue_type=Handover,
+        logger=_client_log,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+
+
+@contextlib.asynccontextmanager
+async def _opened(client: aiomqtt.Client) -> AsyncIterator[None]:
+    """`async with client`, except that a handshake under way runs to its end, or its time limit.
+
+    Cancelled in its handshake, aiomqtt leaves the socket open or, on Python 3.11, carries on as if it had not been.
+    """
+    async with contextlib.AsyncExitStack() as stack:
+        stack.callback(client._client.disconnect)  # a handshake that times out leaves the socket open too
+        handshake = asyncio.create_task(stack.enter_async_context(client), name="mqtt-handshake")
+        try:
+            await asyncio.shield(handshake)
+        finally:
+            await handshake
+        yield
+
+
+async def _subscribe(client: aiomqtt.Client, subscriptions: list[tuple[str, int]]) -> None:
+    codes: Sequence[Any] = await client.subscribe(subscriptions, timeout=math.inf)  # the keepalive finds a dead broker
+    if refused := [topic for (topic, _), code in zip(subscriptions, codes, strict=False) if code.is_failure]:
+        log.error("the broker refused the subscription to %s; check its ACL", ", ".join(refused[:5]))
+
+
+def _payload(outgoing: Outgoing) -> bytes:
+    return b"" if outgoing.message is None else encode(outgoing.message)
+
+
+def _acknowledge_now(client: aiomqtt.Client) -> None:
+    """A broker with Nagle's algorithm on, as Mosquitto has by default, stalls 40 ms on a delayed ACK."""
+    connection = client._client.socket()
+    if hasattr(socket, "TCP_QUICKACK") and isinstance(connection, socket.socket):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+
+async def _publish_all(client: aiomqtt.Client, outbox: asyncio.Queue[Outgoing]) -> None:
+    async def publish(outgoing: Outgoing) -> None:
+        payload, qos = _payload(outgoing), int(outgoing.reliable)
+        await client.publish(outgoing.topic, payload, qos, outgoing.retain, timeout=math.inf)
+        if outgoing.reliable:
+            _acknowledge_now(client)
+        if outgoing.on_delivered:
+            outgoing.on_delivered()
+        outbox.task_done()
+
+    while True:
+        batch = [await outbox.get()]
+        while len(batch) < _BATCH and not outbox.empty():
+            batch.append(outbox.get_nowait())
+        await (publish(batch[0]) if len(batch) == 1 else asyncio.gather(*map(publish, batch)))

@@ -1,0 +1,66 @@
+"""Keep a process's retained presence true, and notice a second process of the same name.
+
+Client ids are unique per process, so twins never evict each other. Instead each process listens on
+its own presence topic:
+
+    it hears                          it does
+    its own announcement              nothing: the broker lets it publish and receive
+    nothing for a while               logs that the broker drops its messages
+    `offline` from another instance   announces again: that was a dead predecessor's will
+    a younger twin                    announces again, so that the twin learns of it
+    an older twin, live               reports it
+"""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from bandmarket_protocol.connection import Incoming, Outgoing
+from bandmarket_protocol.messages import MessageError, Presence, decode
+
+ECHO_SECONDS = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class OwnPresence:
+    def __init__(self, topic: str, send: Callable[[Outgoing], None]) -> None:
+        self.topic = topic
+        self.instance = secrets.token_hex(4)
+        self._since = datetime.now(UTC)
+        self._send = send
+        self._awaited_echo: asyncio.TimerHandle | None = None
+
+    def announcement(self, *, online: bool) -> Outgoing:
+        presence = Presence(online=online, instance=self.instance, since=self._since)
+        return Outgoing(self.topic, presence, reliable=True, retain=True)
+
+    def on_change(self, connected: bool) -> None:
+        self._stop_waiting()
+        if connected:
+            self._send(self.announcement(online=True))
+            self._awaited_echo = asyncio.get_running_loop().call_later(ECHO_SECONDS, self._no_echo)
+
+    def hears_older_twin(self, incoming: Incoming) -> bool:
+        """Take in a message from our own presence topic."""
+        try:
+            other = decode(incoming.payload, Presence)
+        except MessageError:
+            return False
+        if other.instance == self.instance:
+            self._stop_waiting()
+        elif not incoming.retained:
+            if other.online and other.since and (other.since, other.instance or "") < (self._since, self.instance):
+                return True
+            self._send(self.announcement(online=True))
+        return False
+
+    def _stop_waiting(self) -> None:
+        if self._awaited_echo:
+            self._awaited_echo.cancel()
+
+    def _no_echo(self) -> None:
+        # MQTT 3.1.1 acknowledges a refused publish like any other, so silence is the only sign.
+        log.error("the broker refused our message on %s, or will not deliver it; check its ACL", self.topic)

@@ -1,0 +1,48 @@
+"""What the two commands share: their common options, and errors as one message."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bandmarket_runtime.errors import UserError
+
+
+class Number(click.FloatRange):
+    """A range that also refuses NaN, which passes every comparison of click's own."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number: float = super().convert(value, param, ctx)
+        if math.isnan(number):
+            self.fail(f"{value} is not a number.")
+        return number
+
+
+def config_option(default: str) -> Callable[[Any], Any]:
+    return click.option(
+        "--config", "config_file", type=Path, default=default, show_default=True, metavar="FILE",
+        help="The configuration file.",
+    )  # fmt: skip
+
+
+log_option = click.option(
+    "--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True,
+    help="One line a record, on standard error.",
+)  # fmt: skip
+connect_option = click.option("--connect", is_flag=True, help="Also try the broker.")
+
+
+class Commands(click.Group):
+    """A group whose commands print a UserError as one message, without a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except UserError as error:
+            raise click.ClickException(str(error)) from None
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except OSError as error:  # such as a full disk under the output
+            raise click.ClickException(f"{error.filename or 'cannot go on'}: {error.strerror or error}") from None

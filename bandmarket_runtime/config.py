@@ -1,0 +1,133 @@
+"""Read a TOML file into a typed structure, or say what is wrong with it and where."""
+
+import difflib
+import json
+import operator
+import os
+import re
+import string
+import tomllib
+from collections.abc import Iterator
+from importlib.resources.abc import Traversable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+import msgspec.inspect
+
+from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.errors import UserError
+
+MAX_BYTES = 64 * 2**20
+
+T = TypeVar("T")
+
+
+class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of a configuration file. Checks across keys raise ValueError in `__post_init__`."""
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise UserError(f"{path}: {error.strerror}") from None
+    if len(raw) > MAX_BYTES:
+        raise UserError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def load(path: Path, kind: type[T]) -> T:
+    """Read a TOML file. Paths in it are relative to its folder, unless systemd has a credential of that name."""
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise UserError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise UserError(f"{path}: nested too deeply") from None
+    if "id" in document and "id" not in getattr(kind, "__struct_fields__", ()):
+        raise UserError(f"{path}: unknown key `id`; is this an agent's file? `bandmarket-agent` reads those")
+    return convert(document, kind, path)
+
+
+def convert(document: object, kind: type[T], path: Path) -> T:
+    """Check the parsed content of the file at `path` against `kind`."""
+
+    def decode(wanted: type, value: object) -> object:
+        if wanted is Duration:
+            return Duration.parse(value)
+        if wanted is Path and isinstance(value, str):
+            credential = Path(folder, value) if (folder := os.environ.get("CREDENTIALS_DIRECTORY")) else None
+            return credential if credential and credential.is_file() else path.absolute().parent / value
+        raise TypeError("expected text in quotes")
+
+    try:
+        return msgspec.convert(document, kind, dec_hook=decode)
+    except msgspec.ValidationError as error:
+        raise UserError(f"{path}: {_explain(str(error), kind)}") from None
+
+
+def write_starter(path: Path, template: Traversable, **values: str) -> None:
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(string.Template(template.read_text("utf-8")).substitute(values))
+    except FileExistsError:
+        raise UserError(f"{path}: exists already, and was left as it is") from None
+    except OSError as error:
+        raise UserError(f"{path}: {error.strerror}") from None
+
+
+def check_unchanged(running: object, new: object, *keys: str) -> None:
+    """For a reload: these keys only take effect at a start."""
+    for key in keys:
+        if operator.attrgetter(key)(running) != operator.attrgetter(key)(new):
+            raise UserError(f"a change of `{key}` needs a restart")
+
+
+def _explain(message: str, kind: type) -> str:
+    """Turn msgspec's "Object contains unknown field `x` - at `$.a[0]`" into the file's own terms."""
+    cause, _, place = message.partition(" - at `$")
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", cause, re.DOTALL):
+        cause = f"unknown key `{unknown[1]}`" + _suggestion(unknown[1], kind, "`")
+    elif unknown := re.fullmatch(r"Invalid (?:enum )?value '(.*)'", cause, re.DOTALL):
+        cause = f"unknown value '{unknown[1]}'" + _suggestion(unknown[1], kind, "'")
+    cause = cause.replace("Object missing required field", "missing key").replace("Expected", "expected")
+    for name, words in _TYPE_WORDS.items():
+        cause = re.sub(rf"`{name}( \| null)?`", words, cause)
+    place = re.sub(r"\[(\d+)\]", lambda index: f" #{int(index[1]) + 1}", place.strip("`."))
+    return f"{place}: {cause}" if place else cause
+
+
+_TYPE_WORDS = {
+    "float": "a number",
+    "int": "a whole number",
+    "str": "text",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
+}
+
+
+def _suggestion(word: str, kind: type, quote: str) -> str:
+    near = difflib.get_close_matches(word, set(_keys(msgspec.inspect.type_info(kind))) - {word}, n=1)
+    return f" (did you mean {quote}{near[0]}{quote}?)" if near else ""
+
+
+def _keys(info: Any) -> Iterator[str]:
+    """Every key, tag and choice in a structure."""
+    yield from filter(None, (getattr(info, "tag", None), *getattr(info, "values", ())))
+    for field in getattr(info, "fields", ()):
+        yield field.encode_name
+        yield from _keys(field.type)
+    for inner in getattr(info, "types", ()):
+        yield from _keys(inner)
+    if hasattr(info, "item_type"):
+        yield from _keys(info.item_type)

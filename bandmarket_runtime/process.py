@@ -1,0 +1,48 @@
+"""Run a daemon's coroutine until it ends or a signal stops it, with its tasks supervised."""
+
+import asyncio
+import contextlib
+import functools
+import gc
+import signal
+from collections.abc import AsyncIterator, Coroutine
+from typing import Any
+
+import uvloop
+
+from bandmarket_runtime.errors import raise_first
+
+Job = Coroutine[Any, Any, None]
+
+
+def settle_memory() -> None:
+    """Messages are made of many small lists, and each full garbage collection would walk every loaded module."""
+    gc.freeze()
+
+
+def run(main: Job) -> None:
+    """SIGTERM and SIGINT cancel `main`, so that its `finally` blocks shut down in order. Repeats are ignored."""
+
+    async def until_signalled() -> None:
+        task = asyncio.create_task(main, name="main")
+        stop_once = functools.cache(task.cancel)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop_once)
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    settle_memory()
+    uvloop.run(until_signalled())
+
+
+@contextlib.asynccontextmanager
+async def background(**jobs: Job) -> AsyncIterator[None]:
+    """Run named tasks beside the block. If one fails, the block ends with its error."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(job, name=name) for name, job in jobs.items()]
+            yield
+            for task in tasks:
+                task.cancel()
+    except ExceptionGroup as errors:
+        raise_first(errors)

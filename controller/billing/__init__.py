@@ -1,0 +1,1 @@
+"""What tenants owe, added up from the ledger's reservations."""

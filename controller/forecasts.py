@@ -1,0 +1,112 @@
+"""Keeps the forecaster in step with the ledger.
+
+A cycle starts shortly before its period, while the one before is still being measured. So the forecaster
+proper learns only from finished periods, and a throwaway copy also sees the running one. It never moves
+past the last period with any demand, so an outage that is filled in later leaves no mark.
+
+Its state is saved in the ledger, and a restart carries on from there with the same forecasts.
+"""
+
+import logging
+import math
+from collections.abc import Iterator
+from concurrent.futures import Future
+from datetime import datetime
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array
+from controller.ledger.store import Ledger
+from controller.model.period import Period
+from controller.model.roster import realign
+from controller.model.rules import PoolRules
+from controller.worker import DaemonThreads
+from forecasting import state
+from forecasting.fitting import fit_all
+from forecasting.forecast import Forecast
+from forecasting.forecaster import Forecaster
+
+_TENANTS_SAVED_PER_PERIOD = 2000  # a larger state is saved less often, and a restart relearns the periods since
+
+log = logging.getLogger(__name__)
+
+
+class LedgerForecaster:
+    """Every method blocks."""
+
+    def __init__(self, ledger: Ledger, rules: PoolRules) -> None:
+        self._ledger = ledger
+        self._rules = rules
+        self._forecaster = Forecaster(rules.forecast_settings, len(self._tenants))
+        self._learnt_until: datetime | None = None
+        self._unsaved = 0
+        self._fit: tuple[int, Future[Array]] | None = None
+
+    def forecast(self, period: Period, rules: PoolRules | None = None) -> Forecast:
+        """`terms` are those in force, if they may have changed."""
+        if rules is not None and rules is not self._rules:
+            self._reconfigure(rules)
+        running = period.shifted(-1)
+        if self._learnt_until is None or self._learnt_until > running.start:
+            self._learnt_until = self._start_over(running)
+        for finished, demand, portions in self._history(self._learnt_until, running.start):
+            self._forecaster.observe(finished.index, demand, portions)
+            self._learnt_until, self._unsaved = finished.end, self._unsaved + 1
+        self._keep_fitted(running.index)
+
+        ahead = state.rearranged(self._forecaster, self._tenants, self._tenants)
+        for _, demand, portions in self._history(running.start, running.end):
+            ahead.observe(running.index, demand, portions)
+        return ahead.forecast(period.index, self._rules.expected_mbps)
+
+    def save(self) -> None:
+        if self._learnt_until and self._unsaved >= math.ceil(len(self._tenants) / _TENANTS_SAVED_PER_PERIOD):
+            self._ledger.save_forecaster(self._learnt_until, state.save(self._forecaster, self._tenants))
+            self._unsaved = 0
+
+    @property
+    def _tenants(self) -> tuple[str, ...]:
+        return self._rules.roster.tenants
+
+    def _reconfigure(self, rules: PoolRules) -> None:
+        if rules.forecast_settings == self._rules.forecast_settings:
+            self._forecaster = state.rearranged(self._forecaster, self._tenants, rules.roster.tenants)
+        else:
+            self._learnt_until = None
+        if self._learnt_until is None or rules.roster.tenants != self._tenants:
+            self._fit = None
+        self._rules = rules
+
+    def _start_over(self, running: Period) -> datetime:
+        """From the saved state if that is usable, or else from the latest stretch of history."""
+        settings, saved = self._rules.forecast_settings, self._ledger.saved_forecaster()
+        if saved and saved[0] <= running.start and (restored := state.restore(saved[1], settings, self._tenants)):
+            self._forecaster = restored
+            return saved[0]
+        self._forecaster = Forecaster(settings, len(self._tenants))
+        latest = self._ledger.last_measured(running.length, before=running.start) or running
+        return latest.end - self._rules.config.forecast.history
+
+    def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Period, Array, Array | None]]:
+        """Each measured period with its demand, and the portions that were guaranteed in it."""
+        reservations = self._ledger.reservations(since, until)
+        reservation = next(reservations, None)
+        for demand in self._ledger.demand(self._rules.config.schedule.period, since, until):
+            while reservation and reservation.summary.period.start < demand.period.start:
+                reservation = next(reservations, None)
+            portions = None
+            if reservation and reservation.summary.period == demand.period:
+                portions = realign(reservation.portions, reservation.tenants, self._tenants, 0)
+            mbps = demand.mbps(peak=self._rules.forecast_settings.peak)
+            yield demand.period, realign(mbps, demand.tenants, self._tenants), portions
+
+    def _keep_fitted(self, period: int) -> None:
+        """Take the parameters of a fit that has ended, and start the next fit when it is due."""
+        settings = self._rules.config.forecast
+        if self._fit and self._fit[1].done():
+            (began, fit), self._fit = self._fit, None
+            self._forecaster.adopt(began, fit.result())
+            self._unsaved += len(self._tenants)
+            log.info("fitted %d of %d tenants", np.isfinite(fit.result()[0]).sum(), len(self._tenants))
+        if self._fit is None and (history := self._forecaster.fit_due(period, self._rules.refit_periods)) is not None:
+            self._fit = period, DaemonThreads().submit(fit_all, history, settings.fit_limit.total_seconds())

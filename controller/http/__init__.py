@@ -1,5 +1,0 @@
-"""The HTTP listener: the status page, the read-only API under it, metrics and probes. See docs/status-page.md."""
-
-from controller.http.server import serving
-
-__all__ = ["serving"]

@@ -1,0 +1,155 @@
+"""A period's reservation: what the ledger stores, and the forms in which others see it."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bandmarket_protocol.messages import Grant, Status
+from bandmarket_runtime.arrays import Array, Indices, Mask
+from controller.model.period import Period, iso
+from controller.model.roster import realign
+from forecasting.forecast import Basis
+
+BASIS_NAMES = np.array([basis.name.lower() for basis in Basis])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Summary:
+    """Everything about a reservation but its tenants."""
+
+    pool: str
+    period: Period
+    status: Status
+    reason: str
+    method: str
+    reserved_mbps: float
+    unpooled_mbps: float
+    forecast_mbps: float
+    """μᵀx, the guaranteed demand that was expected."""
+    realised_mbps: float | None = None
+    """The guaranteed demand that came, once any of it has been measured."""
+    unit_cost: float
+    epsilon: float
+    theta: float
+    scarcity_price: float
+    """λ, charged per Mbit/s on top of the unit cost while the capacity binds."""
+    capacity_mbps: float | None
+    gap: float | None
+    """None when nothing was proven."""
+    gaps: tuple[float | None, ...]
+    step: float
+    exchanges: int
+    round_seconds: float
+    committed_at: datetime
+    fence: int
+    """The fencing number of the leader that committed it."""
+
+    @property
+    def saving(self) -> float:
+        """The share of the unpooled reservation that pooling saves."""
+        return max(1 - self.reserved_mbps / self.unpooled_mbps, 0.0) if self.unpooled_mbps else 0.0
+
+    @property
+    def violated(self) -> bool | None:
+        return None if self.realised_mbps is None else self.realised_mbps > self.reserved_mbps * (1 + 1e-6)
+
+    def to_json(self) -> dict[str, Any]:
+        plain = ("status", "method", "reserved_mbps", "unpooled_mbps", "theta", "gap", "exchanges")
+        more = ("round_seconds", "reason", "fence", "scarcity_price", "forecast_mbps", "realised_mbps")
+        return {
+            "pool": self.pool,
+            "period_start": iso(self.period.start),
+            "period_end": iso(self.period.end),
+        } | {name: getattr(self, name) for name in plain + more}
+
+    def sentence(self) -> str:
+        gap = "none" if self.gap is None else f"{self.gap:.1e}"
+        return (
+            f"{self.period} {self.status}: reserved {self.reserved_mbps:,.1f} Mbit/s,"
+            f" {self.saving:.0%} below unpooled, gap {gap}, {self.round_seconds:.2f} s; {self.reason}"
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reservation:
+    summary: Summary
+    tenants: tuple[str, ...]
+    portions: Array
+    prices: Array
+    mean_mbps: Array
+    sd_mbps: Array
+    silent_periods: Array
+    """Periods since each tenant last answered: 0 if it did in this one, infinite if it never has."""
+    basis: Array
+    """What each tenant's forecast rested on, as a `Basis`."""
+
+    @cached_property
+    def answered(self) -> Mask:
+        answered: Mask = self.silent_periods == 0
+        return answered
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {tenant: row for row, tenant in enumerate(self.tenants)}
+
+    @cached_property
+    def charges(self) -> Array:
+        return self.prices * self.portions + 0.0  # no negative zero
+
+    @cached_property
+    def alone_mbps(self) -> Array:
+        """What each tenant would have had to reserve for its portion without the pool."""
+        return self.portions * (self.mean_mbps + self.summary.theta * self.sd_mbps)
+
+    @cached_property
+    def rates_mbps(self) -> Array:
+        """K divided among the tenants, in proportion to what each would reserve alone."""
+        return self.alone_mbps * (1 - self.summary.saving)
+
+    def tenants_by_basis(self) -> dict[str, int]:
+        counts = np.bincount(self.basis.astype(int), minlength=len(BASIS_NAMES))
+        return dict(zip(BASIS_NAMES.tolist(), counts.tolist(), strict=True))
+
+    def realised(self, tenants: tuple[str, ...], demand: Array) -> float | None:
+        """Σ xᵢDᵢ. A tenant that was not measured counts with its forecast."""
+        demand = realign(demand, tenants, self.tenants)
+        if np.isnan(demand).all():
+            return None
+        return float(self.portions @ np.where(np.isnan(demand), self.mean_mbps, demand))
+
+    def grant(self, rows: Indices) -> Grant:
+        return Grant(
+            period_start=self.summary.period.start,
+            expires_at=self.summary.period.end,
+            status=self.summary.status,
+            fence=self.summary.fence,
+            tenants=[self.tenants[row] for row in rows.tolist()],
+            portions=self.portions[rows].tolist(),
+            rates_mbps=self.rates_mbps[rows].tolist(),
+            prices=self.prices[rows].tolist(),
+            charges=self.charges[rows].tolist(),
+            answered=self.answered[rows].tolist(),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        columns = {
+            "portion": self.portions,
+            "price": self.prices,
+            "charge": self.charges,
+            "mean_mbps": self.mean_mbps,
+            "sd_mbps": self.sd_mbps,
+            "answered": self.answered,
+            "rate_mbps": self.rates_mbps,
+            "basis": BASIS_NAMES[self.basis.astype(int)],
+        }
+        rows = zip(self.tenants, *(column.tolist() for column in columns.values()), strict=True)
+        keys = ("id", *columns)
+        return self.summary.to_json() | {"tenants": [dict(zip(keys, row, strict=True)) for row in rows]}
+
+
+def proven(gap: float) -> float | None:
+    return gap if math.isfinite(gap) else None

@@ -1,0 +1,49 @@
+"""Who is in the pool: the order of tenants in every array, and the agent that speaks for each."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array, Indices, Mask
+
+
+class Roster:
+    def __init__(self, tenants: Sequence[str], agents: Sequence[str]) -> None:
+        """`agents[i]` speaks for `tenants[i]`."""
+        self.tenants = tuple(tenants)
+        members: dict[str, list[int]] = defaultdict(list)
+        for index, agent in enumerate(agents):
+            members[agent].append(index)
+        self.agents: dict[str, Indices] = {agent: np.array(rows) for agent, rows in members.items()}
+        self.agent_of = tuple(agents)
+        self._agent_names = list(self.agents)
+        self._grouped = np.concatenate(list(self.agents.values()))
+        self._group_ends = np.cumsum([len(rows) for rows in self.agents.values()])
+        self._names = np.array(tenants, dtype=object)
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {tenant: row for row, tenant in enumerate(self.tenants)}
+
+    def by_agent(self, tenants: Mask) -> Iterator[tuple[str, Indices]]:
+        """Each agent that has any of these tenants, with their rows."""
+        places = np.flatnonzero(tenants[self._grouped])
+        rows, ends = self._grouped[places], np.searchsorted(places, self._group_ends)
+        starts = np.concatenate([[0], ends[:-1]])
+        for agent in np.flatnonzero(starts < ends).tolist():
+            yield self._agent_names[agent], rows[starts[agent] : ends[agent]]
+
+    def names(self, rows: Indices) -> list[str]:
+        names: list[str] = self._names[rows].tolist()
+        return names
+
+
+def realign(values: Array, tenants: Sequence[str], onto: Sequence[str], missing: float = np.nan) -> Array:
+    """Reorder `values`, which follow `tenants`, to follow `onto`."""
+    if tenants == onto:
+        return values
+    position = {tenant: index for index, tenant in enumerate(tenants)}
+    rows = np.array([position.get(tenant, -1) for tenant in onto], dtype=np.intp)
+    return np.append(values, missing)[rows]

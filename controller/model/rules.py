@@ -1,0 +1,108 @@
+"""The pool's standing rules, and how they turn a forecast into a round and a round into a reservation.
+
+Nothing here does I/O, so the daemon and the offline commands share it.
+"""
+
+import math
+from datetime import datetime
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array
+from controller.config import Config
+from controller.model.period import Period
+from controller.model.reservation import Reservation, Summary, proven
+from controller.model.roster import Roster, realign
+from controller.round.machine import Outcome
+from forecasting.forecast import Forecast
+from forecasting.forecaster import Settings
+from pricing.cost import PoolCost
+from pricing.market import Market
+from pricing.negotiation import Negotiation
+
+
+class PoolRules:
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        tenants = config.tenants
+        self.roster = Roster([t.id for t in tenants], [t.agent_id for t in tenants])
+        self.expected_mbps = np.array([t.expected_mbps for t in tenants], dtype=float)
+        self._default_portions = np.array([t.held_portion for t in tenants], dtype=float)
+        self._lower = np.array([t.min_portion for t in tenants], dtype=float)
+        self._upper = np.array([t.max_portion for t in tenants], dtype=float)
+        period, forecast = config.schedule.period, config.forecast
+        self.forecast_settings = Settings(
+            period.total_seconds(), config.pool.epsilon, forecast.model, forecast.theta, forecast.demand == "peak"
+        )
+        self.refit_periods = max(forecast.refit // period, 1)
+
+    def cost(self, forecast: Forecast) -> PoolCost:
+        return PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.config.pool.unit_cost)
+
+    def negotiation(self, period: Period, forecast: Forecast, previous: Reservation | None) -> Negotiation:
+        pool, settings = self.config.pool, self.config.round
+        market = Market(self.cost(forecast), self._lower, self._upper, pool.limit_mbps or math.inf, pool.max_scarcity)
+        scarcity = previous.summary.scarcity_price if previous and pool.limit_mbps else 0.0
+        held = self._held(period, previous)
+        return Negotiation(market, held, settings.method, inertia=settings.inertia, scarcity=scarcity)
+
+    def reservation(
+        self,
+        period: Period,
+        forecast: Forecast,
+        outcome: Outcome,
+        previous: Reservation | None,
+        *,
+        round_seconds: float,
+        now: datetime,
+        fence: int = 0,
+        troubles: tuple[str, ...] = (),
+    ) -> Reservation:
+        cost, decision = self.cost(forecast), outcome.decision
+        summary = Summary(
+            pool=self.config.pool.name,
+            period=period,
+            status=outcome.status,
+            reason="; ".join((outcome.reason, *troubles)),
+            method=outcome.method,
+            reserved_mbps=decision.reserved_mbps,
+            unpooled_mbps=float(cost.alone @ decision.portions),
+            forecast_mbps=float(cost.mean @ decision.portions),
+            unit_cost=cost.unit_cost,
+            epsilon=self.config.pool.epsilon,
+            theta=cost.theta,
+            scarcity_price=decision.scarcity,
+            capacity_mbps=self.config.pool.limit_mbps,
+            gap=proven(decision.gap),
+            gaps=tuple(map(proven, outcome.gaps)),
+            step=outcome.step,
+            exchanges=outcome.exchanges,
+            round_seconds=round_seconds,
+            committed_at=now,
+            fence=fence,
+        )
+        return Reservation(
+            summary=summary,
+            tenants=self.roster.tenants,
+            portions=decision.portions,
+            prices=decision.prices,
+            mean_mbps=cost.mean,
+            sd_mbps=cost.sd,
+            basis=forecast.basis.astype(float),
+            silent_periods=np.where(decision.answered, 0, self._silence(period, previous)),
+        )
+
+    def _held(self, period: Period, previous: Reservation | None) -> Array:
+        """A tenant without an answer keeps its last portion for a few periods, then gets its default."""
+        if previous is None:
+            return self._default_portions
+        recent = self._silence(period, previous) <= self.config.round.hold_periods
+        last = realign(previous.portions, previous.tenants, self.roster.tenants)
+        return np.where(recent, last, self._default_portions)
+
+    def _silence(self, period: Period, previous: Reservation | None) -> Array:
+        """How many periods each tenant will have been silent for, unless it answers in this one."""
+        if previous is None:
+            return np.full(len(self.roster.tenants), np.inf)
+        elapsed = max((period.start - previous.summary.period.start) // period.length, 1)
+        return realign(previous.silent_periods, previous.tenants, self.roster.tenants, np.inf) + elapsed

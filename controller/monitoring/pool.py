@@ -1,0 +1,89 @@
+"""The API's documents about the pool as a whole. Their fields are a promise: add to them, never change one."""
+
+import math
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+from msgspec import structs
+
+from controller.config import Enforce
+from controller.ledger.store import Ledger
+from controller.model.period import Period, iso
+from controller.model.reservation import Summary
+from controller.monitoring.snapshot import Snapshot
+from pricing.certificate import TOLERANCE
+
+Document = dict[str, Any]
+
+
+def status(snapshot: Snapshot, *, reasons: bool) -> Document:
+    """Reasons are free text, which can name tenants and hosts."""
+    config, latest = snapshot.config, snapshot.latest
+    return {
+        "now": iso(snapshot.now),
+        "pool": config.pool.name,
+        "leading": snapshot.leading,
+        "period_seconds": config.schedule.period.total_seconds(),
+        "epsilon": config.pool.epsilon,
+        "gap_tolerance": TOLERANCE,
+        "enforcers": _enforcers(config.enforce),
+        "tenants": len(snapshot.roster.tenants),
+        "agents": len(snapshot.roster.agents),
+        "agents_online": len(snapshot.online),
+        "problems": [{"part": part, "reason": why if reasons else None} for part, why in snapshot.problems.items()],
+        "latest": _reservation(latest.summary) | _round(latest.summary, reasons) if latest else None,
+    }
+
+
+def periods(snapshot: Snapshot, ledger: Ledger, last: int) -> Document:
+    """The `last` periods up to the running one, and the next if it is committed. Blocks on the ledger."""
+    running = Period.containing(snapshot.now, snapshot.config.schedule.period)
+    since = running.shifted(1 - last).start
+    summaries = ledger.summaries(since, running.shifted(1).end)
+    earlier = ledger.summaries(until=since, last=1)
+    return {
+        "periods": [_reservation(summary) | _outcome(summary, snapshot.now) for summary in summaries],
+        "missed": list(_missed([summary.period for summary in earlier + summaries], since, running)),
+    }
+
+
+def _enforcers(enforce: Enforce) -> list[str]:
+    """A dry run enforces nothing."""
+    in_earnest = structs.replace(enforce, htb=None) if enforce.htb and enforce.htb.dry_run else enforce
+    return [name for name, settings in structs.asdict(in_earnest).items() if settings]
+
+
+def _reservation(summary: Summary) -> Document:
+    return {
+        "period_start": iso(summary.period.start),
+        "period_end": iso(summary.period.end),
+        "status": summary.status,
+        "reserved_mbps": summary.reserved_mbps,
+        "unpooled_mbps": summary.unpooled_mbps,
+        "forecast_mbps": summary.forecast_mbps,
+    }
+
+
+def _round(summary: Summary, reasons: bool) -> Document:
+    return {
+        "method": summary.method,
+        "exchanges": summary.exchanges,
+        "round_seconds": summary.round_seconds,
+        "gap": summary.gap,
+        "gaps": summary.gaps,
+        "reason": summary.reason if reasons else None,
+    }
+
+
+def _outcome(summary: Summary, now: datetime) -> Document:
+    """A period is judged only when it is over: until then its demand can still change."""
+    return {"realised_mbps": summary.realised_mbps, "violated": summary.violated if summary.period.end <= now else None}
+
+
+def _missed(reserved: list[Period], since: datetime, running: Period) -> Iterator[Document]:
+    """The stretches without a reservation. The time before the pool's first one is not among them."""
+    for period, following in zip(reserved, [*reserved[1:], running.shifted(1)], strict=False):
+        start, end = max(period.end, since), following.start
+        if start < end:
+            yield {"start": iso(start), "end": iso(end), "periods": math.ceil((end - start) / running.length)}

@@ -1,0 +1,25 @@
+"""What the controller knows of itself at one moment, for the HTTP listener to show."""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass
+from datetime import datetime
+
+from controller.config import Config
+from controller.model.reservation import Reservation
+from controller.model.roster import Roster
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Snapshot:
+    now: datetime
+    config: Config
+    roster: Roster
+    leading: bool
+    """False for a standby, which has no broker connection and waits for the leader to fail."""
+    latest: Reservation | None
+    """The last one committed. Its period may lie ahead, or be over."""
+    online: Set[str]
+    problems: Mapping[str, str]
+    """What is failing, by part ("broker", "ledger", "forecast", "demand", "webhook", ...), with the reason."""
+    unhealthy: list[str]
+    unready: list[str]

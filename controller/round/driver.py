@@ -1,0 +1,64 @@
+"""Drives a round on the real clock.
+
+Large rounds compute in a thread, so the event loop keeps reading meanwhile. Whatever that computation does,
+be it slow or broken, the round ends by its deadline with the best decision so far.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from bandmarket_protocol.messages import Quote, Reply
+from bandmarket_runtime.waiting import at_most
+from controller.round.machine import Outcome, Round
+from controller.worker import Worker
+
+_THREADED_TENANTS = 3000  # below this, a step is over sooner than a thread could start
+_GIVE_UP = 0.98  # of the deadline
+
+log = logging.getLogger(__name__)
+
+
+class LiveRound:
+    def __init__(self, round_: Round, send: Callable[[str, Quote], None], tenants: int, deadline: float) -> None:
+        self._round = round_
+        self._send = send
+        self._worker = Worker("the round") if tenants >= _THREADED_TENANTS else None
+        self._clock = asyncio.get_running_loop().time
+        self._ends_at = self._clock() + _GIVE_UP * deadline
+        self._events: list[Callable[[float], None]] = []
+        self._news = asyncio.Event()
+
+    def receive(self, agent: str, reply: Reply) -> None:
+        self._note(partial(self._round.receive, agent, reply))
+
+    def set_online(self, agent: str, online: bool) -> None:
+        self._note(partial(self._round.set_online, agent, online))
+
+    async def run(self) -> Outcome:
+        try:
+            async with asyncio.timeout_at(self._ends_at):
+                while self._round.outcome is None:
+                    await self._step()
+        except TimeoutError:
+            pass
+        except Exception:  # the period needs its reservation all the same
+            log.exception("the round failed, and ends with its best decision so far")
+        return self._round.outcome or self._round.conclusion()
+
+    def _note(self, event: Callable[[float], None]) -> None:
+        self._events.append(event)
+        self._news.set()
+
+    async def _step(self) -> None:
+        events, self._events, now = self._events, [], self._clock()
+        for event in events:
+            event(now)
+        if now < self._round.wake_at:
+            self._news.clear()
+            await at_most(self._round.wake_at - self._clock(), self._news.wait())
+            return
+        advance = partial(self._round.advance, now)
+        for agent, quote in await self._worker.run(advance, None) if self._worker else advance():
+            self._send(agent, quote)

@@ -1,0 +1,148 @@
+import asyncio
+import threading
+
+import pytest
+from msgspec import structs
+
+from controller.config import Enforce, Pool, Tenant
+from controller.enforcement.htb.settings import Htb
+from controller.model.period import iso
+from controller.monitoring import routes
+from tests.support.pools import write_config
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+
+SIZES = [{"id": name, "expected_mbps": mbps} for name, mbps in {"bolt": 300, "Cask": 100, "acme": 200}.items()]
+
+
+async def ids(site, query):
+    return [tenant["id"] for tenant in (await site.api(f"tenants?{query}"))["tenants"]]
+
+
+async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
+    assert (await site.api("status"))["latest"] is None
+    await site.join("acme")
+    summary = (await site.play()).summary
+    status = await site.api("status")
+    latest = status.pop("latest")
+    assert status == {
+        "now": "2026-03-01T12:10:00Z",
+        "pool": "default",
+        "leading": True,
+        "period_seconds": 600,
+        "epsilon": 0.01,
+        "gap_tolerance": 1e-4,
+        "enforcers": [],
+        "tenants": 2,
+        "agents": 2,
+        "agents_online": 1,
+        "problems": [],
+    }
+    fields = "status reserved_mbps unpooled_mbps forecast_mbps method exchanges round_seconds gap reason"
+    assert latest == {name: getattr(summary, name) for name in fields.split()} | {
+        "period_start": "2026-03-01T12:10:00Z",
+        "period_end": "2026-03-01T12:20:00Z",
+        "gaps": list(summary.gaps),
+    }
+
+
+async def test_a_dry_run_does_not_count_as_enforcing(site):
+    shapeable = {"pool": Pool(link_mbps=1000), "tenants": (Tenant(id="acme", prefixes=("192.0.2.0/24",)),)}
+    for dry_run, enforcers in ((False, ["htb"]), (True, [])):
+        enforce = Enforce(htb=Htb(interface="uplink", dry_run=dry_run))
+        await site.disguise(config=structs.replace(site.leader.rules.config, enforce=enforce, **shapeable))
+        assert (await site.api("status"))["enforcers"] == enforcers
+
+
+async def test_a_period_is_judged_once_it_is_measured_and_over(site):
+    await site.play_measured(0.5)
+    await site.play_measured(1.5)
+    await site.play()
+    await site.play_measured(1.5)
+    periods = (await site.api("periods"))["periods"]
+    assert [period["violated"] for period in periods] == [False, True, None, None]
+    assert periods[2]["realised_mbps"] is None
+    assert periods[3]["realised_mbps"] == pytest.approx(1.5 * periods[3]["reserved_mbps"])
+
+
+async def test_periods_are_missed_from_the_first_reservation_until_now(site):
+    async def missed(last):
+        return [stretch["periods"] for stretch in (await site.api(f"periods?last={last}"))["missed"]]
+
+    assert await missed(100) == []
+    await site.play()
+    site.miss(3)
+    await site.play()
+    assert await missed(100) == [3]
+    site.miss(2)
+    assert [await missed(last) for last in (100, 4, 1)] == [[3, 2], [1, 2], [1]]
+    stretch = {"start": iso(site.running.start), "end": iso(site.running.end), "periods": 1}
+    assert await site.api("periods?last=1") == {"periods": [], "missed": [stretch]}
+
+
+async def test_tenants_are_searched_sorted_and_paged(open_site):
+    site = await open_site(tenants=SIZES)
+    await site.join("bolt")
+    reservation = await site.play()
+    assert await ids(site, "") == ["acme", "bolt", "Cask"]
+    assert await ids(site, "sort=agent&order=desc") == ["Cask", "bolt", "acme"]
+    assert await ids(site, "sort=rate_mbps") == ["Cask", "acme", "bolt"]
+    assert await ids(site, "sort=agent_online&order=desc") == ["bolt", "acme", "Cask"]
+    assert await ids(site, "sort=answered") == ["acme", "Cask", "bolt"]
+    assert await ids(site, "search=c&offset=1&limit=1") == ["Cask"]
+    assert await ids(site, "search=.*") == await ids(site, "offset=3") == []
+
+    committed = reservation.to_json()["tenants"][0]
+    figures = {name: committed[name] for name in ("id", "portion", "rate_mbps", "price", "charge", "answered", "basis")}
+    assert await site.api("tenants?search=BOL") == {
+        "period_start": "2026-03-01T12:10:00Z",
+        "total": 3,
+        "matching": 1,
+        "tenants": [figures | {"agent": "bolt", "agent_online": True}],
+    }
+
+
+async def test_a_tenant_added_since_the_last_round_has_no_figures_and_sorts_last(open_site, tmp_path):
+    site = await open_site(tenants=SIZES)
+    await site.play()
+    await site.controller.reload(write_config(tmp_path, tenants=["added", *SIZES[1:]]))
+    assert await ids(site, "sort=rate_mbps") == ["Cask", "acme", "added"]
+    assert await ids(site, "sort=rate_mbps&order=desc") == ["acme", "Cask", "added"]
+    [added] = (await site.api("tenants?search=added"))["tenants"]
+    assert added["portion"] is added["answered"] is added["basis"] is None
+
+
+async def test_a_bad_parameter_is_a_400_with_the_reason(site):
+    for route, reason in {
+        "status?verbose=1": "unknown parameter 'verbose'",
+        "periods?last=0": "last must be a whole number from 1 to 5000",
+        "periods?last=1&last=2": "more than once",
+        f"periods?last={'9' * 5000}": "last must be",
+        "tenants?limit=1001": "from 1 to 1000",
+        "tenants?offset=-1": "offset must be",
+        "tenants?offset=²": "offset must be",
+        "tenants?sort=size": "sort must be one of id, ",
+        "tenants?order=": "asc, desc",
+    }.items():
+        status, body = await site.get(f"/api/v1/{route}")
+        assert status == 400
+        assert reason in body["error"]
+
+
+async def test_a_hanging_ledger_holds_up_only_the_history(site, monkeypatch):
+    released = threading.Event()
+    with monkeypatch.context() as patch:
+        patch.setattr(routes, "LEDGER_SECONDS", 0.2)
+        patch.setattr(site.controller.ledger, "summaries", lambda *_, **__: released.wait(30) and [])
+        answers = await asyncio.gather(*(site.get(f"/api/v1/{route}") for route in ("periods", "status", "tenants")))
+        released.set()
+    assert [status for status, _ in answers] == [503, 200, 200]
+    assert answers[0][1] == {"error": "reading the ledger took over 0.2 s"}
+    assert await site.api("periods") == {"periods": [], "missed": []}
+
+
+async def test_it_is_read_only_and_forbids_outside_assets(site):
+    async with site.session.post(f"{site.url}/api/v1/status") as response:
+        assert response.status == 405
+    async with site.session.get(site.url) as response:
+        assert response.headers["Content-Security-Policy"].startswith("default-src 'none'; script-src 'self';")
