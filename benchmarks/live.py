@@ -16,9 +16,10 @@ from bandmarket.offline.demo.play import Options, play
 from bandmarket.offline.traffic import Traffic
 from bandmarket_runtime import logs, process
 from benchmarks import rig
-from controller.config import ControllerBroker, RoundSettings
+from controller.config import ControllerBroker
 from controller.daemon import Controller
 from controller.model.reservation import Reservation, Summary
+from controller.model.settings import RoundSettings
 from pricing.methods.method import MethodName
 
 _TICK_SECONDS = 0.002

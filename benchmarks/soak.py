@@ -80,10 +80,10 @@ class Pool:
 
     async def play(self, leader: Leader) -> str:
         """Report demand, run the next period's cycle, and step into that period. Returns how its round ended."""
-        timing, reports = leader.rules.config.schedule, leader.meter.reports + len(self.agents)
+        timing, reports = leader.cycle.config.schedule, leader.observer.reports.count + len(self.agents)
         for agent, tenants, _ in self.agents:
             agent.report({tenant: self._random.uniform(150, 250) for tenant in tenants})
-        await until(lambda: leader.meter.reports >= reports)
+        await until(lambda: leader.observer.reports.count >= reports)
         period = Period.containing(self.now, timing.period).shifted(1)
         self.now = period.start - timing.lead
         reservation = await leader.cycle.run(period)

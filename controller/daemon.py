@@ -1,4 +1,7 @@
-"""A controller: it stands by until it wins its pool, leads it, and stands by again if it loses it."""
+"""A controller: it stands by until it wins its pool, leads it, and stands by again if it loses it.
+
+`leader` is what it does while it leads.
+"""
 
 import asyncio
 import contextlib
@@ -17,7 +20,6 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.process import background
 from bandmarket_runtime.reloading import Hangups
 from bandmarket_runtime.retries import attempt
-from controller import monitoring as http
 from controller.config import Config, load
 from controller.leader import Leader
 from controller.ledger.database import Database
@@ -27,6 +29,7 @@ from controller.ledger.store import Ledger
 from controller.model.period import utc_now
 from controller.model.rules import PoolRules
 from controller.monitoring.metrics import Metrics
+from controller.monitoring.server import serving
 from controller.monitoring.snapshot import Snapshot
 
 _LEDGER_ACCESS = ("ledger.url", "ledger.password_file", "ledger.password_env", "ledger.takeover")
@@ -36,7 +39,10 @@ log = logging.getLogger(__name__)
 
 
 class Controller:
+    """Owns what outlasts a term as leader: the configuration, the election and the metrics. `started` makes one."""
+
     def __init__(self, config: Config, broker: Broker, database: Database, now: Callable[[], datetime]) -> None:
+        self.config = config
         self.rules = PoolRules(config)
         self.broker = broker
         self.ledger = Ledger(database, config.pool.name)
@@ -60,7 +66,9 @@ class Controller:
     @contextlib.asynccontextmanager
     async def leading(self) -> AsyncIterator[Leader]:
         async with self._election.won() as ledger:
-            self.leader = Leader(self.rules, self.broker, ledger, self.metrics, self._now, self._election.sure)
+            self.leader = Leader(
+                self.config, self.rules, self.broker, ledger, self.metrics, self._now, self._election.sure
+            )
             try:
                 async with self.leader.connected():
                     yield self.leader
@@ -70,29 +78,30 @@ class Controller:
     async def reload(self, config_file: Path) -> None:
         """Take up a changed file before the next cycle. A bad one changes nothing."""
         try:
-            rules = await asyncio.to_thread(lambda: PoolRules(load(config_file)))
-            rules.config.check_secrets()
-            check_unchanged(self.rules.config, rules.config, *_NEED_RESTART)
+            config = await asyncio.to_thread(load, config_file)
+            rules = await asyncio.to_thread(PoolRules, config)
+            config.check_secrets()
+            check_unchanged(self.config, config, *_NEED_RESTART)
         except UserError as error:
             self._reload_error = str(error)
             log.error("kept the running configuration: %s", error)
         else:
-            self.rules, self._reload_error = rules, None
+            self.config, self.rules, self._reload_error = config, rules, None
             if self.leader:
-                await self.leader.reconfigure(rules)
-            log.info("reloaded %s: %d tenants", config_file, len(rules.config.tenants))
+                await self.leader.reconfigure(config, rules)
+            log.info("reloaded %s: %d tenants", config_file, len(config.tenants))
 
     def snapshot(self) -> Snapshot:
         leader, now = self.leader, self._now()
         own = {"ledger": self._election.outage.reason, "configuration": self._reload_error}
         problems = {part: reason for part, reason in own.items() if reason} | (leader.problems() if leader else {})
-        latest, unhealthy = (leader.cycle.latest, leader.health()) if leader else (None, [])
+        latest, unhealthy = (leader.recent.latest, leader.health()) if leader else (None, [])
         unready = [f"the {part} is failing" for part in ("broker", "ledger") if part in problems]
         if leader and (latest is None or latest.summary.period.end <= now):
             unready.append("no reservation is in force")
         return Snapshot(
             now=now,
-            config=self.rules.config,
+            config=self.config,
             roster=self.rules.roster,
             leading=leader is not None,
             latest=latest,
@@ -121,9 +130,7 @@ async def started(config: Config, now: Callable[[], datetime] = utc_now) -> Asyn
 
         controller = Controller(config, broker, database, now)
         controller.address = Address(*listener.getsockname()[:2])
-        await stack.enter_async_context(
-            http.serving(listener, controller.snapshot, controller.metrics, controller.ledger)
-        )
+        await stack.enter_async_context(serving(listener, controller.snapshot, controller.metrics, controller.ledger))
         log.info("pool %r with %d tenants, on http://%s", config.pool.name, len(config.tenants), controller.address)
         yield controller
 

@@ -1,4 +1,4 @@
-"""Keeps the forecaster in step with the ledger.
+"""The stage *forecast*: keep the forecaster in step with the ledger, and fall back on its last forecast.
 
 A cycle starts shortly before its period, while the one before is still being measured. So the forecaster
 proper learns only from finished periods, and a throwaway copy also sees the running one. It never moves
@@ -7,6 +7,7 @@ past the last period with any demand, so an outage that is filled in later leave
 Its state is saved in the ledger, and a restart carries on from there with the same forecasts.
 """
 
+import contextlib
 import logging
 import math
 from collections.abc import Iterator
@@ -16,11 +17,12 @@ from datetime import datetime
 import numpy as np
 
 from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.logs import Outage
 from controller.ledger.store import Ledger
 from controller.model.period import Period
 from controller.model.roster import realign
 from controller.model.rules import PoolRules
-from controller.worker import DaemonThreads
+from controller.worker import DaemonThreads, Worker
 from forecasting import state
 from forecasting.fitting import fit_all
 from forecasting.forecast import Forecast
@@ -31,8 +33,39 @@ _TENANTS_SAVED_PER_PERIOD = 2000  # a larger state is saved less often, and a re
 log = logging.getLogger(__name__)
 
 
+class Forecasts:
+    """Owns the last forecast, and the thread on which the next is made. It always has an answer for the cycle."""
+
+    def __init__(self, ledger: Ledger, rules: PoolRules) -> None:
+        self.outage = Outage(log, "the forecast")
+        self._forecaster = LedgerForecaster(ledger, rules)
+        self._worker = Worker("the forecast")
+        self._last = _without_history(rules)
+        self._last_tenants = rules.roster.tenants
+
+    async def forecast(self, period: Period, rules: PoolRules, seconds: float) -> Forecast:
+        """If the forecaster fails, or takes over `seconds`, this is the last forecast that it made."""
+        if rules.roster.tenants != self._last_tenants:
+            self._last, self._last_tenants = _without_history(rules), rules.roster.tenants
+        try:
+            self._last = await self._worker.run(lambda: self._forecaster.forecast(period, rules), seconds)
+        except Exception as error:  # whatever the model does, the period needs its reservation
+            self.outage.failed(error)
+        else:
+            self.outage.worked()
+        return self._last
+
+    async def save(self, seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):  # a slow save carries on in its thread
+            await self._worker.run(self._forecaster.save, seconds)
+
+
+def _without_history(rules: PoolRules) -> Forecast:
+    return Forecast.without_history(rules.expected_mbps, rules.settings.pool.epsilon)
+
+
 class LedgerForecaster:
-    """Every method blocks."""
+    """Owns the forecaster, and how far it has learnt. Every method blocks."""
 
     def __init__(self, ledger: Ledger, rules: PoolRules) -> None:
         self._ledger = ledger
@@ -80,18 +113,22 @@ class LedgerForecaster:
     def _start_over(self, running: Period) -> datetime:
         """From the saved state if that is usable, or else from the latest stretch of history."""
         settings, saved = self._rules.forecast_settings, self._ledger.saved_forecaster()
-        if saved and saved[0] <= running.start and (restored := state.restore(saved[1], settings, self._tenants)):
-            self._forecaster = restored
-            return saved[0]
+        if saved:
+            learnt_until, packed = saved
+            # A state from the future, after the clock was set back, knows too much.
+            restored = state.restore(packed, settings, self._tenants) if learnt_until <= running.start else None
+            if restored:
+                self._forecaster = restored
+                return learnt_until
         self._forecaster = Forecaster(settings, len(self._tenants))
         latest = self._ledger.last_measured(running.length, before=running.start) or running
-        return latest.end - self._rules.config.forecast.history
+        return latest.end - self._rules.settings.forecast.history
 
     def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Period, Array, Array | None]]:
         """Each measured period with its demand, and the portions that were guaranteed in it."""
         reservations = self._ledger.reservations(since, until)
         reservation = next(reservations, None)
-        for demand in self._ledger.demand(self._rules.config.schedule.period, since, until):
+        for demand in self._ledger.demand(self._rules.settings.schedule.period, since, until):
             while reservation and reservation.summary.period.start < demand.period.start:
                 reservation = next(reservations, None)
             portions = None
@@ -102,11 +139,12 @@ class LedgerForecaster:
 
     def _keep_fitted(self, period: int) -> None:
         """Take the parameters of a fit that has ended, and start the next fit when it is due."""
-        settings = self._rules.config.forecast
+        settings = self._rules.settings.forecast
         if self._fit and self._fit[1].done():
             (began, fit), self._fit = self._fit, None
             self._forecaster.adopt(began, fit.result())
-            self._unsaved += len(self._tenants)
+            self._unsaved += len(self._tenants)  # a fit is costly, so save it at once
             log.info("fitted %d of %d tenants", np.isfinite(fit.result()[0]).sum(), len(self._tenants))
-        if self._fit is None and (history := self._forecaster.fit_due(period, self._rules.refit_periods)) is not None:
+        history = None if self._fit else self._forecaster.fit_due(period, self._rules.refit_periods)
+        if history is not None:
             self._fit = period, DaemonThreads().submit(fit_all, history, settings.fit_limit.total_seconds())

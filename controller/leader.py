@@ -1,7 +1,8 @@
-"""Leading a pool: the parts that a cycle works with, and the loop that runs one for each period."""
+"""Leading a pool: make the stages, keep their background work running, and run a `cycle` for each period."""
 
 import asyncio
 import contextlib
+import dataclasses
 from collections.abc import AsyncIterator, Callable
 from datetime import datetime
 
@@ -9,22 +10,28 @@ from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS
 from bandmarket_runtime.process import background
 from controller import schedule
+from controller.config import Config
 from controller.cycle import Cycle
-from controller.enforcement.enforcers import enforcers
-from controller.enforcement.runner import EnforcerRunner
+from controller.enforcement.enforcers import Enforcers
+from controller.forecasts import Forecasts
+from controller.ledger.client import LedgerClient
 from controller.ledger.store import Ledger
 from controller.model.period import Period
+from controller.model.reservation import RecentReservations
 from controller.model.rules import PoolRules
 from controller.monitoring.metrics import Metrics
 from controller.mqtt.gateway import Gateway
-from controller.sources.limits import SampleLimits
-from controller.sources.prometheus import Prometheus
-from controller.sources.reports import AgentReports
+from controller.sources.observer import Observer
+
+_STUCK_GRACE_SECONDS = 30
 
 
 class Leader:
+    """Lives for one term. The `Controller` makes it on winning the election, and drops it on losing the lead."""
+
     def __init__(
         self,
+        config: Config,
         rules: PoolRules,
         broker: Broker,
         ledger: Ledger,
@@ -32,89 +39,94 @@ class Leader:
         now: Callable[[], datetime],
         leading: Callable[[], bool],
     ) -> None:
-        self.rules, config = rules, rules.config
-        self._leading = leading
-        self.meter = AgentReports(self.rules.roster, SampleLimits(config, metrics.screened), config.schedule.period)
-        self.gateway = Gateway(self.rules, broker, self.meter, metrics, now)
-        self.cycle = Cycle(self.rules, ledger, self.meter, self.gateway, metrics, now)
+        """`leading` says whether it is sure that no other controller has taken over."""
         self.ledger = ledger
-        self._metrics = metrics
+        self.client = LedgerClient(ledger, config.schedule.stage_seconds, now)
+        self.recent = RecentReservations()
+        self.observer = Observer(rules, config.prometheus, ledger, self.client, metrics.screened, now)
+        self.forecasts = Forecasts(ledger, rules)
+        self.enforcers = Enforcers(self.recent, now, metrics.enforced, leading)
+        self.enforcers.configure(config.enforce, config)
+        self.gateway = Gateway(
+            config.pool.name, rules.roster, broker, self.recent, self.observer.take_report, metrics.dropped
+        )
+        self.cycle = Cycle(
+            config=config,
+            rules=rules,
+            observer=self.observer,
+            forecasts=self.forecasts,
+            ledger=self.client,
+            recent=self.recent,
+            enforcers=self.enforcers,
+            gateway=self.gateway,
+            metrics=metrics,
+            now=now,
+        )
+        self._timing = config.schedule  # a reload cannot change it
         self._now = now
         self._cycling = asyncio.Lock()
-        self._rewired = asyncio.Event()
+        self._reconfigured = asyncio.Event()
         self._turned_at: float | None = None
-        self._wire()
 
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
         """Run what works beside the cycles. On leaving, store the last samples and say goodbye."""
-        async with background(gateway=self.gateway.run(), wiring=self._run_wiring()):
+        async with background(gateway=self.gateway.run(), stages=self._run_stages()):
             try:
                 yield
             finally:
-                await self.cycle.store_usage()
+                await self.observer.store_reports()
                 await self.gateway.sign_off()
 
     async def run(self) -> None:
         """Commit a reservation for every period, until cancelled."""
-        timing = self.rules.config.schedule
+        timing = self._timing
         async with self._cycling:
             await self.cycle.resume(Period.containing(self._now(), timing.period))
         # Agents may be between two attempts to connect, and deserve a part in the first round.
         await self.gateway.wait_for_agents(min(LONGEST_RETRY_SECONDS + 1, timing.lead.total_seconds()))
-        done: set[Period] = set()
-        async with schedule.ringing(timing) as bell:
+        progress = schedule.Progress(timing)
+        async with schedule.timer(timing) as timer:
             while True:
                 self._turned_at = asyncio.get_running_loop().time()
-                if period := schedule.due(timing, self._now(), done):
-                    async with self._cycling:
-                        reserved = await self.cycle.run(period)
-                    # Once the clock has stepped, any other period may come round again, even a missed one.
-                    done = (done & {period.shifted(-1)}) | {period} if reserved else set()
+                period = progress.due(self._now())
+                if period is None:
+                    await timer.wait()
+                    continue
+                async with self._cycling:
+                    reservation = await self.cycle.run(period)
+                if reservation:
+                    progress.reserved(period)
                 else:
-                    await bell.wait()
+                    progress.forget()
 
-    async def reconfigure(self, rules: PoolRules) -> None:
+    async def reconfigure(self, config: Config, rules: PoolRules) -> None:
+        """Between two cycles, so that each sees one configuration."""
         async with self._cycling:
-            self.rules = rules
-            self.meter.reconfigure(rules.roster, SampleLimits(rules.config, self._metrics.screened))
-            self.gateway.reconfigure(rules)
-            self.cycle.reconfigure(rules)
-            self._wire()
+            self.observer.reconfigure(rules, config.prometheus)
+            self.gateway.reconfigure(rules.roster)
+            self.enforcers.configure(config.enforce, config)
+            self.cycle = dataclasses.replace(self.cycle, config=config, rules=rules)
+            self._reconfigured.set()
 
     def health(self) -> list[str]:
         """Alive means that the loop is turning, or waiting for the ledger: a restart would not bring that back."""
-        timing = self.rules.config.schedule
-        limit = (timing.period + timing.lead).total_seconds() + 30
+        limit = (self._timing.period + self._timing.lead).total_seconds() + _STUCK_GRACE_SECONDS
         stuck = self._turned_at is not None and asyncio.get_running_loop().time() - self._turned_at > limit
-        return [f"no cycle has ended for over {limit:.0f} s"] if stuck and not self.cycle.ledger_outage.reason else []
+        return [f"no cycle has ended for over {limit:.0f} s"] if stuck and not self.client.outage.reason else []
 
     def problems(self) -> dict[str, str]:
-        cycle = self.cycle
         reasons = {
             "broker": self.gateway.connection.problem,
-            "ledger": cycle.ledger_outage.reason,
-            "forecast": cycle.forecast_outage.reason,
-            "demand": cycle.source.outage.reason if cycle.source else None,
-        } | {keeper.name: keeper.outage.reason for keeper in cycle.keepers}
+            "ledger": self.client.outage.reason,
+            "forecast": self.forecasts.outage.reason,
+            "demand": self.observer.problem,
+        } | self.enforcers.problems()
         return {part: reason for part, reason in reasons.items() if reason}
 
-    def _wire(self) -> None:
-        """Make the source and the enforcers of the present configuration."""
-        config, metrics = self.rules.config, self._metrics
-        source = None
-        if config.prometheus:
-            screen = SampleLimits(config, metrics.screened)
-            source = Prometheus(config.prometheus, self.rules, screen, self.ledger, self._now)
-        self.cycle.connect(
-            source,
-            [EnforcerRunner(enforcer, self._now, metrics.enforced, self._leading) for enforcer in enforcers(config)],
-        )
-        self._rewired.set()
-
-    async def _run_wiring(self) -> None:
+    async def _run_stages(self) -> None:
+        """The background work of the source and the enforcers, started anew with each configuration."""
         while True:
-            self._rewired.clear()
-            jobs = {keeper.name: keeper.run() for keeper in self.cycle.keepers}
-            async with background(**jobs, **({"source": self.cycle.source.run()} if self.cycle.source else {})):
-                await self._rewired.wait()
+            self._reconfigured.clear()
+            async with background(source=self.observer.run(), enforcers=self.enforcers.run()):
+                await self._reconfigured.wait()

@@ -1,56 +1,73 @@
 """When cycles run.
 
-APScheduler rings `lead` before each period. The ring carries no information: which period is due is
-always read off the clock and checked against the ledger. So a late, repeated or lost ring, or a
+APScheduler fires `lead` before each period. That only wakes the leader: which period is due is always
+read off the clock and checked against the ledger. So a timer that fires late, twice or not at all, or a
 clock that steps, can neither skip a period that still lasts nor reserve one twice.
 """
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Container
+from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.interval import IntervalTrigger
 
 from bandmarket_runtime.waiting import at_most
-from controller.config import Schedule
 from controller.model.period import EPOCH, Period
+from controller.model.settings import Schedule
 
 _RECHECK_SECONDS = 1.0  # APScheduler sleeps on the monotonic clock, and would not notice a step
 
 
-def due(schedule: Schedule, now: datetime, done: Container[Period]) -> Period | None:
-    """The period to reserve for now, given those that recently were."""
-    running = Period.containing(now, schedule.period)
-    upcoming = running.shifted(1)
-    # A late cycle is worth running only if its round ends before the period does.
-    if running not in done and now + schedule.deadline < running.end:
-        return running
-    return upcoming if upcoming not in done and upcoming.start <= now + schedule.lead else None
+class Progress:
+    """Remembers which periods were just reserved, and so knows which one is due."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._reserved: set[Period] = set()
+
+    def due(self, now: datetime) -> Period | None:
+        running = Period.containing(now, self._schedule.period)
+        upcoming = running.shifted(1)
+        # A late cycle is worth running only if its round ends before the period does.
+        if running not in self._reserved and now + self._schedule.deadline < running.end:
+            return running
+        if upcoming not in self._reserved and upcoming.start <= now + self._schedule.lead:
+            return upcoming
+        return None
+
+    def reserved(self, period: Period) -> None:
+        """Only the period just before it is still remembered: after a step of the clock, any other may come again."""
+        before = period.shifted(-1)
+        self._reserved = {before, period} if before in self._reserved else {period}
+
+    def forget(self) -> None:
+        """After a missed period. The clock may have stepped, so the ledger must be asked about every period anew."""
+        self._reserved = set()
 
 
-class Bell:
+class Timer:
     def __init__(self) -> None:
-        self._rung = asyncio.Event()
+        self._fired = asyncio.Event()
 
-    async def ring(self) -> None:
-        self._rung.set()
+    async def fire(self) -> None:
+        self._fired.set()
 
     async def wait(self) -> None:
-        await at_most(_RECHECK_SECONDS, self._rung.wait())
-        self._rung.clear()
+        await at_most(_RECHECK_SECONDS, self._fired.wait())
+        self._fired.clear()
 
 
 @contextlib.asynccontextmanager
-async def ringing(schedule: Schedule) -> AsyncIterator[Bell]:
-    bell = Bell()
+async def timer(schedule: Schedule) -> AsyncIterator[Timer]:
+    cycle_timer = Timer()
     first = EPOCH + schedule.period - schedule.lead
     trigger = IntervalTrigger(seconds=schedule.period.total_seconds(), start_date=first, timezone=UTC)
     scheduler = AsyncIOScheduler(timezone=UTC)
-    scheduler.add_job(bell.ring, trigger, coalesce=True, misfire_grace_time=None)
+    scheduler.add_job(cycle_timer.fire, trigger, coalesce=True, misfire_grace_time=None)
     scheduler.start()
     try:
-        yield bell
+        yield cycle_timer
     finally:
         scheduler.shutdown(wait=False)

@@ -47,7 +47,8 @@ def demo(
     from bandmarket.offline.demo.display import Display
     from bandmarket.offline.demo.play import Options, play
     from bandmarket_runtime import logs, process
-    from controller.config import ControllerBroker, RoundSettings
+    from controller.config import ControllerBroker
+    from controller.model.settings import RoundSettings
 
     logs.configure(level=logging.WARNING)
     try:

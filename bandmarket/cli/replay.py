@@ -43,7 +43,7 @@ def replay(
     from bandmarket.reporting.progress import track
     from bandmarket.reporting.sections import Section, as_text
     from bandmarket_runtime.process import settle_memory
-    from controller.config import ForecastSettings, Pool
+    from controller.model.settings import ForecastSettings, Pool
 
     settle_memory()
     if out and report and out.resolve() == report.resolve():

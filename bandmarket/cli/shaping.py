@@ -18,7 +18,7 @@ def htb(config_file: Path, remove: bool) -> None:
     from controller.model.period import utc_now
 
     config = load(config_file)
-    if not (link := shaper.shaped_link(config)):
+    if not (link := shaper.shaped_link(config.enforce.htb, config)):
         raise click.ClickException(f"{config_file} has no [enforce.htb] section")
     interface = link.settings.interface
     if remove:

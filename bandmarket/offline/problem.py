@@ -15,8 +15,8 @@ from bandmarket_protocol.topics import check_tenant_ids
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.config import Section, convert, read_text
 from bandmarket_runtime.errors import UserError
-from controller.config import Mbps, Pool, Portion
 from controller.model.roster import Roster
+from controller.model.settings import Mbps, Pool, Portion
 from forecasting.forecast import gaussian_theta
 from pricing.cost import PoolCost
 from pricing.market import Market

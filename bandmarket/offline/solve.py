@@ -9,7 +9,7 @@ import numpy as np
 from bandmarket.offline.memory_link import Link
 from bandmarket.offline.problem import Problem
 from controller.model.reservation import proven
-from controller.round.machine import Outcome
+from controller.model.rules import Outcome
 from pricing.methods.method import MethodName
 from pricing.negotiation import Negotiation
 

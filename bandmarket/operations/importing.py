@@ -16,6 +16,7 @@ from controller.ledger.database import Database
 from controller.ledger.store import Ledger
 from controller.model.demand import Demand
 from controller.model.period import utc_now
+from controller.sources.recording import import_demand
 
 _LISTED = 5
 _MAX_CELLS = 200_000_000
@@ -33,15 +34,17 @@ def import_traces(config: Config, traces: Mapping[Path, Trace], tenant: str | No
         demands = (
             demand for trace in own.values() for demand in demands_of(trace, config.schedule.period.total_seconds())
         )
-        Ledger(database, config.pool.name, fence).import_demand(demands, peak=config.forecast.demand == "peak")
+        import_demand(Ledger(database, config.pool.name, fence), demands, peak=config.forecast.demand == "peak")
         fencing.extend(database, config.pool.name, fence, 0)
 
     covered = {name for trace in own.values() for name in trace.names}
     skipped = [name for trace in traces.values() for name in trace.names if name not in covered and not tenant]
     missing = [entry.id for entry in config.tenants if entry.id not in covered]
     lines = [f"Imported the demand of {len(covered):,} of {len(config.tenants):,} tenants into {database}."]
-    lines += [f"Left out, as they are not tenants of the pool: {_listed(skipped)}."] * bool(skipped)
-    lines += [f"Not in these files: {_listed(missing)}."] * bool(missing)
+    if skipped:
+        lines.append(f"Left out, as they are not tenants of the pool: {_listed(skipped)}.")
+    if missing:
+        lines.append(f"Not in these files: {_listed(missing)}.")
     return "\n".join(lines)
 
 

@@ -1,1 +1,1 @@
-"""Puts committed reservations into effect: Linux HTB, a webhook, or a command."""
+"""The stage *enforce*: put committed reservations into effect by Linux HTB, a webhook or a command. See `enforcers`."""

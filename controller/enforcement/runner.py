@@ -14,7 +14,7 @@ from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.process import background
 from bandmarket_runtime.retries import Backoff, attempt
 from bandmarket_runtime.waiting import at_most
-from controller.model.reservation import Reservation
+from controller.model.reservation import RecentReservations, Reservation
 
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0
 _LONGEST_SLEEP_SECONDS = 1.0  # timers would not notice a step of the wall clock
@@ -34,9 +34,12 @@ class Enforcer:
 
 
 class EnforcerRunner:
+    """Applies whichever of the recent reservations is due, and knows whether its enforcer is failing."""
+
     def __init__(
         self,
         enforcer: Enforcer,
+        recent: RecentReservations,
         now: Callable[[], datetime],
         count: Callable[[str, str], None],
         leading: Callable[[], bool],
@@ -47,30 +50,31 @@ class EnforcerRunner:
         self._enforcer = enforcer
         self._now = now
         self._count = count
-        self._committed: list[Reservation] = []
+        self._recent = recent
         self._news = asyncio.Event()
 
-    def enforce(self, reservation: Reservation) -> None:
-        self._committed = [*self._committed[-1:], reservation]
+    def wake(self) -> None:
+        """There is a new reservation."""
         self._news.set()
 
     async def run(self) -> None:
         while True:
             target = self._target()
-            async with background(**({"enforce": self._keep(target)} if target else {})):
+            jobs = {"enforce": self._keep(target)} if target else {}
+            async with background(**jobs):
                 while self._target() is target:
                     await self._wait()
 
     def _target(self) -> Reservation | None:
         now = self._now()
-        for reservation in reversed(self._committed):
+        for reservation in reversed(list(self._recent)):
             period = reservation.summary.period
             if now < period.end and (self._enforcer.ahead or period.start <= now):
                 return reservation
         return None
 
     async def _wait(self) -> None:
-        starts = ((reservation.summary.period.start - self._now()).total_seconds() for reservation in self._committed)
+        starts = ((reservation.summary.period.start - self._now()).total_seconds() for reservation in self._recent)
         await at_most(min([_LONGEST_SLEEP_SECONDS, *(wait for wait in starts if wait > 0)]), self._news.wait())
         self._news.clear()
 

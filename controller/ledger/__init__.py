@@ -1,1 +1,4 @@
-"""The durable record of reservations and demand."""
+"""The stage *commit*: the durable record of reservations and demand, and the election that runs through it.
+
+`store` is the place to start. It rests on `database` (connections), `schema` (tables) and `rows` (packing).
+"""

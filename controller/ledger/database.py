@@ -33,6 +33,8 @@ class LedgerError(UserError):
 
 
 class Database:
+    """Owns the pool of connections, and turns every failure of the database into a LedgerError."""
+
     def __init__(self, settings: LedgerSettings, idle_seconds: float = 60) -> None:
         """PostgreSQL ends a transaction that idles for `idle_seconds`, so a paused writer blocks nobody for long."""
         self.file = settings.file

@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 
 class Election:
+    """Owns this controller's term as leader, and renews it in the background. `fencing` has the SQL."""
+
     def __init__(self, database: Database, pool: str, term_seconds: float) -> None:
         self.outage = Outage(log, "the election")
         self._database = database

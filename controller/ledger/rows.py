@@ -68,7 +68,9 @@ class Rows:
         if tenants is None:
             query = sa.select(schema.rosters.c.tenants).filter_by(pool=self._pool, digest=digest)
             tenants = tuple(json.loads(connection.execute(query).scalar_one()))
-            self._rosters = dict([*self._rosters.items(), (digest, tenants)][-_ROSTERS_CACHED:])
+            # A new dict each time, since several threads read it.
+            newest = [*self._rosters.items(), (digest, tenants)][-_ROSTERS_CACHED:]
+            self._rosters = dict(newest)
         return tenants
 
 

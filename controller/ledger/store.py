@@ -1,7 +1,7 @@
 """One pool's view of the ledger. Every method blocks, and raises LedgerError when the database fails."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -21,6 +21,8 @@ _reservations, _demand, _forecasters = schema.reservations, schema.demand, schem
 
 
 class Ledger:
+    """Reads and writes one pool's rows. Commands call it directly; the cycle calls it through `client`."""
+
     def __init__(self, database: Database, pool: str, fence: int | None = None) -> None:
         """With a `fence`, writes succeed only while that is the pool's fencing number."""
         self.fence = fence
@@ -59,16 +61,13 @@ class Ledger:
             rows = connection.execute(query.order_by(_reservations.c.period_start.desc()).limit(last)).all()
         return [to_summary(row) for row in reversed(rows)]
 
-    def record(self, demands: Iterable[Demand], *, peak: bool, replace: bool = False) -> None:
-        """Add measured demand to what is stored, and score the reservations that it falls under."""
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator["Transaction"]:
+        """For several changes that must be stored together or not at all."""
         with self._writing() as connection:
-            self._record(connection, demands, peak, replace)
-
-    def import_demand(self, demands: Iterable[Demand], *, peak: bool = False) -> None:
-        """Store history in place of what is there, and have the forecaster learn it all anew."""
-        with self._writing() as connection:
-            self._record(connection, demands, peak, replace=True)
-            connection.execute(_forecasters.delete().filter_by(pool=self._pool))
+            transaction = Transaction(connection, self._pool, self._rows)
+            yield transaction
+            upkeep.drop_unused_rosters(connection, self._pool, transaction.displaced_rosters)
 
     def demand(self, length: timedelta, since: datetime, until: datetime) -> Iterator[Demand]:
         """Measured periods of this length that start in [since, until), oldest first."""
@@ -136,26 +135,46 @@ class Ledger:
                 return
             page = query.where(start > rows[-1].period_start)
 
-    def _record(self, connection: sa.Connection, demands: Iterable[Demand], peak: bool, replace: bool) -> None:
-        displaced: set[str] = set()
-        for demand in demands:
-            start, end = to_ms(demand.period.start), to_ms(demand.period.end)
-            key = {"pool": self._pool, "period_length": end - start, "period_start": start}
-            if stored := connection.execute(sa.select(_demand).filter_by(**key)).first():
-                demand = self._rows.to_demand(connection, stored).joined(demand, replace=replace)
-                row = self._rows.from_demand(connection, demand)
-                connection.execute(_demand.update().filter_by(**key), row)
-                displaced |= {stored.roster} - {row["roster"]}
-            else:
-                connection.execute(_demand.insert(), key | self._rows.from_demand(connection, demand))
-            self._score(connection, demand, peak)
-        upkeep.drop_unused_rosters(connection, self._pool, displaced)
 
-    def _score(self, connection: sa.Connection, demand: Demand, peak: bool) -> None:
-        reservation = self._overlapping(connection, demand.period)
-        if reservation and reservation.summary.period == demand.period:
-            update = _reservations.update().filter_by(pool=self._pool, period_start=to_ms(demand.period.start))
-            connection.execute(update, {"realised_mbps": reservation.realised(demand.tenants, demand.mbps(peak=peak))})
+class Transaction:
+    """The writes that measured demand leads to. `controller.sources.recording` puts them together."""
+
+    def __init__(self, connection: sa.Connection, pool: str, rows: Rows) -> None:
+        self.displaced_rosters: set[str] = set()
+        """Rosters that a rewritten row no longer names, and that may now be unused."""
+        self._connection = connection
+        self._pool = pool
+        self._rows = rows
+
+    def add_demand(self, demand: Demand, *, replace: bool) -> Demand:
+        """Join it with what is stored for its period, as `Demand.joined` does. Returns the result."""
+        connection = self._connection
+        start, end = to_ms(demand.period.start), to_ms(demand.period.end)
+        key = {"pool": self._pool, "period_length": end - start, "period_start": start}
+        stored = connection.execute(sa.select(_demand).filter_by(**key)).first()
+        if stored is None:
+            connection.execute(_demand.insert(), key | self._rows.from_demand(connection, demand))
+            return demand
+        joined = self._rows.to_demand(connection, stored).joined(demand, replace=replace)
+        row = self._rows.from_demand(connection, joined)
+        connection.execute(_demand.update().filter_by(**key), row)
+        if stored.roster != row["roster"]:
+            self.displaced_rosters.add(stored.roster)
+        return joined
+
+    def reservation(self, period: Period) -> Reservation | None:
+        query = sa.select(_reservations).filter_by(
+            pool=self._pool, period_start=to_ms(period.start), period_end=to_ms(period.end)
+        )
+        row = self._connection.execute(query).first()
+        return None if row is None else self._rows.to_reservation(self._connection, row)
+
+    def set_realised(self, period: Period, mbps: float | None) -> None:
+        update = _reservations.update().filter_by(pool=self._pool, period_start=to_ms(period.start))
+        self._connection.execute(update, {"realised_mbps": mbps})
+
+    def forget_forecaster(self) -> None:
+        self._connection.execute(_forecasters.delete().filter_by(pool=self._pool))
 
 
 @contextlib.contextmanager

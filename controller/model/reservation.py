@@ -1,6 +1,7 @@
 """A period's reservation: what the ledger stores, and the forms in which others see it."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
@@ -76,6 +77,8 @@ class Summary:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reservation:
+    """What was committed for one period. Each array has an entry for each of `tenants`, in that order."""
+
     summary: Summary
     tenants: tuple[str, ...]
     portions: Array
@@ -153,3 +156,29 @@ class Reservation:
 
 def proven(gap: float) -> float | None:
     return gap if math.isfinite(gap) else None
+
+
+class RecentReservations:
+    """The reservations that agents and enforcers must know of: the last one committed, and the one just before it.
+
+    The cycle adds to it; the gateway and the enforcers read it. Only consecutive periods are kept, so after a step of
+    the clock everyone is told anew.
+    """
+
+    def __init__(self) -> None:
+        self._kept: tuple[Reservation, ...] = ()
+
+    def __iter__(self) -> Iterator[Reservation]:
+        """Oldest first."""
+        return iter(self._kept)
+
+    @property
+    def latest(self) -> Reservation | None:
+        return self._kept[-1] if self._kept else None
+
+    def of(self, period: Period) -> Reservation | None:
+        return next((kept for kept in self._kept if kept.summary.period == period), None)
+
+    def add(self, reservation: Reservation) -> None:
+        before = self.of(reservation.summary.period.shifted(-1))
+        self._kept = (before, reservation) if before else (reservation,)

@@ -10,6 +10,8 @@ from bandmarket_runtime.arrays import Array, Indices, Mask
 
 
 class Roster:
+    """A tenant's *row* is its place in `tenants`. `agents` gives each agent's rows."""
+
     def __init__(self, tenants: Sequence[str], agents: Sequence[str]) -> None:
         """`agents[i]` speaks for `tenants[i]`."""
         self.tenants = tuple(tenants)
@@ -19,6 +21,7 @@ class Roster:
         self.agents: dict[str, Indices] = {agent: np.array(rows) for agent, rows in members.items()}
         self.agent_of = tuple(agents)
         self._agent_names = list(self.agents)
+        # All rows, one agent's after another's, so that `by_agent` needs no loop over tenants.
         self._grouped = np.concatenate(list(self.agents.values()))
         self._group_ends = np.cumsum([len(rows) for rows in self.agents.values()])
         self._names = np.array(tenants, dtype=object)
@@ -46,4 +49,4 @@ def realign(values: Array, tenants: Sequence[str], onto: Sequence[str], missing:
         return values
     position = {tenant: index for index, tenant in enumerate(tenants)}
     rows = np.array([position.get(tenant, -1) for tenant in onto], dtype=np.intp)
-    return np.append(values, missing)[rows]
+    return np.append(values, missing)[rows]  # row -1 picks `missing`

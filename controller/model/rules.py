@@ -4,47 +4,73 @@ Nothing here does I/O, so the daemon and the offline commands share it.
 """
 
 import math
+from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 
+from bandmarket_protocol.messages import Status
 from bandmarket_runtime.arrays import Array
-from controller.config import Config
 from controller.model.period import Period
 from controller.model.reservation import Reservation, Summary, proven
 from controller.model.roster import Roster, realign
-from controller.round.machine import Outcome
+from controller.model.settings import PoolSettings
 from forecasting.forecast import Forecast
 from forecasting.forecaster import Settings
 from pricing.cost import PoolCost
 from pricing.market import Market
-from pricing.negotiation import Negotiation
+from pricing.negotiation import Decision, Negotiation
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How a round ended."""
+
+    status: Status
+    reason: str
+    decision: Decision
+    method: str
+    exchanges: int
+    """The most quotes that any one agent answered."""
+    quotes: int
+    """Questions put to tenants, resends aside."""
+    gaps: tuple[float, ...]
+    step: float
 
 
 class PoolRules:
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        tenants = config.tenants
+    """The settings as arrays in the roster's order, and the two steps around a round that depend on them.
+
+    `negotiation` sets a round up, and `reservation` writes its outcome down. The rules never change: a reload makes
+    new ones.
+    """
+
+    def __init__(self, settings: PoolSettings) -> None:
+        self.settings = settings
+        tenants = settings.tenants
         self.roster = Roster([t.id for t in tenants], [t.agent_id for t in tenants])
         self.expected_mbps = np.array([t.expected_mbps for t in tenants], dtype=float)
         self._default_portions = np.array([t.held_portion for t in tenants], dtype=float)
         self._lower = np.array([t.min_portion for t in tenants], dtype=float)
         self._upper = np.array([t.max_portion for t in tenants], dtype=float)
-        period, forecast = config.schedule.period, config.forecast
+        period, forecast = settings.schedule.period, settings.forecast
         self.forecast_settings = Settings(
-            period.total_seconds(), config.pool.epsilon, forecast.model, forecast.theta, forecast.demand == "peak"
+            period.total_seconds(), settings.pool.epsilon, forecast.model, forecast.theta, forecast.demand == "peak"
         )
         self.refit_periods = max(forecast.refit // period, 1)
 
     def cost(self, forecast: Forecast) -> PoolCost:
-        return PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.config.pool.unit_cost)
+        return PoolCost(
+            forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.pool.unit_cost
+        )
 
     def negotiation(self, period: Period, forecast: Forecast, previous: Reservation | None) -> Negotiation:
-        pool, settings = self.config.pool, self.config.round
+        pool, round_ = self.settings.pool, self.settings.round
         market = Market(self.cost(forecast), self._lower, self._upper, pool.limit_mbps or math.inf, pool.max_scarcity)
+        # Scarcity changes slowly, so the last price is the best first guess.
         scarcity = previous.summary.scarcity_price if previous and pool.limit_mbps else 0.0
         held = self._held(period, previous)
-        return Negotiation(market, held, settings.method, inertia=settings.inertia, scarcity=scarcity)
+        return Negotiation(market, held, round_.method, inertia=round_.inertia, scarcity=scarcity)
 
     def reservation(
         self,
@@ -60,7 +86,7 @@ class PoolRules:
     ) -> Reservation:
         cost, decision = self.cost(forecast), outcome.decision
         summary = Summary(
-            pool=self.config.pool.name,
+            pool=self.settings.pool.name,
             period=period,
             status=outcome.status,
             reason="; ".join((outcome.reason, *troubles)),
@@ -69,10 +95,10 @@ class PoolRules:
             unpooled_mbps=float(cost.alone @ decision.portions),
             forecast_mbps=float(cost.mean @ decision.portions),
             unit_cost=cost.unit_cost,
-            epsilon=self.config.pool.epsilon,
+            epsilon=self.settings.pool.epsilon,
             theta=cost.theta,
             scarcity_price=decision.scarcity,
-            capacity_mbps=self.config.pool.limit_mbps,
+            capacity_mbps=self.settings.pool.limit_mbps,
             gap=proven(decision.gap),
             gaps=tuple(map(proven, outcome.gaps)),
             step=outcome.step,
@@ -96,7 +122,7 @@ class PoolRules:
         """A tenant without an answer keeps its last portion for a few periods, then gets its default."""
         if previous is None:
             return self._default_portions
-        recent = self._silence(period, previous) <= self.config.round.hold_periods
+        recent = self._silence(period, previous) <= self.settings.round.hold_periods
         last = realign(previous.portions, previous.tenants, self.roster.tenants)
         return np.where(recent, last, self._default_portions)
 

@@ -1,5 +1,4 @@
-"""The HTTP listener: the status page, the read-only API under it, metrics and probes. See docs/status-page.md."""
+"""What the controller shows of itself: metrics, probes, the read-only API and the status page.
 
-from controller.monitoring.server import serving
-
-__all__ = ["serving"]
+`server` listens, and `routes` says what is served. Everything is drawn from a `snapshot` or from the ledger.
+"""

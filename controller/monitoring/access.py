@@ -18,7 +18,7 @@ from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from controller.config import Http
-from controller.monitoring.errors import RequestError
+from controller.monitoring.requests import RequestError
 from controller.worker import Worker
 
 _READ_SECONDS = 2.0

@@ -22,7 +22,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 
 from bandmarket_protocol.messages import Status
 from bandmarket_runtime.units import BYTES_PER_MBIT
-from controller.config import Enforce
+from controller.enforcement.settings import Enforce
 from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign
 from controller.monitoring.snapshot import Snapshot
@@ -38,6 +38,8 @@ disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
 class Metrics:
+    """Owns the counters and histograms, which the stages add to. Gauges are read from a snapshot at each scrape."""
+
     def __init__(self, pool: str, snapshot: Callable[[], Snapshot]) -> None:
         self._registry = CollectorRegistry()
         self._pool = pool

@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec import structs
 
-from controller.config import Enforce
+from controller.enforcement.settings import Enforce
 from controller.ledger.store import Ledger
 from controller.model.period import Period, iso
 from controller.model.reservation import Summary

@@ -10,9 +10,8 @@ from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
 from controller.monitoring import pool, tenants
 from controller.monitoring.access import Access
-from controller.monitoring.errors import RequestError
 from controller.monitoring.metrics import Metrics
-from controller.monitoring.parameters import Parameters
+from controller.monitoring.requests import Parameters, RequestError
 from controller.monitoring.snapshot import Snapshot
 from controller.worker import Worker
 
@@ -21,6 +20,8 @@ _TENANTS_SECONDS = 5.0
 
 
 class Routes:
+    """The handlers. `access` decides who sees tenants' data; `pool` and `tenants` make the documents."""
+
     def __init__(self, snapshot: Callable[[], Snapshot], metrics: Metrics, ledger: Ledger) -> None:
         self._snapshot = snapshot
         self._metrics = metrics

@@ -9,8 +9,8 @@ from aiohttp.typedefs import Handler
 
 from controller.ledger.store import Ledger
 from controller.monitoring import page
-from controller.monitoring.errors import RequestError
 from controller.monitoring.metrics import Metrics
+from controller.monitoring.requests import RequestError
 from controller.monitoring.routes import Routes
 from controller.monitoring.snapshot import Snapshot
 

@@ -1,4 +1,4 @@
-"""The controller's side of MQTT: who is online, what they report, the round on the wire, and the grants.
+"""The controller's side of MQTT: who is online, and carrying each message to where it belongs.
 
 The topic says which agent speaks, and the broker's ACL vouches for that.
 
@@ -9,9 +9,8 @@ the broker keeps for us, ahead of honest replies. So while anyone is muted, we s
 import asyncio
 import contextlib
 import logging
-import secrets
-from collections.abc import Callable
-from datetime import datetime, timedelta
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
@@ -21,33 +20,47 @@ from bandmarket_protocol.messages import MessageError, Presence, Quote, Reply, U
 from bandmarket_protocol.presence import OwnPresence
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.process import background
-from controller.model.reservation import Reservation
-from controller.model.rules import PoolRules
-from controller.monitoring.metrics import Metrics
+from controller.model.reservation import RecentReservations, Reservation
+from controller.model.roster import Roster
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
-from controller.round.driver import LiveRound
-from controller.round.machine import Outcome, Round
-from controller.sources.reports import AgentReports
-from pricing.negotiation import Negotiation
 
 _QOS = {"reply": 0, "usage": 1, "presence": 1}
 
 log = logging.getLogger(__name__)
 
 
+class RoundListener(Protocol):
+    """Who hears replies and changes of presence while a round runs."""
+
+    def receive(self, agent: str, reply: Reply) -> None: ...
+
+    def set_online(self, agent: str, online: bool) -> None: ...
+
+
 class Gateway:
+    """Owns the connection, the set of agents that are online, and their rate limits.
+
+    It only carries messages. Reports go to `take_report`, replies go to whoever is `listening`, and grants come from
+    the recent reservations.
+    """
+
     def __init__(
-        self, rules: PoolRules, broker: Broker, meter: AgentReports, metrics: Metrics, now: Callable[[], datetime]
+        self,
+        pool: str,
+        roster: Roster,
+        broker: Broker,
+        recent: RecentReservations,
+        take_report: Callable[[str, Usage], str | None],
+        count_dropped: Callable[[str], None],
     ) -> None:
         self.online: set[str] = set()
-        self._rules = rules
-        self._topics = Topics(rules.config.pool.name)
-        self._meter = meter
-        self._metrics = metrics
-        self._now = now
-        self._throttle = RateLimits()
-        self._granted: list[Reservation] = []
-        self._round: LiveRound | None = None
+        self._roster = roster
+        self._topics = Topics(pool)
+        self._recent = recent
+        self._take_report = take_report
+        self._count_dropped = count_dropped
+        self._limits = RateLimits()
+        self._round: RoundListener | None = None
         self._arrival = asyncio.Event()
         self._presence = OwnPresence(self._topics.controller, lambda outgoing: self.connection.send(outgoing))
         self.connection: Connection = connection_to(
@@ -63,16 +76,16 @@ class Gateway:
         async with background(broker=self.connection.run()):
             while True:
                 await asyncio.sleep(MUTE_SECONDS / 10)
-                if self._throttle.release(asyncio.get_running_loop().time()):
+                if self._limits.release(asyncio.get_running_loop().time()):
                     self.connection.subscribe(self._subscriptions())
 
-    def reconfigure(self, rules: PoolRules) -> None:
-        before, self._rules = self._rules.roster.agents.keys(), rules
-        for agent in before - rules.roster.agents.keys():
+    def reconfigure(self, roster: Roster) -> None:
+        before, self._roster = self._roster.agents.keys(), roster
+        for agent in before - roster.agents.keys():
             self.online.discard(agent)
-            self._throttle.forget(agent)
+            self._limits.forget(agent)
             self.connection.send(Outgoing(self._topics.agent(agent, "grant"), None, reliable=True, retain=True))
-        if rules.roster.agents.keys() != before:
+        if roster.agents.keys() != before:
             self.connection.subscribe(self._subscriptions())  # a new agent may have announced itself already
 
     async def sign_off(self) -> None:
@@ -83,47 +96,36 @@ class Gateway:
         """Return when every agent is online, or after `seconds`."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                while len(self.online) < len(self._rules.roster.agents):
+                while len(self.online) < len(self._roster.agents):
                     self._arrival.clear()
                     await self._arrival.wait()
 
-    async def negotiate(self, negotiation: Negotiation, deadline: timedelta) -> Outcome:
-        roster, seconds = self._rules.roster, deadline.total_seconds()
-        round_ = Round(
-            secrets.token_hex(8),
-            negotiation,
-            roster,
-            online=self.online,
-            now=asyncio.get_running_loop().time(),
-            deadline=seconds,
-            expires_at=self._now() + deadline,
-        )
-        self._round = LiveRound(round_, self._quote, len(roster.tenants), seconds)
+    @contextlib.contextmanager
+    def listening(self, round_: RoundListener) -> Iterator[None]:
+        """Outside this block, replies are dropped as late."""
+        self._round = round_
         try:
-            return await self._round.run()
+            yield
         finally:
             self._round = None
-            for reason, count in round_.dropped.copy().items():
-                self._metrics.dropped(reason, count)
+
+    def send_quote(self, agent: str, quote: Quote) -> None:
+        self._limits.refund(agent, len(quote.tenants))
+        self.connection.send(Outgoing(self._topics.agent(agent, "quote"), quote))
 
     def announce(self, reservation: Reservation) -> None:
-        """Send every agent its grant. One that comes online later is sent the last two."""
-        self._granted = [*self._granted[-1:], reservation]
-        for agent in self._rules.roster.agents:
+        """Send every agent its grant. One that comes online later is sent the recent ones."""
+        for agent in self._roster.agents:
             self._grant(agent, reservation)
 
     def _subscriptions(self) -> list[tuple[str, int]]:
-        muted = self._throttle.muted
-        agents = [agent for agent in self._rules.roster.agents if agent not in muted] if muted else ["+"]
+        muted = self._limits.muted
+        agents = [agent for agent in self._roster.agents if agent not in muted] if muted else ["+"]
         topics = [(self._topics.agent(agent, kind), qos) for agent in agents for kind, qos in _QOS.items()]
         return [(self._topics.controller, 1), *topics]
 
-    def _quote(self, agent: str, quote: Quote) -> None:
-        self._throttle.refund(agent, len(quote.tenants))
-        self.connection.send(Outgoing(self._topics.agent(agent, "quote"), quote))
-
     def _grant(self, agent: str, reservation: Reservation) -> None:
-        roster = self._rules.roster
+        roster = self._roster
         rows = roster.agents[agent]
         if reservation.tenants is not roster.tenants:  # from before a restart or a reload
             places = (reservation.position.get(tenant) for tenant in roster.names(rows))
@@ -147,12 +149,12 @@ class Gateway:
         except MessageError:
             refusal = "malformed"
         if refusal:
-            self._metrics.dropped(refusal)
+            self._count_dropped(refusal)
 
     def _take(self, incoming: Incoming) -> str | None:
         """Act on an agent's message, or return why not."""
         agent, kind = self._topics.split(incoming.topic) or (STRANGERS, "")
-        tenants = self._rules.roster.agents.get(agent)
+        tenants = self._roster.agents.get(agent)
         sender = STRANGERS if tenants is None else agent
         # What is retained comes once for each subscription, and not at its sender's will.
         if not (incoming.retained or self._admit(sender, kind, len(incoming.payload))):
@@ -169,8 +171,7 @@ class Gateway:
         elif incoming.retained:
             return "late"
         elif kind == "usage":
-            usage = decode(incoming.payload, Usage)
-            return None if self._rules.config.prometheus else self._meter.record(agent, usage, self._now())
+            return self._take_report(agent, decode(incoming.payload, Usage))
         else:
             reply = decode(incoming.payload, Reply)
             if self._round is None:
@@ -179,9 +180,9 @@ class Gateway:
         return None
 
     def _admit(self, sender: str, kind: str, size: int) -> bool:
-        muted_before = sender in self._throttle.muted
+        muted_before = sender in self._limits.muted
         presence = kind == "presence" and sender != STRANGERS
-        admitted = self._throttle.admits(sender, size, asyncio.get_running_loop().time(), presence=presence)
+        admitted = self._limits.admits(sender, size, asyncio.get_running_loop().time(), presence=presence)
         if not (admitted or muted_before):
             who = f"agent {sender!r}" if sender else "strangers"
             log.warning("muted %s for %g s: too many messages", who, MUTE_SECONDS)
@@ -190,10 +191,12 @@ class Gateway:
         return admitted
 
     def _set_online(self, agent: str, online: bool) -> None:
-        (self.online.add if online else self.online.discard)(agent)
         if online:
-            for reservation in self._granted:
+            self.online.add(agent)
+            for reservation in self._recent:
                 self._grant(agent, reservation)
             self._arrival.set()
+        else:
+            self.online.discard(agent)
         if self._round:
             self._round.set_online(agent, online)

@@ -29,6 +29,8 @@ class _Bucket:
 
 
 class RateLimits:
+    """Owns every sender's bucket, and who is muted. The gateway asks it about each message."""
+
     def __init__(self) -> None:
         self.muted: dict[str, float] = {}
         """Until when."""

@@ -6,13 +6,19 @@ be it slow or broken, the round ends by its deadline with the best decision so f
 
 import asyncio
 import logging
+import secrets
 from collections.abc import Callable
+from datetime import datetime, timedelta
 from functools import partial
 
 from bandmarket_protocol.messages import Quote, Reply
 from bandmarket_runtime.waiting import at_most
-from controller.round.machine import Outcome, Round
+from controller.model.roster import Roster
+from controller.model.rules import Outcome
+from controller.mqtt.gateway import Gateway
+from controller.round.machine import Round
 from controller.worker import Worker
+from pricing.negotiation import Negotiation
 
 _THREADED_TENANTS = 3000  # below this, a step is over sooner than a thread could start
 _GIVE_UP = 0.98  # of the deadline
@@ -20,7 +26,37 @@ _GIVE_UP = 0.98  # of the deadline
 log = logging.getLogger(__name__)
 
 
-class LiveRound:
+async def negotiate(
+    gateway: Gateway,
+    negotiation: Negotiation,
+    roster: Roster,
+    deadline: timedelta,
+    now: datetime,
+    count_dropped: Callable[[str, int], None],
+) -> Outcome:
+    """Run one round with the agents that are online."""
+    seconds = deadline.total_seconds()
+    round_ = Round(
+        secrets.token_hex(8),
+        negotiation,
+        roster,
+        online=gateway.online,
+        now=asyncio.get_running_loop().time(),
+        deadline=seconds,
+        expires_at=now + deadline,
+    )
+    driver = _Driver(round_, gateway.send_quote, len(roster.tenants), seconds)
+    try:
+        with gateway.listening(driver):
+            return await driver.run()
+    finally:
+        for reason, count in round_.dropped.copy().items():  # a copy, since its thread may still be at work
+            count_dropped(reason, count)
+
+
+class _Driver:
+    """Queues what the gateway hears, and hands it to the round between two of its steps, never during one."""
+
     def __init__(self, round_: Round, send: Callable[[str, Quote], None], tenants: int, deadline: float) -> None:
         self._round = round_
         self._send = send

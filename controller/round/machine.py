@@ -1,7 +1,7 @@
 """One pricing round, as a state machine with no I/O and no clock.
 
-Replies and the time go in; quotes and the next wake-up come out. There is no barrier. Each agent is in
-one of these states, and moves by itself:
+Replies and the time go in; quotes and the next wake-up come out. `driver` supplies the real clock and the
+broker. No agent waits for another: each is in one of these states, and moves by itself:
 
     state      on                              goes to
     idle       one of its tenants matters      quoted (a new sequence number)
@@ -29,7 +29,8 @@ from bandmarket_protocol.columns import from_rungs, to_rungs
 from bandmarket_protocol.messages import Quote, Reply, Status
 from bandmarket_runtime.arrays import Array, Indices
 from controller.model.roster import Roster
-from pricing.negotiation import Decision, Negotiation
+from controller.model.rules import Outcome
+from pricing.negotiation import Negotiation
 
 PAUSE_SECONDS = 0.025
 MAX_EXCHANGES = 100
@@ -45,22 +46,10 @@ def _handling_seconds(rows: Indices) -> float:
     return 5e-4 + 2e-5 * len(rows)
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    status: Status
-    reason: str
-    decision: Decision
-    method: str
-    exchanges: int
-    """The most quotes that any one agent answered."""
-    quotes: int
-    """Questions put to tenants, resends aside."""
-    gaps: tuple[float, ...]
-    step: float
-
-
 @dataclass(eq=False)
 class _Outstanding:
+    """A quote that has not been answered yet."""
+
     quote: Quote
     rows: Indices
     questions: Array
@@ -68,6 +57,11 @@ class _Outstanding:
 
 
 class Round:
+    """Owns who has been asked what, and when to ask again. The `Negotiation` that it is given does the mathematics.
+
+    Its driver passes in each reply and each change of presence, and calls `advance` whenever `wake_at` has come.
+    """
+
     def __init__(
         self,
         name: str,
@@ -106,7 +100,10 @@ class Round:
         return min(self._reprice_at, self._resend_at, self._closes_at)
 
     def set_online(self, agent: str, online: bool, now: float) -> None:
-        (self._online.add if online else self._online.discard)(agent)
+        if online:
+            self._online.add(agent)
+        else:
+            self._online.discard(agent)
         if online and agent in self._outstanding:
             self._outstanding[agent].resend_at = self._resend_at = now
         due = self._reprice_at
@@ -118,9 +115,10 @@ class Round:
         if asked is None or (reply.round, reply.sequence) != (self.name, asked.quote.sequence):
             self.dropped["late"] += 1
             return
-        rows = None
+        rows = None  # places in the quote of the tenants that were answered for; None means all, in order
         if reply.tenants != asked.quote.tenants:
             position = {tenant: row for row, tenant in enumerate(asked.quote.tenants)}
+            # Each name is popped, so that a tenant named twice counts as foreign.
             rows = np.array([position.pop(tenant, -1) for tenant in reply.tenants], dtype=np.intp)
             if (rows < 0).any():
                 self.dropped["foreign_tenant"] += 1
@@ -150,7 +148,7 @@ class Round:
         decision = self._negotiation.best
         exchanges = max(self._exchanges.copy().values(), default=0)
         status: Status
-        after = f"after {exchanges} exchange{'s' * (exchanges != 1)}"
+        after = "after 1 exchange" if exchanges == 1 else f"after {exchanges} exchanges"
         if decision.overbooked:
             status, reason = "fallback", "held and minimum portions alone exceed the capacity, and were scaled down"
         elif not decision.answered.any():
@@ -177,6 +175,7 @@ class Round:
         return bool(len(reply.portions) == asked.questions.shape[1])
 
     def _heard_from(self, agent: str, now: float) -> None:
+        """Stop waiting for this agent, and decide when to reprice."""
         ended_wave = agent in self._awaited and len(self._awaited) == 1
         self._awaited_seconds -= self._awaited.pop(agent, 0)
         if ended_wave or not self._outstanding:

@@ -1,1 +1,5 @@
-"""Where measured demand comes from: the agents' reports, or Prometheus."""
+"""The stage *observe*: where measured demand comes from.
+
+`observer` chooses between the agents' `reports` and `prometheus`. Each passes its samples through `limits`, and
+`recording` stores them.
+"""

@@ -7,6 +7,7 @@ be repeated. After a start or an outage, they work forwards from the last period
 
 import asyncio
 import logging
+import math
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Annotated
@@ -18,12 +19,13 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.retries import attempt
 from bandmarket_runtime.waiting import at_most
-from controller.config import MBPS_PER_UNIT, PrometheusSettings
 from controller.ledger.store import Ledger
 from controller.model.demand import Demand
 from controller.model.period import Period
 from controller.model.rules import PoolRules
 from controller.sources.limits import SampleLimits
+from controller.sources.recording import record_demand
+from controller.sources.settings import MBPS_PER_UNIT, PrometheusSettings
 from controller.worker import Worker
 
 _POINTS_PER_REQUEST = 10_000  # Prometheus refuses more than 11,000 per series
@@ -50,21 +52,23 @@ class _Reply(msgspec.Struct):
 
 
 class Prometheus:
+    """Fetches and stores demand in the background, and remembers the first period that may still be incomplete."""
+
     def __init__(
         self,
         settings: PrometheusSettings,
         rules: PoolRules,
-        screen: SampleLimits,
+        limits: SampleLimits,
         ledger: Ledger,
         now: Callable[[], datetime],
     ) -> None:
         self.outage = Outage(log, "demand from Prometheus")
         self._settings = settings
         self._rules = rules
-        self._screen = screen
+        self._limits = limits
         self._ledger = ledger
         self._now = now
-        self._step = settings.step_within(rules.config.schedule.period)
+        self._step = settings.step_within(rules.settings.schedule.period)
         self._worker = Worker("storing demand")
         self._incomplete: Period | None = None
         self._wanted, self._done = asyncio.Event(), asyncio.Event()
@@ -88,15 +92,17 @@ class Prometheus:
                 self._done.set()
 
     async def _fetch_all(self) -> None:
-        config, now = self._rules.config, self._now()
-        running = Period.containing(now, config.schedule.period)
-        oldest = Period.containing(now - config.forecast.history, running.length)
+        pool, now = self._rules.settings, self._now()
+        running = Period.containing(now, pool.schedule.period)
+        oldest = Period.containing(now - pool.forecast.history, running.length)
         if self._incomplete is None or self._incomplete > running:
             last = await self._worker.run(lambda: self._ledger.last_measured(running.length, running.end), None)
             self._incomplete = last.shifted(-1) if last else oldest
         first = max(self._incomplete, oldest)
-        points = min(_POINTS_PER_REQUEST, _SAMPLES_PER_REQUEST // len(config.tenants))
-        stride, warnings, heard = max(points // (running.length // self._step), 1), list[str](), False
+        points = min(_POINTS_PER_REQUEST, _SAMPLES_PER_REQUEST // len(pool.tenants))
+        stride = max(points // (running.length // self._step), 1)  # periods in one request
+        warnings: list[str] = []
+        heard = False
         while first <= running:
             until = min(first.shifted(stride).start, now)
             demands, doubts = await self._fetch(first, until)
@@ -133,14 +139,14 @@ class Prometheus:
 
     def _demands(self, result: list[_Series], first: Period, until: datetime) -> list[Demand]:
         roster, per_period = self._rules.roster, first.length // self._step
-        periods = -((first.start - until) // first.length)
+        periods = math.ceil((until - first.start) / first.length)
         known = [(roster.position.get(series.metric.get(self._settings.tenant_label, "")), series) for series in result]
         known = [(row, series) for row, series in known if row is not None]
         rows = np.repeat(np.array([row for row, _ in known], np.intp), [len(series.values) for _, series in known])
         times = np.array([time for _, series in known for time, _ in series.values])
         values = np.array([float(value) for _, series in known for _, value in series.values])
         slots = np.rint((times - first.start.timestamp()) / self._step.total_seconds()).astype(np.intp) - 1
-        mbps = self._screen(rows, values * MBPS_PER_UNIT[self._settings.unit])
+        mbps = self._limits.apply(rows, values * MBPS_PER_UNIT[self._settings.unit])
         sound = ~np.isnan(mbps) & (slots >= 0) & (slots < periods * per_period)
 
         # Series of one tenant, such as one per router, add up.
@@ -154,4 +160,4 @@ class Prometheus:
         ]
 
     def _store(self, demands: list[Demand]) -> None:
-        self._ledger.record(demands, peak=self._rules.forecast_settings.peak, replace=True)
+        record_demand(self._ledger, demands, peak=self._rules.forecast_settings.peak, replace=True)

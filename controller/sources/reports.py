@@ -17,17 +17,19 @@ CLOCK_SKEW = timedelta(minutes=1)
 
 
 class AgentReports:
-    def __init__(self, roster: Roster, screen: SampleLimits, length: timedelta) -> None:
+    """Owns the samples that are not in the ledger yet, and the time of each tenant's latest one."""
+
+    def __init__(self, roster: Roster, limits: SampleLimits, length: timedelta) -> None:
         self._roster = roster
-        self._screen = screen
+        self._limits = limits
         self._length = length
         self._pending: dict[Period, Demand] = {}
         self._latest = np.full(len(roster.tenants), -np.inf)
-        self.reports = 0
+        self.count = 0
 
-    def reconfigure(self, roster: Roster, screen: SampleLimits) -> None:
+    def reconfigure(self, roster: Roster, limits: SampleLimits) -> None:
         self._latest = realign(self._latest, self._roster.tenants, roster.tenants, -np.inf)
-        self._roster, self._screen = roster, screen
+        self._roster, self._limits = roster, limits
         self.put_back(self.take())
 
     def record(self, agent: str, usage: Usage, now: datetime) -> str | None:
@@ -39,15 +41,19 @@ class AgentReports:
         latest, at = self._latest[rows], usage.at.timestamp()
         # A sample from before the latest is a replay, unless the clock has since been set back.
         new = (latest < at) | (latest > (now + CLOCK_SKEW).timestamp())
-        rows, mbps = rows[own & new], self._screen(rows[own & new], np.array(usage.mbps)[own & new])
-        if (sound := ~np.isnan(mbps)).any():
+        rows = rows[own & new]
+        mbps = self._limits.apply(rows, np.array(usage.mbps)[own & new])
+        sound = ~np.isnan(mbps)
+        if sound.any():
             period = Period.containing(usage.at, self._length)
             if period not in self._pending:
                 self._pending[period] = Demand.unmeasured(period, self._roster.tenants)
             self._pending[period].add(rows[sound], mbps[sound])
             self._latest[rows] = at
-        self.reports += 1
-        return "foreign_tenant" if not own.all() else "late" if not new.all() else None
+        self.count += 1
+        if not own.all():
+            return "foreign_tenant"
+        return None if new.all() else "late"
 
     def take(self) -> list[Demand]:
         taken, self._pending = list(self._pending.values()), {}

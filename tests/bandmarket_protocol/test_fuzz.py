@@ -112,7 +112,9 @@ def payload(chance, document):
 @pytest.mark.filterwarnings("error")
 def test_a_damaged_message_is_rejected_cleanly_or_handled_soundly(tmp_path):
     chance, verdicts, config = random.Random(0), Counter(), load(write_config(tmp_path))
-    meter = AgentReports(PoolRules(config).roster, SampleLimits(config, lambda *_: None), config.schedule.period)
+    reports = AgentReports(
+        PoolRules(config).roster, SampleLimits(config, lambda *_: None, self_reported=True), config.schedule.period
+    )
     responder, leases = Responder({"acme": Exponential(), "bolt": Logarithmic(1)}), Leases()
     for _ in range(RUNS):
         kind, document = chance.choice(SEEDS)
@@ -126,12 +128,12 @@ def test_a_damaged_message_is_rejected_cleanly_or_handled_soundly(tmp_path):
             portions = np.array(decode(encode(responder.answer(message)), Reply).portions)
             assert np.all((portions >= 0) & (portions <= 1))
         elif kind is Usage:
-            meter.record("acme", message, NOW)
+            reports.record("acme", message, NOW)
         elif kind is Grant:
             leases.add(message, NOW)
             assert (lease := leases.at(NOW, "acme")) is None or lease.expires_at > NOW
     assert len(verdicts) == 6
-    assert all(np.isfinite(demand.mean).all() and demand.samples[1] == 0 for demand in meter.take())
+    assert all(np.isfinite(demand.mean).all() and demand.samples[1] == 0 for demand in reports.take())
 
 
 @pytest.mark.filterwarnings("error")

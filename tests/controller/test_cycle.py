@@ -9,6 +9,8 @@ import pytest
 
 from bandmarket_runtime.process import background
 from controller.model.demand import Demand
+from controller.round.driver import negotiate
+from controller.sources.recording import record_demand
 from pricing.negotiation import Negotiation
 from tenant_agent import Exponential, Fixed, Linear
 from tests.support.machine import until
@@ -28,7 +30,7 @@ async def test_algorithm_1_reaches_the_optimum_over_mqtt(tmp_path, mosquitto, na
         for agent, rows in roster.agents.items():
             await pool.join(agent, {problem.tenants[row]: problem.utilities[row] for row in rows})
         negotiation = Negotiation(problem.market, problem.market.upper, "pricing")
-        outcome = await pool.leader.gateway.negotiate(negotiation, timedelta(seconds=20))
+        outcome = await negotiate(pool.leader.gateway, negotiation, roster, timedelta(seconds=20), pool.now, print)
     assert outcome.status == "converged"
     assert outcome.decision.answered.all()
     assert problem.welfare(outcome.decision.portions) == pytest.approx(optimum, abs=1e-4 * full_cost)
@@ -89,8 +91,8 @@ async def test_reported_usage_is_stored_forecast_and_scored_and_missing_demand_i
         for count, mbps in enumerate([10] * 30 + [1500], start=1):
             agent.report({"acme": mbps - 1})
             agent.report({"acme": mbps + 1}, at=pool.now + timedelta(seconds=5))
-            await until(lambda: pool.leader.meter.reports == 2 * count)  # noqa: B023
-            steady = pool.leader.cycle.latest
+            await until(lambda: pool.leader.observer.reports.count == 2 * count)  # noqa: B023
+            steady = pool.leader.recent.latest
             await pool.play()
         await pool.play()
         stored = pool.controller.ledger.latest(steady.summary.period.end)
@@ -106,7 +108,7 @@ async def test_a_restart_just_after_a_commit_keeps_what_the_forecaster_has_learn
     async with running_pool(path) as pool:
         for _ in range(15):
             mbps = np.array([10.0, 20.0])
-            pool.leader.ledger.record([Demand.measured(pool.running, ("acme", "bolt"), mbps, mbps)], peak=False)
+            record_demand(pool.leader.ledger, [Demand.measured(pool.running, ("acme", "bolt"), mbps, mbps)], peak=False)
             before = await pool.play()
     async with contextlib.AsyncExitStack() as stack:
         pool = Pool(stack)

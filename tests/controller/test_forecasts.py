@@ -12,6 +12,7 @@ from controller.ledger.store import Ledger
 from controller.model.demand import Demand
 from controller.model.period import Period
 from controller.model.rules import PoolRules
+from controller.sources.recording import record_demand
 from forecasting.forecast import Basis
 from tests.forecasting.test_forecaster import reserved, traffic
 from tests.support.machine import wait_for
@@ -30,44 +31,44 @@ def ledger(tmp_path):
 
 def measure(ledger, rows):
     demands = [Demand.measured(FIRST.shifted(row), ("acme", "bolt"), DEMAND[row], 2 * DEMAND[row]) for row in rows]
-    ledger.record(demands, peak=False)
+    record_demand(ledger, demands, peak=False)
 
 
-def outlook(tmp_path, ledger, settings=""):
+def forecaster(tmp_path, ledger, settings=""):
     return LedgerForecaster(ledger, PoolRules(load(write_config(tmp_path, extra=f"[forecast]\n{settings}"))))
 
 
 def test_a_restart_gives_the_same_forecasts_as_an_unbroken_run(tmp_path, ledger):
-    unbroken = outlook(tmp_path, ledger, 'history = "2h"')  # so short that only the saved state can match
+    unbroken = forecaster(tmp_path, ledger, 'history = "2h"')  # so short that only the saved state can match
     for row in range(60):
         measure(ledger, [row])
         expected = reserved(unbroken.forecast(FIRST.shifted(row + 1)))
         if row % 7 == 0:
             unbroken.save()
-        assert reserved(outlook(tmp_path, ledger, 'history = "2h"').forecast(FIRST.shifted(row + 1))) == expected
+        assert reserved(forecaster(tmp_path, ledger, 'history = "2h"').forecast(FIRST.shifted(row + 1))) == expected
 
 
 def test_an_outage_gives_a_steady_forecast_and_leaves_no_mark_once_filled(tmp_path, ledger):
-    running = outlook(tmp_path, ledger)
+    running = forecaster(tmp_path, ledger)
     measure(ledger, range(150))
     during = [running.forecast(FIRST.shifted(row)) for row in range(155, 170)]
     measure(ledger, range(150, 170))
     assert {basis for forecast in during for basis in forecast.basis} == {Basis.STALE}
     assert np.ptp([reserved(forecast) for forecast in during]) < 0.3 * reserved(during[0])
     after = FIRST.shifted(170)
-    assert reserved(running.forecast(after)) == reserved(outlook(tmp_path, ledger).forecast(after))
+    assert reserved(running.forecast(after)) == reserved(forecaster(tmp_path, ledger).forecast(after))
 
 
 def test_the_peak_can_stand_for_a_period(tmp_path, ledger):
     measure(ledger, range(50))
     mean, peak = (
-        outlook(tmp_path, ledger, f'demand = "{kind}"').forecast(FIRST.shifted(50)) for kind in ("mean", "peak")
+        forecaster(tmp_path, ledger, f'demand = "{kind}"').forecast(FIRST.shifted(50)) for kind in ("mean", "peak")
     )
     assert peak.mean == pytest.approx(2 * mean.mean)
 
 
 def test_arima_garch_forecasts_at_once_and_is_fitted_in_the_background(tmp_path, ledger):
     measure(ledger, range(200))
-    running = outlook(tmp_path, ledger, 'model = "arima-garch"')
+    running = forecaster(tmp_path, ledger, 'model = "arima-garch"')
     assert set(running.forecast(FIRST.shifted(200)).basis) == {Basis.UNFITTED}
     wait_for(lambda: Basis.MODEL in running.forecast(FIRST.shifted(200)).basis)

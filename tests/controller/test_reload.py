@@ -12,7 +12,7 @@ async def test_tenants_come_and_go_and_the_others_keep_their_history(tmp_path, m
         acme, _ = await pool.join("acme"), await pool.join("bolt")
         for count in range(1, 4):
             acme.report({"acme": 7})
-            await until(lambda: pool.leader.meter.reports == count)  # noqa: B023
+            await until(lambda: pool.leader.observer.reports.count == count)  # noqa: B023
             await pool.play()
         async with background(early=pool.agent("cask").run()):
             await until(lambda: pool.metric("messages_dropped_total", reason="unknown_agent"))

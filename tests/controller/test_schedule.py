@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.config import Schedule
 from controller.model.period import Period
-from controller.schedule import due
+from controller.model.settings import Schedule
+from controller.schedule import Progress
 
 
 def at(clock):
@@ -30,14 +30,18 @@ def period(clock):
     ],
 )
 def test_the_period_that_is_due(now, last, expected):
-    assert due(Schedule(), at(now), [period(last), period("00:50")]) == period(expected)
+    progress = Progress(Schedule())
+    for reserved in ("00:50", last or "00:50"):
+        progress.reserved(period(reserved))
+    assert progress.due(at(now)) == period(expected)
 
 
 @given(st.lists(st.integers(1, 500), min_size=1, max_size=60))
 def test_however_irregular_the_wake_ups_each_period_is_due_once(pauses):
-    now, done = at("00:00"), []
+    now, done, progress = at("00:00"), [], Progress(Schedule())
     for pause in pauses:
         now += timedelta(seconds=pause)
-        while next_one := due(Schedule(), now, done[-2:]):
+        while next_one := progress.due(now):
+            progress.reserved(next_one)
             done.append(next_one)
     assert done == [done[0].shifted(step) for step in range(len(done))]

@@ -28,7 +28,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return future
 
     def call_soon_threadsafe(self, *_, **__):
-        """Only APScheduler calls this, and it reads the real clock. So every ring of the bell is lost here."""
+        """Only APScheduler calls this, and it reads the real clock. So the cycle's timer never fires here."""
 
     def _skip(self, seconds):
         assert seconds is not None, "every task waits, and no timer is set"

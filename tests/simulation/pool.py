@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from bandmarket_runtime.durations import Duration
-from controller.config import Config, Pool, RoundSettings, Schedule, Tenant
+from controller.config import Config
+from controller.model.settings import Pool, RoundSettings, Schedule, Tenant
 from tenant_agent import Linear, Logarithmic
 
 PERIOD, LEAD, DEADLINE = 30, 5, 1

@@ -9,9 +9,9 @@ from msgspec import structs
 
 from bandmarket_protocol.messages import Grant, Reply, Usage, encode
 from bandmarket_runtime.errors import UserError
-from controller.config import Enforce
 from controller.daemon import Controller
 from controller.enforcement.hooks import CommandHook
+from controller.enforcement.settings import Enforce
 from controller.ledger.database import Database, LedgerError
 from controller.model.rules import PoolRules
 from tenant_agent import Agent

@@ -42,7 +42,7 @@ class Pool:
 
     @property
     def running(self):
-        return Period.containing(self.now, self.leader.rules.config.schedule.period)
+        return Period.containing(self.now, self.leader.cycle.config.schedule.period)
 
     @property
     def broker(self):
@@ -62,7 +62,7 @@ class Pool:
     async def play(self):
         """Run the next period's cycle, and move the clock into that period."""
         period = self.running.shifted(1)
-        self.now = period.start - self.leader.rules.config.schedule.lead
+        self.now = period.start - self.leader.cycle.config.schedule.lead
         reservation = await self.leader.cycle.run(period)
         self.now = period.start
         return reservation

@@ -48,10 +48,10 @@ async def test_samples_taken_while_the_broker_is_away_arrive_later(tmp_path, mos
             pool.now += timedelta(seconds=15)
             agent.report({"acme": mbps})
         mosquitto.start()
-        await until(lambda: pool.leader.meter.reports >= 3)
+        await until(lambda: pool.leader.observer.reports.count >= 3)
         pool.now += timedelta(seconds=15)
-        reports = pool.leader.meter.reports
+        reports = pool.leader.observer.reports.count
         async with background(job=measure(agent, {"acme": Measure(command=("echo", "30"))}, timedelta(minutes=1))):
-            await until(lambda: pool.leader.meter.reports > reports)
-        [demand] = pool.leader.meter.take()
+            await until(lambda: pool.leader.observer.reports.count > reports)
+        [demand] = pool.leader.observer.reports.take()
     assert (demand.mean[0], demand.samples[0]) == (30, 4)

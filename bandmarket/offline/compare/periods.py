@@ -7,7 +7,7 @@ import numpy as np
 from bandmarket.offline import population
 from bandmarket.offline.problem import Problem
 from bandmarket.offline.traffic import Traffic, first_period
-from controller.config import Pool
+from controller.model.settings import Pool
 from forecasting.forecaster import Forecaster, Settings
 from pricing.cost import PoolCost
 from pricing.market import Market

@@ -18,7 +18,7 @@ class Display:
         self._played: list[Summary] = []
 
     def begin(self, traffic: Traffic, controller: Controller, agents: int, utility: str) -> None:
-        config = controller.rules.config
+        config = controller.config
         days = traffic.warm_up * traffic.trace.step / DAY
         self._say(
             f"Playing {traffic.origin}: {len(config.tenants):,} tenants with `{utility}` utilities on {agents} agents,"

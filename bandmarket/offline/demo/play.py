@@ -22,20 +22,13 @@ from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.durations import Duration
 from bandmarket_runtime.errors import UserError
 from controller import daemon
-from controller.config import (
-    MAX_MBPS,
-    Config,
-    ControllerBroker,
-    Http,
-    Pool,
-    RoundSettings,
-    Schedule,
-    Tenant,
-)
+from controller.config import Config, ControllerBroker, Http
 from controller.leader import Leader
 from controller.ledger.settings import LedgerSettings
 from controller.model.demand import Demand
 from controller.model.reservation import Reservation
+from controller.model.settings import MAX_MBPS, Pool, RoundSettings, Schedule, Tenant
+from controller.sources.recording import import_demand
 
 _PATIENCE_SECONDS = 60
 
@@ -55,7 +48,7 @@ class Options:
     """Starts the agents' process."""
 
 
-class Audience(Protocol):
+class Watcher(Protocol):
     def begin(self, traffic: Traffic, controller: daemon.Controller, agents: int, utility: str) -> None: ...
 
     def period(self, reservation: Reservation, realised_mbps: float | None) -> None: ...
@@ -63,7 +56,7 @@ class Audience(Protocol):
     def end(self) -> None: ...
 
 
-class _Stage:
+class _Playback:
     """The traffic with the demo's clock, which stands still between cycles."""
 
     def __init__(self, traffic: Traffic) -> None:
@@ -82,47 +75,47 @@ class _Stage:
             yield Demand.measured(self.first.shifted(row), self.traffic.trace.names, *[self.demand(row)] * 2)
 
 
-async def play(traffic: Traffic, options: Options, display: Audience) -> None:
+async def play(traffic: Traffic, options: Options, display: Watcher) -> None:
     if options.broker.url:
         await probe(options.broker.endpoint())
-    stage = _Stage(traffic)
+    playback = _Playback(traffic)
     sizes = population.sizes(traffic.trace.mbps[: traffic.warm_up])
     utilities = population.utilities(options.utility, sizes)
     async with contextlib.AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="bandmarket-demo-")))
         config = _config(traffic, options, sizes, folder)
-        controller = await stack.enter_async_context(daemon.started(config, lambda: stage.now))
+        controller = await stack.enter_async_context(daemon.started(config, lambda: playback.now))
         leader = await stack.enter_async_context(controller.leading())
-        roster = leader.rules.roster
+        roster = leader.cycle.rules.roster
         hosted = {agent: {roster.tenants[i]: utilities[i] for i in rows} for agent, rows in roster.agents.items()}
         agents = await stack.enter_async_context(
             fleet.launched(str(controller.broker.url), config.pool.name, hosted, options.fleet)
         )
         display.begin(traffic, controller, len(hosted), options.utility)
-        await asyncio.to_thread(leader.ledger.import_demand, stage.history())
-        await leader.cycle.resume(stage.first.shifted(traffic.warm_up - 1))
+        await asyncio.to_thread(import_demand, leader.ledger, playback.history())
+        await leader.cycle.resume(playback.first.shifted(traffic.warm_up - 1))
         await _until(lambda: len(leader.gateway.online) == len(hosted), "the agents did not all connect")
 
         stack.callback(display.end)
         for row in itertools.islice(itertools.count(traffic.warm_up), options.periods or None):
-            await _play_period(row, stage, leader, agents, display)
+            await _play_period(row, playback, leader, agents, display)
             await asyncio.sleep(options.rest)
 
 
-async def _play_period(row: int, stage: _Stage, leader: Leader, agents: fleet.Fleet, display: Audience) -> None:
-    period, roster = stage.first.shifted(row), leader.rules.roster
-    stage.now = period.start - leader.rules.config.schedule.lead
-    running = stage.demand(row - 1)
+async def _play_period(row: int, playback: _Playback, leader: Leader, agents: fleet.Fleet, display: Watcher) -> None:
+    period, roster = playback.first.shifted(row), leader.cycle.rules.roster
+    playback.now = period.start - leader.cycle.config.schedule.lead
+    running = playback.demand(row - 1)
     usage = {
         agent: dict(zip(roster.names(rows), running[rows].tolist(), strict=True))
         for agent, rows in roster.by_agent(~np.isnan(running))
     }
-    expected = leader.meter.reports + len(usage)
-    await agents.tick(stage.now, usage)
-    await _until(lambda: leader.meter.reports >= expected, "the agents stopped reporting")
+    expected = leader.observer.reports.count + len(usage)
+    await agents.tick(playback.now, usage)
+    await _until(lambda: leader.observer.reports.count >= expected, "the agents stopped reporting")
     reservation = await leader.cycle.run(period)
     assert reservation is not None  # on a clock that stands still, a commit is retried until it works
-    display.period(reservation, reservation.realised(roster.tenants, stage.demand(row)))
+    display.period(reservation, reservation.realised(roster.tenants, playback.demand(row)))
 
 
 async def _until(condition: Callable[[], bool], failure: str) -> None:

@@ -12,10 +12,11 @@ from bandmarket.offline.traffic import first_period
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.durations import Duration
-from controller.config import Config, ForecastSettings, Pool, Schedule, Tenant
+from controller.config import Config
 from controller.model.period import Period
 from controller.model.reservation import Reservation
 from controller.model.rules import PoolRules
+from controller.model.settings import ForecastSettings, Pool, Schedule, Tenant
 from forecasting.fitting import fit_all
 from forecasting.forecast import Forecast
 from forecasting.forecaster import Forecaster
@@ -54,7 +55,8 @@ def replay(trace: Trace, config: Config, utility: str | None) -> Iterator[Replay
     forecaster.observe(first.index, trace.mbps[0])
     for row in range(1, len(trace.mbps)):
         period = first.shifted(row)
-        if (history := forecaster.fit_due(period.index, rules.refit_periods)) is not None:
+        history = forecaster.fit_due(period.index, rules.refit_periods)
+        if history is not None:
             forecaster.adopt(period.index, fit_all(history, seconds=None))
         forecast = forecaster.forecast(period.index, rules.expected_mbps)
         portions, converged = market.price(row, period, forecast) if market else (np.ones(len(trace.names)), True)
@@ -81,6 +83,7 @@ class _Market:
         self._responder = self._sized(1)
 
     def price(self, row: int, period: Period, forecast: Forecast) -> tuple[Array, bool]:
+        # Sizes are taken anew each time that the history has doubled, until it is long enough.
         if row.bit_count() == 1 and row * period.length < 2 * _SIZED_UNTIL:
             self._responder = self._sized(row)
         negotiation = self._rules.negotiation(period, forecast, self._previous)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from controller.enforcement.htb.settings import Prefix, Side
+from controller.enforcement.htb.settings import Side
 from controller.enforcement.htb.tree import (
     BEST_EFFORT,
     HANDLE,
@@ -16,6 +16,7 @@ from controller.enforcement.htb.tree import (
     Selector,
     Tree,
 )
+from controller.model.settings import Prefix
 
 
 def changes(interface: str, present: Tree | None, plan: Plan) -> Iterator[str]:

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from bandmarket_runtime.units import BYTES_PER_MBIT
-from controller.enforcement.htb.settings import Htb, Prefix
+from controller.enforcement.htb.settings import Htb
 from controller.enforcement.htb.tree import (
     BEST_EFFORT,
     LINK,
@@ -24,6 +24,7 @@ from controller.enforcement.htb.tree import (
     Plan,
     Selector,
 )
+from controller.model.settings import Prefix
 
 _LEAST_RATE = 125  # HTB takes no rate of zero
 _NEIGHBOURS_SHARE = 0.001  # of the link, on top of the other rates: it is hardly ever used

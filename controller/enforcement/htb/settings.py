@@ -1,6 +1,5 @@
 """The `[enforce.htb]` section, and what it asks of the pool and the tenants."""
 
-import ipaddress
 import itertools
 import re
 from collections.abc import Mapping, Sequence
@@ -8,13 +7,13 @@ from typing import Literal
 
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.durations import Duration
+from controller.model.settings import parse_prefix
 
 MAX_PREFIXES = 4095
 """For each IP version: the entries of one u32 table."""
 MAX_LINK_MBPS = 2_000_000
 """tc takes a burst as 32 bits of bytes."""
 
-Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 Side = Literal["source", "destination"]
 
 
@@ -29,15 +28,6 @@ class Htb(Section, frozen=True):
             raise ValueError("interface must be 1 to 15 letters, digits or any of _ . @ + -")
         if not self.recheck:
             raise ValueError("recheck must be longer than 0")
-
-
-def parse_prefix(text: str) -> Prefix:
-    if "%" in text:
-        raise ValueError(f"prefixes: {text!r} names a zone, which packets do not carry")
-    try:
-        return ipaddress.ip_network(text)
-    except ValueError as error:
-        raise ValueError(f"prefixes: {error}") from None
 
 
 def check_shapeable(link_mbps: float | None, prefixes: Mapping[str, Sequence[str]]) -> None:

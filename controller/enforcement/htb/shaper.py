@@ -4,13 +4,13 @@ import logging
 import threading
 
 from bandmarket_runtime.errors import UserError
-from controller.config import Config
 from controller.enforcement.htb import kernel
 from controller.enforcement.htb.changes import changes
 from controller.enforcement.htb.plan import Link, plan
-from controller.enforcement.htb.settings import parse_prefix
+from controller.enforcement.htb.settings import Htb
 from controller.enforcement.runner import Enforcer
 from controller.model.reservation import Reservation
+from controller.model.settings import PoolSettings, parse_prefix
 from controller.worker import Worker
 
 _LIMIT_SECONDS = 60.0
@@ -19,11 +19,11 @@ _changing = threading.Lock()  # a reload makes a new enforcer while the old one'
 log = logging.getLogger(__name__)
 
 
-def shaped_link(config: Config) -> Link | None:
-    if not (config.enforce.htb and config.pool.link_mbps):
+def shaped_link(htb: Htb | None, settings: PoolSettings) -> Link | None:
+    if not (htb and settings.pool.link_mbps):
         return None
-    prefixes = {tenant.id: [parse_prefix(text) for text in tenant.prefixes] for tenant in config.tenants}
-    return Link(config.enforce.htb, config.pool.link_mbps, prefixes)
+    prefixes = {tenant.id: [parse_prefix(text) for text in tenant.prefixes] for tenant in settings.tenants}
+    return Link(htb, settings.pool.link_mbps, prefixes)
 
 
 def enforcer(link: Link) -> Enforcer:

@@ -9,7 +9,8 @@ ba5e:1            the link
 
 from dataclasses import dataclass
 
-from controller.enforcement.htb.settings import Prefix, Side
+from controller.enforcement.htb.settings import Side
+from controller.model.settings import Prefix
 
 HANDLE = 0xBA5E
 """What marks a qdisc as ours."""

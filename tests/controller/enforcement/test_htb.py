@@ -23,10 +23,11 @@ import pytest
 from bandmarket_runtime.errors import UserError
 from controller.enforcement.htb import kernel, shaper
 from controller.enforcement.htb.plan import Link
-from controller.enforcement.htb.settings import MAX_LINK_MBPS, MAX_PREFIXES, Htb, parse_prefix
+from controller.enforcement.htb.settings import MAX_LINK_MBPS, MAX_PREFIXES, Htb
 from controller.enforcement.htb.tree import BEST_EFFORT, RESERVED, Selector
 from controller.model.period import Period
 from controller.model.reservation import Reservation, Summary
+from controller.model.settings import parse_prefix
 from tests.support.machine import SCRIPTS, Process, program, wait_for
 from tests.support.pools import FAST, history, write_config
 

@@ -7,6 +7,7 @@ from controller.ledger import fencing, schema
 from controller.ledger.database import LedgerError
 from controller.ledger.fencing import DeposedError
 from controller.ledger.store import Ledger
+from controller.sources.recording import import_demand, record_demand
 from tests.support.ledgers import FIRST, measured, only_postgresql, opened, stored_demand
 from tests.support.machine import until, wait_for
 from tests.support.pools import running_pool
@@ -20,8 +21,8 @@ async def test_a_deposed_writer_can_write_nothing(config_file, database, ledger)
     deposed = Ledger(database, "default", old)
     for write in (
         lambda: deposed.commit(reservation),
-        lambda: deposed.record([measured(0, acme=1)], peak=False),
-        lambda: deposed.import_demand([measured(0, acme=1)]),
+        lambda: record_demand(deposed, [measured(0, acme=1)], peak=False),
+        lambda: import_demand(deposed, [measured(0, acme=1)]),
         lambda: deposed.save_forecaster(FIRST.end, b"state"),
         lambda: deposed.prune(0, 0),
         lambda: fencing.extend(database, "default", old, 60),
@@ -53,7 +54,7 @@ def test_a_long_write_does_not_keep_its_leader_from_renewing(database):
         yield measured(0, acme=1)
 
     ledger = Ledger(database, "default", fence)
-    ledger.record(demands(), peak=False)
+    record_demand(ledger, demands(), peak=False)
     assert stored_demand(ledger) == [{"acme": 1}]
 
 
@@ -62,12 +63,12 @@ def test_a_writer_paused_inside_a_transaction_loses_it_to_the_takeover(ledger_ur
     def demands():
         yield measured(0, acme=1)
         successor = Ledger(database, "default", fencing.claim(database, "default", 60))
-        successor.record([measured(0, acme=2)], peak=False)
+        record_demand(successor, [measured(0, acme=2)], peak=False)
 
     with opened(ledger_url, idle_seconds=0.5) as own:
         paused = Ledger(own, "default", fencing.claim(database, "default", 0))
         with pytest.raises(LedgerError) as refusal:
-            paused.record(demands(), peak=False)
+            record_demand(paused, demands(), peak=False)
     assert not isinstance(refusal.value, DeposedError)
     assert stored_demand(ledger) == [{"acme": 2}]
 

@@ -20,10 +20,10 @@ async def test_a_period_is_committed_late_when_the_database_is_back_and_granted_
         first = await pool.play()
         with postgres.away():
             late = asyncio.create_task(pool.play())
-            await until(lambda: pool.leader.cycle.ledger_outage.reason)
+            await until(lambda: pool.leader.client.outage.reason)
             pool.now = first.summary.period.end + first.summary.period.length / 2
             assert "the ledger is failing" in pool.controller.snapshot().unready
-            assert pool.leader.cycle.latest is first
+            assert pool.leader.recent.latest is first
         assert (await late).summary.period == first.summary.period.shifted(1)
         await until(lambda: not pool.controller.snapshot().unready)
     assert len(ledger.summaries()) == 2
@@ -36,7 +36,7 @@ async def test_a_period_that_ends_while_the_database_is_away_is_missed(config_fi
     async with running_pool(config_file) as pool:
         with postgres.away():
             missed = asyncio.create_task(pool.play())
-            await until(lambda: pool.leader.cycle.ledger_outage.reason)
+            await until(lambda: pool.leader.client.outage.reason)
             pool.now = pool.running.shifted(2).start
         assert await missed is None
         after = await pool.play()

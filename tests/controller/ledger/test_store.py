@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from controller.ledger.store import Ledger
+from controller.sources.recording import record_demand
 from tenant_agent import Fixed
 from tests.support.ledgers import FIRST, bandmarket, ledger_table, measured, stored_demand
 from tests.support.pools import running_pool, write_config
@@ -24,15 +25,15 @@ async def test_the_first_reservation_of_a_period_stands(config_file, ledger):
 
 
 def test_samples_of_one_period_merge_across_rosters(ledger):
-    ledger.record([measured(0, acme=10, bolt=1)], peak=False)
-    ledger.record([measured(0, core=7, acme=30)], peak=False)
+    record_demand(ledger, [measured(0, acme=10, bolt=1)], peak=False)
+    record_demand(ledger, [measured(0, core=7, acme=30)], peak=False)
     assert stored_demand(ledger) == [{"acme": 20, "bolt": 1, "core": 7}]
     assert stored_demand(ledger, peak=True) == [{"acme": 30, "bolt": 1, "core": 7}]
 
 
 def test_writers_of_one_pool_lose_none_of_each_others_samples(ledger):
     with ThreadPoolExecutor(4) as threads:
-        list(threads.map(lambda mbps: ledger.record([measured(0, acme=mbps)], peak=False), range(20)))
+        list(threads.map(lambda mbps: record_demand(ledger, [measured(0, acme=mbps)], peak=False), range(20)))
     assert stored_demand(ledger) == [{"acme": pytest.approx(9.5)}]
 
 
@@ -45,7 +46,7 @@ def test_the_latest_saved_forecaster_reads_back_in_its_own_pool_only(ledger):
 
 
 async def test_an_import_replaces_its_tenants_demand_and_is_refused_beside_a_leader(tmp_path, config_file, ledger):
-    ledger.record([measured(0, acme=10, bolt=1)], peak=False)
+    record_demand(ledger, [measured(0, acme=10, bolt=1)], peak=False)
     ledger.save_forecaster(FIRST.end, b"stale")
     trace = tmp_path / "trace.csv"
     trace.write_text("time,acme\n" + "".join(f"2026-03-01T00:{row}0:00Z,{50 + row}\n" for row in range(3)))
@@ -66,7 +67,7 @@ async def test_pools_share_a_database_and_a_broker_without_meeting(tmp_path, led
     async with running_pool(configured("east")) as east, running_pool(configured("west")) as west:
         await east.join("acme", {"acme": Fixed(0.25)}, pool="east")
         await west.join("acme", {"acme": Fixed(0.75)}, pool="west")
-        east.leader.ledger.record([measured(0, acme=10)], peak=False)
+        record_demand(east.leader.ledger, [measured(0, acme=10)], peak=False)
         for _ in range(2):
             await asyncio.gather(east.play(), west.play())
         portions = [[r.portions[0] for r in pool.controller.ledger.reservations()] for pool in (east, west)]

@@ -8,6 +8,7 @@ import pytest
 
 from controller.ledger import schema
 from controller.ledger.store import Ledger
+from controller.sources.recording import record_demand
 from tests.support.ledgers import (
     bandmarket,
     count_rows,
@@ -26,9 +27,9 @@ from tests.support.postgres import postgres_program
 async def test_old_demand_goes_and_reservations_only_when_asked(
     tmp_path, ledger_url, mosquitto, ledger, keys, reservations
 ):
-    ledger.record([measured(period, acme=period) for period in range(200)], peak=False)
+    record_demand(ledger, [measured(period, acme=period) for period in range(200)], peak=False)
     other = Ledger(ledger.database, "other")
-    other.record([measured(period, acme=period) for period in range(10)], peak=False)
+    record_demand(other, [measured(period, acme=period) for period in range(10)], peak=False)
     extra = '[forecast]\nhistory = "30m"\n' + ledger_table(ledger_url, keep_demand="30m", **keys)
     async with running_pool(write_config(tmp_path, broker=mosquitto.url, extra=extra)) as pool:
         committed = [(await pool.play()).summary.period for _ in range(8)]
@@ -40,13 +41,13 @@ async def test_old_demand_goes_and_reservations_only_when_asked(
 async def test_a_roster_goes_with_the_last_row_that_names_it(config_file, database, ledger):
     async with running_pool(config_file) as pool:
         reservation = await pool.play()
-    ledger.record([measured(0, acme=1, bolt=1), measured(1, gone=1), measured(2, core=1)], peak=False)
+    record_demand(ledger, [measured(0, acme=1, bolt=1), measured(1, gone=1), measured(2, core=1)], peak=False)
     ledger.prune(1, None)
     assert count_rows(database, schema.rosters) == 2
     assert Ledger(database, "default").latest().tenants == reservation.tenants
 
     for newcomer in ("dart", "echo"):
-        ledger.record([measured(2, **{newcomer: 1})], peak=False)
+        record_demand(ledger, [measured(2, **{newcomer: 1})], peak=False)
     assert count_rows(database, schema.rosters) == 2
     assert stored_demand(Ledger(database, "default")) == [{"core": 1, "dart": 1, "echo": 1}]
 
@@ -65,7 +66,7 @@ async def check_restored(config_file, saved):
 async def test_a_backup_of_a_running_sqlite_ledger_restores(tmp_path, config_file, database):
     copy = tmp_path / "copy.db"
     async with running_pool(config_file) as pool:
-        pool.leader.ledger.record([measured(0, acme=10)], peak=False)
+        record_demand(pool.leader.ledger, [measured(0, acme=10)], peak=False)
         saved = [await pool.play() for _ in range(3)]
         assert bandmarket("backup", copy, "--config", config_file).exit_code == 0
         await pool.play()
@@ -90,7 +91,7 @@ async def test_a_dump_of_a_running_postgresql_ledger_restores(tmp_path, config_f
     # The dump holds the leader's term, which the restored ledger waits out.
     config_file.write_text(config_file.read_text().replace("[ledger]", '[ledger]\ntakeover = "2s"'))
     async with running_pool(config_file) as pool:
-        pool.leader.ledger.record([measured(0, acme=10)], peak=False)
+        record_demand(pool.leader.ledger, [measured(0, acme=10)], peak=False)
         saved = [await pool.play() for _ in range(3)]
         run_documented("pg_dump", ledger_url, tmp_path)
         await pool.play()

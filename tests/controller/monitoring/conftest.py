@@ -9,8 +9,9 @@ import aiohttp
 import numpy as np
 import pytest_asyncio
 
-from controller import monitoring as http
 from controller.model.demand import Demand
+from controller.monitoring.server import serving
+from controller.sources.recording import record_demand
 from tests.support.pools import Pool, write_config
 
 
@@ -32,7 +33,7 @@ class Site(Pool):
         def snapshot():
             return dataclasses.replace(controller.snapshot(), **changes)
 
-        await stack.enter_async_context(http.serving(listener, snapshot, controller.metrics, controller.ledger))
+        await stack.enter_async_context(serving(listener, snapshot, controller.metrics, controller.ledger))
         return stack
 
     async def get(self, path, **headers):
@@ -49,7 +50,9 @@ class Site(Pool):
         """Play a period in which the guaranteed demand is `load` times the reservation."""
         reservation = await self.play()
         mbps = np.full(len(reservation.tenants), load * reservation.summary.reserved_mbps / reservation.portions.sum())
-        self.controller.ledger.record([Demand.measured(self.running, reservation.tenants, mbps, mbps)], peak=False)
+        record_demand(
+            self.controller.ledger, [Demand.measured(self.running, reservation.tenants, mbps, mbps)], peak=False
+        )
 
     def miss(self, periods):
         self.now = self.running.shifted(periods).start

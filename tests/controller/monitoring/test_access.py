@@ -55,7 +55,7 @@ async def test_a_token_can_be_rotated_and_losing_it_opens_nothing(guarded, tmp_p
 
 async def test_off_loopback_without_a_token_tenants_are_refused(site):
     await site.play()
-    await site.disguise(config=structs.replace(site.leader.rules.config, http=Http(listen="0.0.0.0:9810")))
+    await site.disguise(config=structs.replace(site.leader.cycle.config, http=Http(listen="0.0.0.0:9810")))
     for headers in ({}, TOKEN):
         await assert_only_the_pool_is_shown(site, **headers)
         status, body = await site.get("/api/v1/tenants", **headers)

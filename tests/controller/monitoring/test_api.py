@@ -4,9 +4,10 @@ import threading
 import pytest
 from msgspec import structs
 
-from controller.config import Enforce, Pool, Tenant
 from controller.enforcement.htb.settings import Htb
+from controller.enforcement.settings import Enforce
 from controller.model.period import iso
+from controller.model.settings import Pool, Tenant
 from controller.monitoring import routes
 from tests.support.pools import write_config
 
@@ -50,7 +51,7 @@ async def test_a_dry_run_does_not_count_as_enforcing(site):
     shapeable = {"pool": Pool(link_mbps=1000), "tenants": (Tenant(id="acme", prefixes=("192.0.2.0/24",)),)}
     for dry_run, enforcers in ((False, ["htb"]), (True, [])):
         enforce = Enforce(htb=Htb(interface="uplink", dry_run=dry_run))
-        await site.disguise(config=structs.replace(site.leader.rules.config, enforce=enforce, **shapeable))
+        await site.disguise(config=structs.replace(site.leader.cycle.config, enforce=enforce, **shapeable))
         assert (await site.api("status"))["enforcers"] == enforcers
 
 

@@ -1,10 +1,16 @@
-"""Read a query string strictly: whatever is not understood is a 400 that says why."""
+"""Refusing a request, and reading its query string strictly: what is not understood is a 400 that says why."""
 
 from collections.abc import Sequence
 
 from aiohttp import web
 
-from controller.monitoring.errors import RequestError
+
+class RequestError(Exception):
+    """Why a request is not served. The message is sent to whoever asked."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
 
 
 class Parameters:

@@ -1,0 +1,124 @@
+"""The tables of the configuration that describe the pool itself. `rules` acts on them.
+
+docs/configuration.md describes every key, and `controller.config` adds the tables of the other stages.
+"""
+
+import ipaddress
+from datetime import timedelta
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from bandmarket_protocol.topics import check_name, check_tenant_ids
+from bandmarket_runtime.config import Section
+from bandmarket_runtime.durations import Duration
+from forecasting.forecaster import ThetaRule
+from forecasting.models import ModelName
+from pricing.market import MAX_SCARCITY
+from pricing.methods.method import MethodName
+
+MAX_MBPS = 1e9
+
+Portion = Annotated[float, Meta(ge=0, le=1)]
+Mbps = Annotated[float, Meta(ge=0, le=MAX_MBPS)]
+Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+class Pool(Section, frozen=True):
+    name: str = "default"
+    unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] = 0.5
+    epsilon: Annotated[float, Meta(ge=1e-6, lt=0.5)] = 0.01
+    capacity_mbps: Annotated[float, Meta(ge=1e-6, le=1e12)] | None = None
+    link_mbps: Annotated[float, Meta(ge=0.01, le=MAX_MBPS)] | None = None
+    max_scarcity: Annotated[float, Meta(ge=0, le=1e9)] = MAX_SCARCITY
+
+    def __post_init__(self) -> None:
+        check_name("name", self.name)
+        if self.link_mbps and (self.capacity_mbps or 0) > self.link_mbps:
+            raise ValueError("capacity_mbps cannot exceed link_mbps")
+
+    @property
+    def limit_mbps(self) -> float | None:
+        """The most that may be reserved."""
+        return self.capacity_mbps or self.link_mbps
+
+
+class Schedule(Section, frozen=True):
+    period: Duration = Duration(minutes=10)
+    lead: Duration = Duration(seconds=30)
+    deadline: Duration = Duration(seconds=3)
+
+    def __post_init__(self) -> None:
+        if not timedelta(0) < self.deadline < self.lead < self.period:
+            raise ValueError(
+                f"0 < deadline < lead < period must hold, but deadline = {self.deadline},"
+                f" lead = {self.lead} and period = {self.period}"
+            )
+
+    @property
+    def stage_seconds(self) -> float:
+        """The time limit of observing, forecasting and committing, which share what the round leaves of the lead."""
+        return max((self.lead - self.deadline).total_seconds() / 3, 1.0)
+
+
+class RoundSettings(Section, frozen=True):
+    method: MethodName = "ladder"
+    inertia: Annotated[float, Meta(gt=0, le=1)] = 0.5
+    hold_periods: Annotated[int, Meta(ge=0, le=10_000)] = 3
+
+
+class ForecastSettings(Section, frozen=True):
+    model: ModelName = "adaptive"
+    theta: ThetaRule = "calibrated"
+    demand: Literal["mean", "peak"] = "mean"
+    history: Duration = Duration(days=28)
+    refit: Duration = Duration(days=7)
+    fit_limit: Duration = Duration(minutes=5)
+
+
+class Tenant(Section, frozen=True, kw_only=True):
+    id: str
+    agent: str | None = None
+    expected_mbps: Mbps = 200.0
+    max_mbps: Mbps | None = None
+    prefixes: tuple[str, ...] = ()
+    default_portion: Portion | None = None
+    min_portion: Portion = 0.0
+    max_portion: Portion = 1.0
+
+    @property
+    def agent_id(self) -> str:
+        return self.agent or self.id
+
+    @property
+    def held_portion(self) -> float:
+        return self.max_portion if self.default_portion is None else self.default_portion
+
+    def __post_init__(self) -> None:
+        if not self.min_portion <= self.held_portion <= self.max_portion:
+            raise ValueError("min_portion ≤ default_portion ≤ max_portion must hold")
+        check_name("agent" if self.agent else "without an `agent` key, the id", self.agent_id)
+        for prefix in self.prefixes:
+            parse_prefix(prefix)
+
+
+class PoolSettings(Section, frozen=True, kw_only=True):
+    """All that forecasting and pricing depend on. The offline commands need no more than this."""
+
+    pool: Pool = Pool()
+    schedule: Schedule = Schedule()
+    round: RoundSettings = RoundSettings()
+    forecast: ForecastSettings = ForecastSettings()
+    tenants: tuple[Tenant, ...] = field(name="tenant", default=())
+
+    def __post_init__(self) -> None:
+        check_tenant_ids(tenant.id for tenant in self.tenants)
+
+
+def parse_prefix(text: str) -> Prefix:
+    if "%" in text:
+        raise ValueError(f"prefixes: {text!r} names a zone, which packets do not carry")
+    try:
+        return ipaddress.ip_network(text)
+    except ValueError as error:
+        raise ValueError(f"prefixes: {error}") from None

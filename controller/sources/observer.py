@@ -1,0 +1,74 @@
+"""The stage *observe*, whichever source the configuration names."""
+
+from collections.abc import Callable
+from datetime import datetime
+
+from bandmarket_protocol.messages import Usage
+from controller.ledger.client import FAILURES, LedgerClient
+from controller.ledger.store import Ledger
+from controller.model.rules import PoolRules
+from controller.sources.limits import SampleLimits
+from controller.sources.prometheus import Prometheus
+from controller.sources.recording import record_demand
+from controller.sources.reports import AgentReports
+from controller.sources.settings import PrometheusSettings
+
+
+class Observer:
+    """Owns the sources of demand. The cycle calls `observe`, and the gateway hands over the agents' reports.
+
+    With a `[prometheus]` table the provider does the measuring, and reports are ignored.
+    """
+
+    def __init__(
+        self,
+        rules: PoolRules,
+        prometheus: PrometheusSettings | None,
+        ledger: Ledger,
+        client: LedgerClient,
+        count_screened: Callable[[str, int], None],
+        now: Callable[[], datetime],
+    ) -> None:
+        self._ledger = ledger
+        self._client = client
+        self._count_screened = count_screened
+        self._now = now
+        self._configure(rules, prometheus)
+        self.reports = AgentReports(rules.roster, self._limits, rules.settings.schedule.period)
+
+    @property
+    def problem(self) -> str | None:
+        return self._prometheus.outage.reason if self._prometheus else None
+
+    def reconfigure(self, rules: PoolRules, prometheus: PrometheusSettings | None) -> None:
+        """`run` must be started anew after this."""
+        self._configure(rules, prometheus)
+        self.reports.reconfigure(rules.roster, self._limits)
+
+    async def run(self) -> None:
+        if self._prometheus:
+            await self._prometheus.run()
+
+    def take_report(self, agent: str, usage: Usage) -> str | None:
+        """Returns why all or part of the report was dropped, if it was."""
+        return None if self._prometheus else self.reports.record(agent, usage, self._now())
+
+    async def observe(self, seconds: float) -> None:
+        """Bring the ledger's demand up to now. What takes longer than `seconds` is there for a later cycle."""
+        if self._prometheus:
+            await self._prometheus.catch_up(seconds)
+        else:
+            await self.store_reports()
+
+    async def store_reports(self) -> None:
+        demands, peak = self.reports.take(), self._rules.forecast_settings.peak
+        if demands:
+            try:
+                await self._client.call(lambda ledger: record_demand(ledger, demands, peak=peak))
+            except FAILURES:
+                self.reports.put_back(demands)
+
+    def _configure(self, rules: PoolRules, prometheus: PrometheusSettings | None) -> None:
+        self._rules = rules
+        self._limits = SampleLimits(rules.settings, self._count_screened, self_reported=prometheus is None)
+        self._prometheus = Prometheus(prometheus, rules, self._limits, self._ledger, self._now) if prometheus else None

@@ -1,0 +1,29 @@
+"""Store measured demand, and score the reservations that it falls under.
+
+Both happen in one transaction, so a period's score always agrees with its stored demand, however late that arrives.
+"""
+
+from collections.abc import Iterable
+
+from controller.ledger.store import Ledger, Transaction
+from controller.model.demand import Demand
+
+
+def record_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool, replace: bool = False) -> None:
+    """Add to the stored samples or, with `replace`, take their place. `peak` scores a period by its peak."""
+    with ledger.transaction() as transaction:
+        for demand in demands:
+            _score(transaction, transaction.add_demand(demand, replace=replace), peak)
+
+
+def import_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool = False) -> None:
+    """Store history in place of what is there, and have the forecaster learn it all anew."""
+    with ledger.transaction() as transaction:
+        for demand in demands:
+            _score(transaction, transaction.add_demand(demand, replace=True), peak)
+        transaction.forget_forecaster()
+
+
+def _score(transaction: Transaction, demand: Demand, peak: bool) -> None:
+    if reservation := transaction.reservation(demand.period):
+        transaction.set_realised(demand.period, reservation.realised(demand.tenants, demand.mbps(peak=peak)))
