@@ -13,17 +13,17 @@ import sys
 from bandmarket.offline.demo import fleet
 from bandmarket_protocol.messages import MessageError, Quote
 from bandmarket_runtime import logs, process
-from tenant_agent import Agent
+from tenant_agent.core import AgentCore
 
 _BARRIER = sys.argv[1:] == ["barrier"]
 _chance = random.Random(0)
 
 
-class SlowAgent(Agent):
-    _wave_due = 0.0
+class SlowAgent(AgentCore):
+    _wave_due = 0.0  # shared by all agents: when the slowest reply so far is due
     _asked: tuple[str, int] | None = None
 
-    def _on_quote(self, quote: Quote, retained: bool) -> None:
+    def answer_quote(self, quote: Quote, retained: bool) -> None:
         if self._asked != (quote.round, quote.sequence):  # a resend does not make a slow agent quicker
             self._asked = quote.round, quote.sequence
             due = asyncio.get_running_loop().time() + min(0.02 * _chance.lognormvariate(0, 1.3), 0.5)
@@ -31,14 +31,16 @@ class SlowAgent(Agent):
             self._answer_at(due, quote)
 
     def _answer_at(self, due: float, quote: Quote) -> None:
-        loop, due = asyncio.get_running_loop(), SlowAgent._wave_due if _BARRIER else due
+        loop = asyncio.get_running_loop()
+        if _BARRIER:  # read at each wake-up, since a slower agent may have been asked meanwhile
+            due = SlowAgent._wave_due
         if loop.time() < due:
             loop.call_at(due + 0.001, self._answer_at, due, quote)
         else:
             with contextlib.suppress(MessageError):  # the round is long over
-                super()._on_quote(quote, retained=False)
+                super().answer_quote(quote, retained=False)
 
 
 if __name__ == "__main__":
     logs.configure(level=logging.ERROR)
-    process.run(fleet.serve(SlowAgent))
+    process.run(fleet.serve(SlowAgent))  # type: ignore[arg-type]  # it has every method of Agent

@@ -15,6 +15,7 @@ from bandmarket.offline.problem import Problem, read_problem
 from bandmarket.offline.solve import solve
 from benchmarks.rig import SHARED, report, traffic_of
 from pricing.certificate import TOLERANCE
+from tenant_agent import Exponential
 
 cp: Any = cvxpy
 
@@ -22,8 +23,11 @@ cp: Any = cvxpy
 def _clarabel(problem: Problem) -> float | None:
     """The optimal welfare, or None if it fails."""
     market, cost = problem.market, problem.market.cost
-    w1, w2, b = np.array([utility._parameters() for utility in problem.utilities]).T  # type: ignore[union-attr]
-    x, curved = cp.Variable(len(w1)), np.flatnonzero(w2 > 0)
+    utilities = [utility for utility in problem.utilities if isinstance(utility, Exponential)]
+    assert len(utilities) == len(problem.utilities), "only the paper's utility is written out for CVXPY"
+    w1, w2, b = np.array([(utility.w1, utility.w2, utility.b) for utility in utilities]).T
+    x = cp.Variable(len(w1))
+    curved = np.flatnonzero(w2 > 0)  # the linear tenants need no exponential cone
     reserved = cost.mean @ x + cost.theta * cp.norm(
         cp.hstack([cost.factors.T @ x, cp.multiply(np.sqrt(cost.diagonal), x)])
     )
@@ -32,7 +36,9 @@ def _clarabel(problem: Problem) -> float | None:
         left = cp.multiply(b[curved], 1 - x[curved])
         exponent = cp.multiply(cost.mean[curved], left) + cp.square(cp.multiply(cost.sd[curved], left)) / 2
         welfare -= w2[curved] @ cp.exp(exponent)
-    limits = [x >= 0, x <= 1] + ([reserved <= market.capacity] if np.isfinite(market.capacity) else [])
+    limits = [x >= 0, x <= 1]
+    if np.isfinite(market.capacity):
+        limits.append(reserved <= market.capacity)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -61,13 +67,17 @@ def _race(problem: Problem, repeats: int) -> tuple[float, float] | None:
 
 
 def solver() -> None:
-    if races := [race for path in sorted(SHARED.glob("problems/*.json")) if (race := _race(read_problem(path), 5))]:
+    results = [_race(read_problem(path), 5) for path in sorted(SHARED.glob("problems/*.json"))]
+    races = [race for race in results if race]
+    if races:
         gains = [theirs / ours for ours, theirs in races]
         figures = f"{geometric_mean(gains):.1f} × faster in geometric mean, {min(gains):.1f} × at worst"
         report(f"solve against Clarabel, {len(races)} real cases", figures, geometric_mean(gains) >= 1)
     for utility in ("mixed", "sensitive", "linear"):
         work = f"solve against Clarabel, 10,000 {utility}"
-        if race := _race(problem := next(problems(traffic_of(10_000), utility)), 5):
+        problem = next(problems(traffic_of(10_000), utility))
+        race = _race(problem, 5)
+        if race:
             ours, theirs = race
             report(
                 work,

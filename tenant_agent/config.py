@@ -1,7 +1,5 @@
 """The agent's configuration file. docs/agent.md describes every key."""
 
-import pkgutil
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +11,7 @@ from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.durations import Duration
 from bandmarket_runtime.errors import UserError
+from tenant_agent.loading import find_class
 from tenant_agent.measuring import Measure
 from tenant_agent.outputs import GrantOutputs
 from tenant_agent.utilities import BuiltIn, CustomUtility, Exponential, Utility
@@ -26,11 +25,9 @@ class PythonClass(Written, frozen=True, tag="python"):
     options: dict[str, Any] = field(default_factory=dict)
 
     def make(self, config_file: Path) -> CustomUtility:
-        if (folder := str(config_file.absolute().parent)) not in sys.path:
-            sys.path.append(folder)
         try:
-            utility = pkgutil.resolve_name(self.name)(**self.options)
-        except Exception as error:  # the tenant's code
+            utility = find_class(self.name, config_file.absolute().parent)(**self.options)
+        except Exception as error:  # the tenant's code may raise anything
             raise UserError(f"{config_file}: cannot make {self.name}: {type(error).__name__}: {error}") from None
         if not isinstance(utility, CustomUtility):
             raise UserError(f"{config_file}: {self.name} needs a method marginal_value(portion, mean_mbps, sd_mbps)")
@@ -44,6 +41,8 @@ class Tenant(Section, frozen=True, kw_only=True):
 
 
 class Http(Section, frozen=True):
+    """Where exporter.py serves the metrics."""
+
     listen: str | None = None
 
     def __post_init__(self) -> None:
@@ -68,6 +67,7 @@ class Config(Section, frozen=True, kw_only=True):
         check_tenant_ids(tenant.id for tenant in self.tenants)
 
     def utilities(self, config_file: Path) -> dict[str, Utility]:
+        """By tenant. This imports and makes the tenants' own classes, and raises UserError if that fails."""
         return {
             tenant.id: tenant.utility.make(config_file) if isinstance(tenant.utility, PythonClass) else tenant.utility
             for tenant in self.tenants

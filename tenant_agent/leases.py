@@ -1,7 +1,9 @@
 """The grants that an agent holds. Each is a lease: outside its own period it is worth nothing."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 from bandmarket_protocol.messages import Grant
 
@@ -25,17 +27,28 @@ class Lease:
     """False if the controller chose the portion without an answer from this agent."""
 
 
+class _HeldGrant(NamedTuple):
+    grant: Grant
+    row_of_tenant: dict[str, int]
+
+
 class Leases:
+    """The few grants around the present, by the start of their period.
+
+    `AgentCore` adds each grant that arrives, and asks what is in force. There is no clock here: callers give the time.
+    """
+
     def __init__(self) -> None:
-        self._grants: dict[datetime, tuple[Grant, dict[str, int]]] = {}
+        self._grants: dict[datetime, _HeldGrant] = {}
 
     def add(self, grant: Grant, now: datetime) -> bool:
-        """Keep a grant, even an expired one: clocks step back. Returns False if it is held already, or outranked."""
+        """Keep a grant, even an expired one: clocks step back. Returns False if it changes nothing."""
         held = self._grants.get(grant.period_start)
-        if held and (held[0] == grant or held[0].fence > grant.fence):
+        # Each new leader of a pool has a higher fence, so a lower one comes from a controller that was replaced.
+        if held and (held.grant == grant or held.grant.fence > grant.fence):
             return False
         rows = {tenant: row for row, tenant in enumerate(grant.tenants)}
-        grants = self._grants | {grant.period_start: (grant, rows)}
+        grants = self._grants | {grant.period_start: _HeldGrant(grant, rows)}
         # The nearest stay, not the newest: a controller whose clock was wrong must not push out the running lease.
         nearest = sorted(grants, key=lambda start: abs(start - now))[:_KEPT]
         # A new dict each time, since the metrics read it from another thread.
@@ -44,7 +57,8 @@ class Leases:
 
     def at(self, instant: datetime, tenant: str) -> Lease | None:
         for grant, rows in self._grants.values():
-            if grant.period_start <= instant < grant.expires_at and (row := rows.get(tenant)) is not None:
+            if grant.period_start <= instant < grant.expires_at and tenant in rows:
+                row = rows[tenant]
                 return Lease(
                     tenant=tenant,
                     period_start=grant.period_start,
@@ -56,6 +70,11 @@ class Leases:
                     answered=grant.answered[row],
                 )
         return None
+
+    def all_at(self, instant: datetime, tenants: Iterable[str]) -> dict[str, Lease]:
+        """Leaves out the tenants that have none."""
+        leases = {tenant: self.at(instant, tenant) for tenant in tenants}
+        return {tenant: lease for tenant, lease in leases.items() if lease}
 
     def next_change(self, now: datetime) -> datetime | None:
         """When a grant next begins or ends."""

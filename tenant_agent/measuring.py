@@ -14,16 +14,18 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.units import BYTES_PER_MBIT
-from tenant_agent.agent import Agent
+from tenant_agent.core import AgentCore
 
 _COUNTERS = Path("/proc/net/dev")  # unlike /sys, it follows the process's network namespace
-_COLUMNS = {"rx": 0, "tx": 8}
-_AT_ONCE = 32
+_COLUMNS = {"rx": 0, "tx": 8}  # of the byte counts, after the interface's name
+_AT_ONCE = 32  # or a large agent would start a command for every tenant in the same instant
 
 log = logging.getLogger(__name__)
 
 
 class Measure(Section, frozen=True):
+    """A tenant's `usage` table: where its demand is read."""
+
     interface: str | None = None
     direction: Literal["tx", "rx"] = "tx"
     command: Command | None = None
@@ -47,11 +49,16 @@ class Gauge:
         return self.rate(asyncio.get_running_loop().time(), self._counter())
 
     def rate(self, now: float, count: int) -> float | None:
-        last, self._last = self._last, (now, count)
-        # A counter that fell was reset or has wrapped. Which, and so by how much, cannot be known.
-        if last is None or count < last[1] or now <= last[0]:
+        """Mbit/s since the previous reading of a byte counter."""
+        previous = self._last
+        self._last = (now, count)
+        if previous is None:
             return None
-        return (count - last[1]) / (now - last[0]) / BYTES_PER_MBIT
+        then, count_then = previous
+        # A counter that fell was reset or has wrapped. Which, and so by how much, cannot be known.
+        if count < count_then or now <= then:
+            return None
+        return (count - count_then) / (now - then) / BYTES_PER_MBIT
 
     def _counter(self) -> int:
         try:
@@ -75,10 +82,11 @@ def _number(program: str, output: str) -> float:
     return mbps
 
 
-async def measure(agent: Agent, measures: Mapping[str, Measure], every: timedelta) -> None:
+async def measure(agent: AgentCore, measures: Mapping[str, Measure], every: timedelta) -> None:
     """Report a sample at each interval. A tenant that cannot be measured is left out, not reported as zero."""
     gauges = {tenant: (Gauge(how), Outage(log, f"measuring {tenant!r}")) for tenant, how in measures.items()}
-    seconds, slots = every.total_seconds(), asyncio.Semaphore(_AT_ONCE)
+    seconds = every.total_seconds()
+    slots = asyncio.Semaphore(_AT_ONCE)
 
     async def read(gauge: Gauge, outage: Outage) -> float | None:
         try:
@@ -93,6 +101,7 @@ async def measure(agent: Agent, measures: Mapping[str, Measure], every: timedelt
     while gauges:
         began = asyncio.get_running_loop().time()
         readings = await asyncio.gather(*(read(*gauge) for gauge in gauges.values()))
-        if sample := {tenant: mbps for tenant, mbps in zip(gauges, readings, strict=True) if mbps is not None}:
+        sample = {tenant: mbps for tenant, mbps in zip(gauges, readings, strict=True) if mbps is not None}
+        if sample:
             agent.report(sample)
         await asyncio.sleep(began + seconds - asyncio.get_running_loop().time())

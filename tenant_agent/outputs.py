@@ -16,7 +16,7 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.process import Job, background
-from tenant_agent.agent import Agent
+from tenant_agent.core import AgentCore
 from tenant_agent.leases import Lease
 
 _LISTED_TENANTS = 5
@@ -27,12 +27,15 @@ log = logging.getLogger(__name__)
 
 
 class GrantOutputs(Section, frozen=True):
+    """The `[grant]` table."""
+
     file: Path | None = None
     command: Command | None = None
     timeout: Duration = Duration(seconds=30)
 
 
-def jobs(agent: Agent, outputs: GrantOutputs) -> dict[str, Job]:
+def jobs(agent: AgentCore, outputs: GrantOutputs) -> dict[str, Job]:
+    """A job for each output, so that a slow hook does not hold up the file."""
     found = {"log": _log(agent)}
     if path := outputs.file:
         found["file"] = _follow(agent, "the grant file", lambda text: _write_in_turn(path, text))
@@ -42,11 +45,12 @@ def jobs(agent: Agent, outputs: GrantOutputs) -> dict[str, Job]:
     return found
 
 
-async def _follow(agent: Agent, subject: str, deliver: Callable[[bytes], Awaitable[object]]) -> None:
+async def _follow(agent: AgentCore, subject: str, deliver: Callable[[bytes], Awaitable[object]]) -> None:
     """Deliver each state, retrying until it works or the next state comes."""
-    outage, changes = Outage(log, subject), agent.leases()
+    outage = Outage(log, subject)
+    changes = agent.leases()
 
-    async def insist(leases: Mapping[str, Lease]) -> None:
+    async def deliver_until_done(leases: Mapping[str, Lease]) -> None:
         while True:
             try:
                 await deliver(msgspec.json.encode({"agent": agent.id, "leases": leases}) + b"\n")
@@ -54,11 +58,13 @@ async def _follow(agent: Agent, subject: str, deliver: Callable[[bytes], Awaitab
                 outage.failed(error)
                 await asyncio.sleep(_RETRY_SECONDS)
             else:
-                return outage.worked()
+                outage.worked()
+                return
 
     leases = await anext(changes)
     while True:
-        async with background(deliver=insist(leases)):
+        # The next change ends the block, which cancels a delivery that is still being tried.
+        async with background(deliver=deliver_until_done(leases)):
             leases = await anext(changes)
 
 
@@ -81,19 +87,20 @@ def _write(path: Path, text: bytes) -> None:
         raise UserError(f"{path}: {error.strerror}") from None
 
 
-async def _log(agent: Agent) -> None:
+async def _log(agent: AgentCore) -> None:
     async for leases in agent.leases():
         log.info("%s", _describe(list(leases.values())))
+
+
+def _describe_one(lease: Lease) -> str:
+    text = f"{lease.tenant} {lease.portion:.1%} guaranteed, {lease.rate_mbps:,.1f} Mbit/s for {lease.charge:,.2f}"
+    return text if lease.answered else f"{text} (held: no answer was counted)"
 
 
 def _describe(leases: list[Lease]) -> str:
     if not leases:
         return "no grant: all traffic is best effort"
-    parts = [
-        f"{lease.tenant} {lease.portion:.1%} guaranteed, {lease.rate_mbps:,.1f} Mbit/s for {lease.charge:,.2f}"
-        + ("" if lease.answered else " (held: no answer was counted)")
-        for lease in leases[:_LISTED_TENANTS]
-    ]
+    parts = [_describe_one(lease) for lease in leases[:_LISTED_TENANTS]]
     if len(leases) > _LISTED_TENANTS:
         parts.append(f"{len(leases) - _LISTED_TENANTS} more tenants")
     return f"grant until {leases[0].expires_at:%Y-%m-%dT%H:%M:%SZ}: {'; '.join(parts)}"

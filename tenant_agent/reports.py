@@ -9,16 +9,23 @@ from bandmarket_protocol.messages import Usage, encode
 
 MAX_UNSENT = 10_000
 # Half the pace that the controller allows. Like it, we count each 16 KiB as one more message.
-_PAUSE_SECONDS, _BYTES_PER_PAUSE = 0.01, 16_384
+_PAUSE_SECONDS = 0.01
+_BYTES_PER_PAUSE = 16_384
 
 
-class Reports:
+class ReportQueue:
+    """Sends the oldest report, waits for the broker's acknowledgement, pauses, and sends the next.
+
+    `AgentCore` adds the reports, and opens the queue while the controller is there to receive them.
+    When the queue is full, the oldest report is dropped.
+    """
+
     def __init__(self, topic: str, send: Callable[[Outgoing], None]) -> None:
         self._topic = topic
         self._send = send
         self._unsent: deque[Usage] = deque(maxlen=MAX_UNSENT)
         self._open = False
-        self._busy = False
+        self._busy = False  # a report is under way, or the pause after it is
         self._pause: asyncio.TimerHandle | None = None
 
     def __len__(self) -> int:
@@ -44,6 +51,7 @@ class Reports:
             self._send(Outgoing(self._topic, usage, reliable=True, on_delivered=lambda: self._delivered(usage)))
 
     def _delivered(self, usage: Usage) -> None:
+        # It may be gone already: pushed out of a full queue, or sent and acknowledged twice.
         if self._unsent and self._unsent[0] is usage:
             self._unsent.popleft()
         if self._pause:

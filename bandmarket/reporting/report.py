@@ -41,6 +41,7 @@ def _svg(draw: Callable[[Figure], None]) -> str:
     with matplotlib.style.context(_STYLE):
         figure, output = Figure(), io.StringIO()
         draw(figure)
+        # Without metadata such as the date, the chart holds only what is drawn.
         figure.savefig(output, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     document = output.getvalue()
-    return document[document.index("<svg") :]
+    return document[document.index("<svg") :]  # an XML prologue has no place inside HTML

@@ -1,4 +1,4 @@
-"""The parts of a report, and their form on a terminal."""
+"""The parts of a report, and their form on a terminal. report.py makes an HTML page of the same parts."""
 
 import textwrap
 from collections.abc import Callable, Sequence
@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-if TYPE_CHECKING:
+from bandmarket_runtime.tables import TableLayout
+
+if TYPE_CHECKING:  # matplotlib is slow to import, and a terminal does not need it
     from matplotlib.figure import Figure
 
 _TEXT_WIDTH = 88
@@ -24,6 +26,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Section:
+    """One result of a command. `text` explains the table, and `draw` puts a chart on an empty figure."""
+
     title: str
     text: str
     table: Table | None = None
@@ -35,7 +39,6 @@ def as_text(section: Section) -> str:
     lines = [click.style(section.title, bold=True)]
     if table := section.table:
         rows = [table.header, *table.rows]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        layout = "  ".join(f"{{:{'<' if at < table.labels else '>'}{width}}}" for at, width in enumerate(widths))
-        lines += [layout.format(*row) for row in rows]
+        layout = TableLayout.fitting(rows, labels=table.labels, gap="  ")
+        lines += [layout.line(row) for row in rows]
     return "\n".join([*lines, *textwrap.wrap(section.text, _TEXT_WIDTH)])

@@ -1,6 +1,8 @@
+import os
+
 import pytest
 
-from tests.support.machine import command
+from tests.support.machine import ROOT, command
 
 OWN = """
 class Own:
@@ -42,3 +44,44 @@ def test_check_prints_what_the_tenant_would_buy(tmp_path, utility, row):
 def test_a_wrong_utility_gives_one_message(tmp_path, utility, message):
     [line] = check(tmp_path, utility).stderr.splitlines()
     assert message in line
+
+
+WORTH_A_SIBLINGS_RATE = """
+from rates import RATE
+
+class Own:
+    def marginal_value(self, portion, mean_mbps, sd_mbps):
+        return RATE
+"""
+BUYS_UP_TO_THE_RATE = "acme 100% 100% 100% 0% 0%"
+
+
+def check_class(folder, name, files, **options):
+    for path, text in {"rates.py": "RATE = 0.6", **files}.items():
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        (folder / path).write_text(text)
+    utility = f'{{ kind = "python", class = "{name}" }}'
+    (folder / "agent.toml").write_text(f'id = "acme"\n[[tenant]]\nid = "acme"\nutility = {utility}\n')
+    result = command("bandmarket-agent", "check", "--config", folder / "agent.toml", **options)
+    return " ".join((result.stdout + result.stderr).split())
+
+
+@pytest.mark.parametrize(
+    ("name", "files"),
+    [
+        ("pricing:Own", {"pricing.py": WORTH_A_SIBLINGS_RATE}),
+        ("pricing.Own", {"pricing.py": WORTH_A_SIBLINGS_RATE}),
+        ("config:Own", {"config.py": WORTH_A_SIBLINGS_RATE}),
+        ("logging:Own", {"logging.py": "import logging\nlogging.getLogger()\n" + WORTH_A_SIBLINGS_RATE}),
+        ("pricing:Own", {"pricing/__init__.py": "from .video import Own", "pricing/video.py": WORTH_A_SIBLINGS_RATE}),
+        ("pricing.video:Own", {"pricing/video.py": WORTH_A_SIBLINGS_RATE}),
+    ],
+)
+def test_a_module_beside_the_file_wins_over_an_installed_one(tmp_path, name, files):
+    assert BUYS_UP_TO_THE_RATE in check_class(tmp_path, name, files)
+
+
+def test_an_installed_module_loads_by_name_even_beside_a_data_folder_of_that_name(tmp_path):
+    files = {"site/video.py": WORTH_A_SIBLINGS_RATE, "video/notes.txt": ""}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), str(ROOT)])}
+    assert BUYS_UP_TO_THE_RATE in check_class(tmp_path, "video:Own", files, env=environment)

@@ -5,7 +5,7 @@ import pytest
 
 from bandmarket_protocol.messages import Usage, encode
 from controller.mqtt.rate_limits import RateLimits
-from tenant_agent.reports import Reports
+from tenant_agent.reports import ReportQueue
 from tests.simulation.loop import VirtualLoop
 
 
@@ -19,7 +19,7 @@ def test_an_agent_is_not_muted_for_the_reports_that_it_kept_through_an_outage(te
         loop.call_soon(outgoing.on_delivered)
 
     async def catch_up():
-        reports = Reports("usage", deliver)
+        reports = ReportQueue("usage", deliver)
         for _ in range(240):
             reports.add(usage)
         reports.set_open(True)

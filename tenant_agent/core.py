@@ -1,0 +1,186 @@
+"""The working agent: it joins the broker to the tenants' utilities and leases.
+
+    the controller's quote      is answered by responder.py
+    the controller's grant      is kept in leases.py
+    the controller's presence   starts or pauses the usage reports that wait in reports.py
+    our own presence            shows whether a second agent has our id
+
+Read responder.py next.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Mapping
+from datetime import UTC, datetime, timedelta
+
+from bandmarket_protocol.broker import DEFAULT_URL, Broker, connection_to
+from bandmarket_protocol.connection import Connection, Incoming, Outgoing
+from bandmarket_protocol.messages import LARGEST_MBPS, Grant, MessageError, Presence, Quote, Usage, decode
+from bandmarket_protocol.presence import OwnPresence
+from bandmarket_protocol.topics import Topics, check_name, check_tenant_ids
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.logs import Outage
+from bandmarket_runtime.process import background
+from bandmarket_runtime.waiting import at_most
+from tenant_agent.leases import Lease, Leases
+from tenant_agent.reports import ReportQueue
+from tenant_agent.responder import Responder
+from tenant_agent.utilities import Utility
+
+_CONTROLLER_WAIT_SECONDS = 10.0  # with no word on the controller, reports are sent after this long
+_CLOCK_SKEW = timedelta(minutes=1)
+_CLOCK_CHECK_SECONDS = 10.0
+
+log = logging.getLogger(__name__)
+
+
+class AgentCore:
+    """Owns one connection to the broker, and the utilities, leases and unsent reports of the tenants that it hosts.
+
+    Applications reach it through `Agent`, which documents the methods that the two share. The daemon and the
+    exporter use it directly, since they also replace the utilities and read the counters.
+    """
+
+    def __init__(
+        self,
+        id: str,  # noqa: A002
+        utilities: Mapping[str, Utility],
+        *,
+        broker: Broker | str = DEFAULT_URL,
+        pool: str = "default",
+        now: Callable[[], datetime] = lambda: datetime.now(UTC),
+    ) -> None:
+        check_name("id", id)
+        check_name("pool", pool)
+        self.id = id
+        self.set_utilities(utilities)
+        self.quotes_answered = 0
+        self._controller_wait: asyncio.TimerHandle | None = None
+        self._topics = Topics(pool)
+        self._now = now
+        self._leases = Leases()
+        self._next_grant = asyncio.Event()
+        self._id_taken = asyncio.Event()
+        self._reports = ReportQueue(self._topic("usage"), self._send)
+        self._bad_messages = Outage(log, "understanding the controller")
+        self._presence = OwnPresence(self._topic("presence"), self._send)
+        self._connection: Connection = connection_to(
+            Broker(url=broker) if isinstance(broker, str) else broker,
+            f"bandmarket-{pool}-{id}",
+            subscriptions=[  # each with its QoS; the controller sends a lost quote again
+                (self._topic("quote"), 0),
+                (self._topic("grant"), 1),
+                (self._presence.topic, 1),
+                (self._topics.controller, 1),
+            ],
+            will=self._presence.announcement(online=False),
+            on_message=self._on_message,
+            on_change=self._on_change,
+        )
+
+    @property
+    def connected(self) -> bool:
+        return self._connection.connected
+
+    @property
+    def unsent_reports(self) -> int:
+        return len(self._reports)
+
+    def set_utilities(self, utilities: Mapping[str, Utility]) -> None:
+        """Host these tenants from now on, in place of any before."""
+        check_tenant_ids(utilities)
+        self._responder = Responder(utilities)
+        # Every hosted tenant is a key, with None until its first report.
+        self.last_demand_mbps: dict[str, float | None] = dict.fromkeys(utilities)
+
+    async def run(self) -> None:
+        async with background(broker=self._connection.run()):
+            try:
+                await self._id_taken.wait()
+            except asyncio.CancelledError:
+                # The broker publishes our will only if we vanish, so a clean stop must say so itself.
+                self._send(self._presence.announcement(online=False))
+                await self._connection.flush()
+                raise
+        raise UserError(f"another agent with the id {self.id!r} is already running in pool {self._topics.pool!r}")
+
+    def report(self, mbps: Mapping[str, float], at: datetime | None = None) -> None:
+        for tenant, rate in mbps.items():
+            if tenant not in self.last_demand_mbps:
+                raise ValueError(f"this agent does not host the tenant {tenant!r}")
+            if not 0 <= rate <= LARGEST_MBPS:
+                raise ValueError(
+                    f"the demand of {tenant!r} must be between 0 and {LARGEST_MBPS:g} Mbit/s, but is {rate}"
+                )
+        at = (at or self._now()).astimezone(UTC)
+        usage = Usage(at=at, tenants=list(mbps), mbps=[float(rate) for rate in mbps.values()])
+        self.last_demand_mbps.update(mbps)
+        self._reports.add(usage)
+
+    def lease(self, tenant: str) -> Lease | None:
+        return self._leases.at(self._now(), tenant)
+
+    async def leases(self) -> AsyncIterator[dict[str, Lease]]:
+        previous = None
+        while True:
+            next_grant, now = self._next_grant, self._now()
+            current = self._leases.all_at(now, self.last_demand_mbps)
+            if current != previous:
+                previous = current
+                yield current
+                continue  # time has passed in the caller, so look again before waiting
+            change = self._leases.next_change(now)
+            # Timers run on the monotonic clock, so a long one would miss a step of the wall clock.
+            seconds = min((change - now).total_seconds(), _CLOCK_CHECK_SECONDS) if change else None
+            await at_most(seconds, next_grant.wait())
+
+    def answer_quote(self, quote: Quote, retained: bool) -> None:
+        """Send the reply. Raises MessageError for a quote whose round is long over."""
+        if retained or self._now() - quote.expires_at > _CLOCK_SKEW:
+            raise MessageError(f"a quote expired at {quote.expires_at}; is this machine's clock right?")
+        self._send(Outgoing(self._topic("reply"), self._responder.answer(quote)))
+        self.quotes_answered += 1
+
+    def _send(self, outgoing: Outgoing) -> None:
+        self._connection.send(outgoing)
+
+    def _topic(self, kind: str) -> str:
+        return self._topics.agent(self.id, kind)
+
+    def _on_change(self, connected: bool) -> None:
+        self._presence.on_change(connected)
+        self._reports.set_open(False)
+        if self._controller_wait:
+            self._controller_wait.cancel()
+        if connected:
+            # After a broker's restart the controller may be back later than we are, and would miss our reports.
+            self._controller_wait = asyncio.get_running_loop().call_later(
+                _CONTROLLER_WAIT_SECONDS, self._reports.set_open, True
+            )
+
+    def _on_message(self, incoming: Incoming) -> None:
+        if not incoming.payload:  # a retained message was cleared
+            return
+        try:
+            if incoming.topic == self._topic("quote"):
+                self.answer_quote(decode(incoming.payload, Quote), incoming.retained)
+                self._bad_messages.worked()
+            elif incoming.topic == self._topic("grant"):
+                self._on_grant(decode(incoming.payload, Grant))
+            elif incoming.topic == self._topics.controller:
+                self._on_controller(decode(incoming.payload, Presence))
+            elif incoming.topic == self._presence.topic and self._presence.hears_older_twin(incoming):
+                self._id_taken.set()
+        except MessageError as error:
+            self._bad_messages.failed(f"{incoming.topic}: {error}")
+
+    def _on_controller(self, presence: Presence) -> None:
+        if self._controller_wait:
+            self._controller_wait.cancel()
+        self._reports.set_open(presence.online)
+
+    def _on_grant(self, grant: Grant) -> None:
+        if self._leases.add(grant, self._now()):
+            # Wake every caller of `leases`. A new event takes the old one's place, so none has to clear it.
+            self._next_grant.set()
+            self._next_grant = asyncio.Event()
