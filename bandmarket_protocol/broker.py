@@ -1,4 +1,7 @@
-"""Where the broker is and how to sign in to it: the `[broker]` table of both configuration files."""
+"""Where the broker is and how to sign in to it: the `[broker]` table of both configuration files.
+
+A `Broker` holds the settings. Its `endpoint()` adds the secrets, and is what connection.py connects to.
+"""
 
 import functools
 from pathlib import Path
@@ -28,6 +31,7 @@ class Broker(TlsClient, frozen=True, kw_only=True):
             raise ValueError("a password needs a username")
 
     def __repr__(self) -> str:
+        """Only the host and port, since the URL may hold a password."""
         return f"Broker({urlsplit(self.url or DEFAULT_URL).netloc.rpartition('@')[2]})"
 
     def endpoint(self) -> Endpoint:

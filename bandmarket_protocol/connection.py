@@ -2,7 +2,7 @@
 
 It reconnects with jittered backoff, subscribes again, and logs once per outage. `send` never waits,
 so nothing here can hold up a deadline. What is sent while disconnected is dropped: the protocol
-resends quotes, and says the rest again on connecting.
+resends quotes, and says the rest again on connecting. presence.py builds on this.
 """
 
 import asyncio
@@ -63,11 +63,18 @@ class Outgoing:
     message: Message | None
     """None clears what the topic retains."""
     reliable: bool = False
+    """QoS 1, so that `on_delivered` means that the broker has it."""
     retain: bool = False
     on_delivered: Callable[[], None] | None = None
 
 
 class Connection:
+    """Owns the MQTT client, which it makes anew for each try, and the queue of what is still to be sent.
+
+    The agent and the controller each keep `run` going as a task. `on_message` and `on_change` (True on connecting,
+    False on losing the broker) are called on the event loop, and must not block. A subscription is a topic and its QoS.
+    """
+
     def __init__(
         self,
         endpoint: Callable[[], Endpoint],
@@ -85,9 +92,10 @@ class Connection:
         self._will = aiomqtt.Will(will.topic, _payload(will), qos=1, retain=True)
         self._on_message = on_message
         self._on_change = on_change
-        self._outbox: asyncio.Queue[Outgoing] | None = None
+        self._outbox: asyncio.Queue[Outgoing] | None = None  # None while disconnected
         self._failure: str | None = None
-        self._resubscribe, self._subscribed = asyncio.Event(), asyncio.Event()
+        self._resubscribe = asyncio.Event()
+        self._subscribed = asyncio.Event()
 
     @property
     def connected(self) -> bool:
@@ -95,7 +103,10 @@ class Connection:
 
     @property
     def problem(self) -> str | None:
-        return None if self.connected else self._failure or "not connected yet"
+        """Why we are not connected, if we are not."""
+        if self.connected:
+            return None
+        return self._failure or "not connected yet"
 
     def subscribe(self, subscriptions: Sequence[tuple[str, int]]) -> None:
         """Replace all subscriptions. The broker sends what they retain again."""
@@ -117,7 +128,8 @@ class Connection:
         backoff = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
         while True:
             began = clock()
-            if error := await attempt(self._session(), UserError):
+            error = await attempt(self._session(), UserError)
+            if error:
                 if not self._failure:
                     log.warning("%s; retrying until it is back", error)
                 self._failure = str(error)
@@ -126,15 +138,18 @@ class Connection:
             await backoff.pause()
 
     async def _session(self) -> None:
+        """One connection, from its handshake until it is lost. It always ends in an exception."""
         endpoint = self._endpoint()
-        failure = "cannot connect to"
+        was_connected = False
         client = _client(endpoint, self._client_id, self._will, lambda message: self._receive(client, message))
         try:
             async with _opened(client):
                 log.info("connected to the broker at %s", endpoint)
-                self._failure, failure = None, "lost"
+                self._failure = None
+                was_connected = True
                 await self._exchange(client)
         except aiomqtt.MqttError as error:
+            failure = "lost" if was_connected else "cannot connect to"
             raise UserError(f"{failure} the broker at {endpoint}: {error.__cause__ or error}") from None
 
     async def _exchange(self, client: aiomqtt.Client) -> None:
@@ -153,19 +168,23 @@ class Connection:
             self._on_change(False)
 
     async def _follow_subscriptions(self, client: aiomqtt.Client) -> None:
-        """Subscribe first, so that nothing falls in between, but unsubscribe without waiting for that.
+        """Keep the broker's subscriptions equal to ours.
 
-        Under a flood the acknowledgements queue behind it, and only the unsubscribing ends it.
+        Subscribing goes first, so that no message falls in between. Unsubscribing does not wait for its
+        acknowledgement, which would queue behind a flood of messages that only the unsubscribing can end.
         """
-        topics: set[str] = set()
+        subscribed: set[str] = set()
         while True:
             self._resubscribe.clear()
-            wanted, before, topics = self._subscriptions, topics, {topic for topic, _ in self._subscriptions}
+            wanted = self._subscriptions
+            wanted_topics = {topic for topic, _ in wanted}
+            dropped = list(subscribed - wanted_topics)
             async with asyncio.TaskGroup() as requests:
                 for start in range(0, len(wanted), _TOPICS_AT_ONCE):
                     requests.create_task(_subscribe(client, wanted[start : start + _TOPICS_AT_ONCE]))
-                if dropped := list(before - topics):
+                if dropped:
                     requests.create_task(client.unsubscribe(dropped, timeout=math.inf))
+            subscribed = wanted_topics
             self._subscribed.set()
             await self._resubscribe.wait()
 
@@ -194,8 +213,8 @@ async def probe(endpoint: Endpoint) -> None:
 def _client(
     endpoint: Endpoint, client_id: str, will: aiomqtt.Will | None, receive: Callable[[aiomqtt.Message], None]
 ) -> aiomqtt.Client:
-    class Handover(asyncio.Queue[aiomqtt.Message]):
-        """Queues nothing. That saves a task per message, and a flood backs up in TCP, not in memory."""
+    class PassThroughQueue(asyncio.Queue[aiomqtt.Message]):
+        """Passes each message on at once. That saves a task for each, and a flood backs up in TCP, not in memory."""
 
         def put_nowait(self, message: aiomqtt.Message) -> None:
             receive(message)
@@ -210,7 +229,7 @@ def _client(
         keepalive=KEEPALIVE_SECONDS,
         timeout=CONNECT_SECONDS,
         max_inflight_messages=_BATCH,
-        queue_type=Handover,
+        queue_type=PassThroughQueue,
         logger=_client_log,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
@@ -234,7 +253,8 @@ async def _opened(client: aiomqtt.Client) -> AsyncIterator[None]:
 
 async def _subscribe(client: aiomqtt.Client, subscriptions: list[tuple[str, int]]) -> None:
     codes: Sequence[Any] = await client.subscribe(subscriptions, timeout=math.inf)  # the keepalive finds a dead broker
-    if refused := [topic for (topic, _), code in zip(subscriptions, codes, strict=False) if code.is_failure]:
+    refused = [topic for (topic, _), code in zip(subscriptions, codes, strict=False) if code.is_failure]
+    if refused:
         log.error("the broker refused the subscription to %s; check its ACL", ", ".join(refused[:5]))
 
 
@@ -244,7 +264,7 @@ def _payload(outgoing: Outgoing) -> bytes:
 
 def _acknowledge_now(client: aiomqtt.Client) -> None:
     """A broker with Nagle's algorithm on, as Mosquitto has by default, stalls 40 ms on a delayed ACK."""
-    connection = client._client.socket()
+    connection = client._client.socket()  # aiomqtt has no public way to its paho client
     if hasattr(socket, "TCP_QUICKACK") and isinstance(connection, socket.socket):
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
@@ -263,4 +283,7 @@ async def _publish_all(client: aiomqtt.Client, outbox: asyncio.Queue[Outgoing]) 
         batch = [await outbox.get()]
         while len(batch) < _BATCH and not outbox.empty():
             batch.append(outbox.get_nowait())
-        await (publish(batch[0]) if len(batch) == 1 else asyncio.gather(*map(publish, batch)))
+        if len(batch) == 1:
+            await publish(batch[0])  # spares the task that `gather` would make
+        else:
+            await asyncio.gather(*map(publish, batch))

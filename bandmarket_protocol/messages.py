@@ -6,7 +6,7 @@
 
 Messages are columnar: `tenants` names the rows and every other list has one entry per tenant. A quote's
 `prices` and a reply's `portions` hold one such list for each rung of the ladder.
-Unknown fields are ignored, so that a later version can add some.
+Unknown fields are ignored, so that a later version can add some. topics.py says where each message is sent.
 """
 
 from collections.abc import Sized
@@ -33,6 +33,7 @@ class MessageError(ValueError):
     """A payload that is not the message its topic calls for."""
 
 
+# gc=False is safe since messages hold no cycles. The subclasses' docstrings are published in docs/schemas.
 class Message(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
     pass
 

@@ -1,4 +1,4 @@
-"""Keep a process's retained presence true, and notice a second process of the same name.
+"""Keep a process's retained presence true, and notice a second process of the same name, its twin.
 
 Client ids are unique per process, so twins never evict each other. Instead each process listens on
 its own presence topic:
@@ -26,6 +26,11 @@ log = logging.getLogger(__name__)
 
 
 class OwnPresence:
+    """This process's side of its presence topic. The agent and the controller each have one.
+
+    The owner passes on each change of the connection and each message on `topic`, and decides what to do about a twin.
+    """
+
     def __init__(self, topic: str, send: Callable[[Outgoing], None]) -> None:
         self.topic = topic
         self.instance = secrets.token_hex(4)
@@ -44,18 +49,26 @@ class OwnPresence:
             self._awaited_echo = asyncio.get_running_loop().call_later(ECHO_SECONDS, self._no_echo)
 
     def hears_older_twin(self, incoming: Incoming) -> bool:
-        """Take in a message from our own presence topic."""
+        """Take in a message from our own presence topic. True if a live twin started before we did."""
         try:
             other = decode(incoming.payload, Presence)
         except MessageError:
             return False
         if other.instance == self.instance:
             self._stop_waiting()
-        elif not incoming.retained:
-            if other.online and other.since and (other.since, other.instance or "") < (self._since, self.instance):
-                return True
-            self._send(self.announcement(online=True))
+            return False
+        if incoming.retained:  # it may be from a process that is long dead; a live one answers our announcement
+            return False
+        if other.online and self._is_older(other):
+            return True
+        self._send(self.announcement(online=True))
         return False
+
+    def _is_older(self, other: Presence) -> bool:
+        """The instance breaks a tie, so that exactly one of two twins gives way."""
+        if other.since is None:
+            return False
+        return (other.since, other.instance or "") < (self._since, self.instance)
 
     def _stop_waiting(self) -> None:
         if self._awaited_echo:

@@ -20,7 +20,7 @@ def check_name(what: str, name: str) -> None:
 
 def check_tenant_ids(tenants: Iterable[str]) -> None:
     """Tenants are named only in payloads, so any short printable text will do, once."""
-    counts = Counter(iter(tenants))
+    counts = Counter(iter(tenants))  # given a mapping itself, Counter would take its values for counts
     if not counts:
         raise ValueError("at least one [[tenant]] is needed")
     for tenant, count in counts.items():
@@ -45,6 +45,7 @@ class Topics:
         return f"bandmarket/v1/{self.pool}/controller"
 
     def agent(self, agent: str, kind: str) -> str:
+        """`kind` is quote, reply, grant, usage or presence."""
         return f"bandmarket/v1/{self.pool}/agent/{agent}/{kind}"
 
     def split(self, topic: str) -> tuple[str, str] | None:

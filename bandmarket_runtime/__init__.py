@@ -1,1 +1,4 @@
-"""What both daemons need in order to run: configuration files, logs and signals. Internal."""
+"""What both daemons need in order to run: configuration files, logs and signals. Internal.
+
+A command (commands.py) reads its file (config.py), sets up logs.py, and runs its daemon under process.py.
+"""

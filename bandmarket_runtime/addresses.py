@@ -36,15 +36,15 @@ class Address(NamedTuple):
         try:
             return socket.create_server(self, family=family, backlog=1024)
         except OSError as error:
-            reason = str(error.strerror).partition(" (while")[0]
+            reason = str(error.strerror).partition(" (while")[0]  # what follows repeats the address
             raise UserError(f"cannot listen on {self} ({key}): {reason}") from None
 
 
 def split_url(text: str, *examples: str) -> SplitResult:
-    """Check that a URL has a host, and the scheme of one of the examples. The error does not quote it."""
+    """Check that a URL has a host, and the scheme of one of the examples. Errors omit it, as it may hold a secret."""
     with contextlib.suppress(ValueError):
         url = urlsplit(text)
         if url.scheme in (urlsplit(example).scheme for example in examples) and url.hostname and url.port != 0:
-            url.hostname.encode("idna")
+            url.hostname.encode("idna")  # fails here for a name that would make the resolver raise later
             return url
     raise ValueError(f"url must look like {' or '.join(examples)}")

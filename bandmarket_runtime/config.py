@@ -37,6 +37,7 @@ def read_text(path: Path) -> str:
     if len(raw) > MAX_BYTES:
         raise UserError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
     try:
+        # JSON's detection of the encoding suits any text that starts in ASCII.
         text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
@@ -53,6 +54,7 @@ def load(path: Path, kind: type[T]) -> T:
         raise UserError(f"{path}: not valid TOML: {error}") from None
     except RecursionError:
         raise UserError(f"{path}: nested too deeply") from None
+    # The two commands are easily mixed up, and only the agent's file has `id` at the top.
     if "id" in document and "id" not in getattr(kind, "__struct_fields__", ()):
         raise UserError(f"{path}: unknown key `id`; is this an agent's file? `bandmarket-agent` reads those")
     return convert(document, kind, path)
@@ -65,8 +67,7 @@ def convert(document: object, kind: type[T], path: Path) -> T:
         if wanted is Duration:
             return Duration.parse(value)
         if wanted is Path and isinstance(value, str):
-            credential = Path(folder, value) if (folder := os.environ.get("CREDENTIALS_DIRECTORY")) else None
-            return credential if credential and credential.is_file() else path.absolute().parent / value
+            return _locate(value, path)
         raise TypeError("expected text in quotes")
 
     try:
@@ -75,7 +76,15 @@ def convert(document: object, kind: type[T], path: Path) -> T:
         raise UserError(f"{path}: {_explain(str(error), kind)}") from None
 
 
+def _locate(name: str, config_file: Path) -> Path:
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")  # where systemd puts what LoadCredential= names
+    if credentials and Path(credentials, name).is_file():
+        return Path(credentials, name)
+    return config_file.absolute().parent / name
+
+
 def write_starter(path: Path, template: Traversable, **values: str) -> None:
+    """Write a first configuration file, filling in the template's `$names`. It never overwrites one."""
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(string.Template(template.read_text("utf-8")).substitute(values))
@@ -102,6 +111,7 @@ def _explain(message: str, kind: type) -> str:
     cause = cause.replace("Object missing required field", "missing key").replace("Expected", "expected")
     for name, words in _TYPE_WORDS.items():
         cause = re.sub(rf"`{name}( \| null)?`", words, cause)
+    # People count a file's tables from 1: `tenant[0]` becomes `tenant #1`.
     place = re.sub(r"\[(\d+)\]", lambda index: f" #{int(index[1]) + 1}", place.strip("`."))
     return f"{place}: {cause}" if place else cause
 

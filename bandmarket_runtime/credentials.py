@@ -12,12 +12,21 @@ def read_secret(key: str, file: Path | None, variable: str | None) -> str | None
     """The value of the pair of settings `<key>_file` and `<key>_env`, if either is given."""
     if file and variable:
         raise UserError(f"give {key}_file or {key}_env, not both")
-    try:
-        secret = file.read_text("utf-8-sig") if file else os.environ.get(variable, "") if variable else None
-    except (OSError, UnicodeError) as error:
-        raise UserError(f"{key}_file: {file}: {getattr(error, 'strerror', 'not UTF-8 text')}") from None
-    if secret is not None and not ((secret := secret.rstrip("\r\n")) and secret.isprintable()):
-        place = f"{key}_file: {file}" if file else f"{key}_env: the variable {variable}"
+    if file:
+        place = f"{key}_file: {file}"
+        try:
+            text = file.read_text("utf-8-sig")
+        except OSError as error:
+            raise UserError(f"{place}: {error.strerror}") from None
+        except UnicodeError:
+            raise UserError(f"{place}: not UTF-8 text") from None
+    elif variable:
+        place = f"{key}_env: the variable {variable}"
+        text = os.environ.get(variable, "")
+    else:
+        return None
+    secret = text.rstrip("\r\n")
+    if not secret or not secret.isprintable():
         raise UserError(f"{place} must hold one line of text, but is empty, unset or longer")
     return secret
 
@@ -42,6 +51,7 @@ class TlsClient(Section, frozen=True, kw_only=True):
             raise UserError(f"{table}.ca_file: {self.ca_file}: {error.strerror}") from None
         if self.cert_file:
             try:
+                # With no password given, OpenSSL would ask for an encrypted key's on the terminal.
                 context.load_cert_chain(self.cert_file, self.key_file, password="")
             except OSError as error:
                 raise UserError(f"{table}.cert_file and key_file: {self.cert_file}: {error.strerror}") from None

@@ -14,6 +14,7 @@ class Duration(timedelta):
 
     @classmethod
     def parse(cls, text: object) -> Self:
+        # Anything that remains when the parts are taken out is a mistake.
         if not isinstance(text, str) or not text or _PART.sub("", text):
             raise ValueError(f'{text!r} is not a duration; write it like "500ms", "30s", "10m" or "1h"')
         milliseconds = sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(text))
@@ -22,8 +23,10 @@ class Duration(timedelta):
         return cls(milliseconds=round(milliseconds))
 
     def __str__(self) -> str:
-        left, text = round(self.total_seconds() * 1000), ""
+        left = round(self.total_seconds() * 1000)
+        text = ""
         for unit, size in _UNITS.items():
             count, left = divmod(left, size)
-            text += f"{count}{unit}" if count else ""
+            if count:
+                text += f"{count}{unit}"
         return text or "0s"

@@ -19,7 +19,10 @@ _OUTPUT_BYTES = 4096
 
 
 async def run_hook(command: Sequence[str], seconds: float, feed: bytes = b"") -> str:
-    """The start of what it printed. Raises UserError unless it exits with 0 in time."""
+    """Run it with `feed` as its input, and return the start of what it printed.
+
+    Raises UserError unless it exits with 0 in time.
+    """
     with contextlib.ExitStack() as stack:
         try:
             # Files, not pipes: neither a command that ignores its input nor a child that outlives it can block us.
@@ -38,7 +41,7 @@ async def run_hook(command: Sequence[str], seconds: float, feed: bytes = b"") ->
         except TimeoutError:
             raise UserError(f"{command[0]} did not end within {seconds:g} s") from None
         finally:
-            if child.returncode is None:
+            if child.returncode is None:  # timed out or cancelled; its own session lets us end its children too
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(child.pid, signal.SIGKILL)
                 await child.wait()

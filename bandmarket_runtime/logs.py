@@ -9,6 +9,7 @@ _OURS = ("bandmarket", "controller", "forecasting", "bandmarket_protocol", "band
 
 
 def configure(*, as_json: bool = False, level: int = logging.INFO) -> None:
+    """Our packages log from `level` up, and libraries only their errors."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_JsonLines() if as_json else _TextLines())
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
@@ -17,7 +18,10 @@ def configure(*, as_json: bool = False, level: int = logging.INFO) -> None:
 
 
 class Outage:
-    """Logs once when something starts failing and once when it works again."""
+    """Logs once when something starts failing and once when it works again.
+
+    Call `failed` or `worked` after every try. `reason` is the latest failure, or None while all is well.
+    """
 
     def __init__(self, log: logging.Logger, subject: str) -> None:
         self._log = log
@@ -36,7 +40,7 @@ class Outage:
 
 
 def _time(record: logging.LogRecord) -> str:
-    return datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")[:-6] + "Z"
+    return datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 class _TextLines(logging.Formatter):
@@ -47,7 +51,7 @@ class _TextLines(logging.Formatter):
 class _JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         line = {"time": _time(record), "level": record.levelname.lower(), "message": record.getMessage()}
-        line |= getattr(record, "fields", {})
+        line |= getattr(record, "fields", {})  # from `extra={"fields": ...}`
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
         return json.dumps(line)

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 import gc
 import signal
 from collections.abc import AsyncIterator, Coroutine
@@ -16,7 +15,10 @@ Job = Coroutine[Any, Any, None]
 
 
 def settle_memory() -> None:
-    """Messages are made of many small lists, and each full garbage collection would walk every loaded module."""
+    """Exempt all that is loaded so far from garbage collection.
+
+    Messages are made of many small lists, which set off full collections, and each would walk every loaded module.
+    """
     gc.freeze()
 
 
@@ -25,7 +27,16 @@ def run(main: Job) -> None:
 
     async def until_signalled() -> None:
         task = asyncio.create_task(main, name="main")
-        stop_once = functools.cache(task.cancel)
+        stopping = False
+
+        def stop_once() -> None:
+            # A second cancellation would cut the clean-up short. `task.cancelling()` cannot stand in for
+            # this flag, since it is also true while one of the task's own timeouts expires.
+            nonlocal stopping
+            if not stopping:
+                stopping = True
+                task.cancel()
+
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, stop_once)
         with contextlib.suppress(asyncio.CancelledError):
@@ -37,7 +48,7 @@ def run(main: Job) -> None:
 
 @contextlib.asynccontextmanager
 async def background(**jobs: Job) -> AsyncIterator[None]:
-    """Run named tasks beside the block. If one fails, the block ends with its error."""
+    """Run named tasks beside the block, and cancel them when it ends. If one fails, the block ends with its error."""
     try:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(job, name=name) for name, job in jobs.items()]

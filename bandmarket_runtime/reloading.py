@@ -11,7 +11,10 @@ T = TypeVar("T")
 
 
 class Hangups:
-    """Make one early: from then on the signal is kept for `handle`, and no longer ends the process."""
+    """Catches SIGHUP, and keeps it until `handle` is called.
+
+    A daemon makes one before anything slow, since until then the signal ends the process.
+    """
 
     def __init__(self) -> None:
         self._received = asyncio.Event()

@@ -33,7 +33,8 @@ class Backoff:
         self._next = first_seconds
 
     async def pause(self) -> None:
-        seconds, self._next = self._next, min(2 * self._next, self._longest)
+        seconds = self._next
+        self._next = min(2 * seconds, self._longest)
         await asyncio.sleep(random.uniform(seconds / 2, seconds))
 
     def reset(self) -> None:

@@ -10,10 +10,14 @@ from bandmarket_runtime.process import background
 
 
 def notify(state: str) -> None:
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-            manager.setblocking(False)
-            manager.sendto(state.encode(), "\0" + address[1:] if address.startswith("@") else address)
+    address = os.environ.get("NOTIFY_SOCKET")
+    if not address:
+        return
+    if address.startswith("@"):  # systemd's spelling of an abstract socket
+        address = "\0" + address[1:]
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.setblocking(False)
+        manager.sendto(state.encode(), address)
 
 
 @contextlib.asynccontextmanager
@@ -21,10 +25,13 @@ async def ready(healthy: Callable[[], bool] = lambda: True) -> AsyncIterator[Non
     """Report readiness, and feed the watchdog from the event loop for as long as the daemon is `healthy`."""
 
     async def feed_watchdog() -> None:
-        while microseconds := int(os.environ.get("WATCHDOG_USEC", 0)):
+        limit_seconds = int(os.environ.get("WATCHDOG_USEC", 0)) / 1e6
+        if not limit_seconds:
+            return
+        while True:
             if healthy():
                 notify("WATCHDOG=1")
-            await asyncio.sleep(microseconds / 1e6 / 3)
+            await asyncio.sleep(limit_seconds / 3)  # so that one late turn is not fatal
 
     notify("READY=1")
     try:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable
 
 
 async def at_most(seconds: float | None, awaitable: Awaitable[object]) -> None:
-    """None waits for as long as it takes."""
+    """Wait, and cancel the awaitable after `seconds`. With None there is no limit."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
             await awaitable

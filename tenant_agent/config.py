@@ -15,10 +15,10 @@ from tenant_agent.loading import find_class
 from tenant_agent.measuring import Measure
 from tenant_agent.outputs import GrantOutputs
 from tenant_agent.utilities import BuiltIn, CustomUtility, Exponential, Utility
-from tenant_agent.utilities.kind import Written
+from tenant_agent.utilities.kind import FileUtility
 
 
-class PythonClass(Written, frozen=True, tag="python"):
+class PythonClass(FileUtility, frozen=True, tag="python"):
     """`module:Class`, made with `options` as keyword arguments."""
 
     name: str = field(name="class")

@@ -1,4 +1,7 @@
-"""Answers quotes from the tenants' utilities. It has no socket and no clock."""
+"""Answers quotes from the tenants' utilities. It has no socket and no clock.
+
+The arithmetic of each kind of utility is in utilities/; read utilities/kind.py next.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -8,35 +11,36 @@ import numpy as np
 from bandmarket_protocol.columns import from_rungs, to_rungs
 from bandmarket_protocol.messages import Quote, Reply
 from bandmarket_runtime.arrays import Array, Indices
-from tenant_agent.utilities import Batch, BuiltIn, Custom, CustomUtility, Kind, Utility
+from tenant_agent.utilities import Batch, BuiltIn, CustomAdapter, CustomUtility, Kind, Utility
+
+_NOT_HOSTED = -1
 
 
 class Responder:
-    """The array methods take tenants by their position in `utilities`, and a row of inputs for each."""
+    """Holds the tenants' utilities. `AgentCore` gives it each quote; offline commands also call its array methods.
+
+    Tenants with the same kind of utility form a group, which is answered in one numpy call. The array methods take
+    tenants by their position in `utilities`, and a row of inputs for each. A utility that fails gives a row of NaN.
+    """
 
     def __init__(self, utilities: Mapping[str, Utility]) -> None:
         self._position = {tenant: index for index, tenant in enumerate(utilities)}
-        alike: dict[object, list[tuple[int, Kind]]] = {}
-        for index, (tenant, utility) in enumerate(utilities.items()):
-            if isinstance(utility, BuiltIn):
-                alike.setdefault((type(utility), len(utility._parameters())), []).append((index, utility))
-            elif isinstance(utility, CustomUtility):
-                alike[tenant] = [(index, Custom(utility))]
-            else:
-                raise TypeError(f"the utility of {tenant!r} needs a method marginal_value(portion, mean_mbps, sd_mbps)")
-        self._kinds: list[tuple[Kind, Array]] = []
-        self._kind_of = np.zeros(len(utilities), dtype=np.intp)
-        self._row_in_kind = np.zeros(len(utilities), dtype=np.intp)
-        for number, members in enumerate(alike.values()):
-            indices = [index for index, _ in members]
-            self._kind_of[indices], self._row_in_kind[indices] = number, np.arange(len(members))
-            parameters = np.array([kind._parameters() for _, kind in members], dtype=float)
-            self._kinds.append((members[0][1], parameters.T[:, :, None]))
+        self._groups: list[tuple[Kind, Array]] = []
+        self._group_of = np.zeros(len(utilities), dtype=np.intp)
+        self._row_in_group = np.zeros(len(utilities), dtype=np.intp)
+        for number, members in enumerate(_group_by_kind(utilities)):
+            positions, kinds = list(members), list(members.values())
+            self._group_of[positions] = number
+            self._row_in_group[positions] = np.arange(len(members))
+            parameters = np.array([kind._parameters() for kind in kinds], dtype=float)
+            # Any member can answer for the group, since the batch carries everyone's parameters.
+            self._groups.append((kinds[0], parameters.T[:, :, None]))
 
     def answer(self, quote: Quote) -> Reply:
         """Leaves out the tenants that this agent does not host, and those whose utility fails."""
-        tenants = np.fromiter(map(self._position.get, quote.tenants, itertools.repeat(-1)), np.intp)
-        rows = np.flatnonzero(tenants >= 0)
+        # `map` keeps the look-ups in C, which counts with thousands of tenants in each quote.
+        tenants = np.fromiter(map(self._position.get, quote.tenants, itertools.repeat(_NOT_HOSTED)), np.intp)
+        rows = np.flatnonzero(tenants != _NOT_HOSTED)
         mean, sd = from_rungs([quote.mean_mbps, quote.sd_mbps]).T
         asked = tenants[rows], mean[rows], sd[rows]
         bids = None
@@ -44,28 +48,32 @@ class Responder:
             portions = self.portions(*asked, from_rungs(quote.prices)[rows])
         else:
             bids, portions = self._bids(*asked, np.array(quote.portions)[rows], np.array(quote.max_bids)[rows])
-        sound = ~np.isnan(portions).any(axis=1)
+        answered = ~np.isnan(portions).any(axis=1)
+        all_answered = answered.sum() == len(tenants)  # the usual case, in which the names need no copying
         return Reply(
             round=quote.round,
             sequence=quote.sequence,
-            tenants=quote.tenants if sound.sum() == len(tenants) else [quote.tenants[row] for row in rows[sound]],
-            portions=to_rungs(portions[sound]),
-            bids=None if bids is None else bids[sound, 0].tolist(),
+            tenants=quote.tenants if all_answered else [quote.tenants[row] for row in rows[answered]],
+            portions=to_rungs(portions[answered]),
+            bids=None if bids is None else bids[answered, 0].tolist(),
         )
 
     def portions(self, tenants: Indices, mean: Array, sd: Array, prices: Array) -> Array:
+        """The best portion at each price."""
         portions = np.empty_like(prices)
         for rows, kind, batch in self._batches(tenants, mean, sd):
             portions[rows] = kind._portions(batch, prices[rows])
         return portions
 
     def marginals(self, tenants: Indices, mean: Array, sd: Array, portions: Array) -> Array:
+        """U′(x) at each portion."""
         marginals = np.empty_like(portions)
         for rows, kind, batch in self._batches(tenants, mean, sd):
             marginals[rows] = kind._marginals(batch, portions[rows])
         return marginals
 
     def values(self, tenants: Indices, mean: Array, sd: Array, portions: Array) -> Array:
+        """U(x) at each portion."""
         values = np.empty_like(portions)
         for rows, kind, batch in self._batches(tenants, mean, sd):
             values[rows] = kind._values(batch, portions[rows])
@@ -81,8 +89,24 @@ class Responder:
         return bids, np.where(np.isnan(bids), np.nan, portions)
 
     def _batches(self, tenants: Indices, mean: Array, sd: Array) -> Iterator[tuple[Indices, Kind, Batch]]:
-        kinds = self._kind_of[tenants]
-        for number in np.flatnonzero(np.bincount(kinds)).tolist():
-            kind, parameters = self._kinds[number]
-            rows = np.flatnonzero(kinds == number)
-            yield rows, kind, Batch(parameters[:, self._row_in_kind[tenants[rows]]], mean[rows, None], sd[rows, None])
+        """For each group among these tenants: its rows in the inputs, its kind, and its batch."""
+        groups = self._group_of[tenants]
+        for number in np.flatnonzero(np.bincount(groups)).tolist():  # as np.unique, without the sorting
+            kind, parameters = self._groups[number]
+            rows = np.flatnonzero(groups == number)
+            rows_in_group = self._row_in_group[tenants[rows]]
+            yield rows, kind, Batch(parameters[:, rows_in_group], mean[rows, None], sd[rows, None])
+
+
+def _group_by_kind(utilities: Mapping[str, Utility]) -> list[dict[int, Kind]]:
+    """Each group maps its tenants' positions to their utilities. A tenant's own class is a group by itself."""
+    groups: dict[object, dict[int, Kind]] = {}
+    for position, (tenant, utility) in enumerate(utilities.items()):
+        if isinstance(utility, BuiltIn):
+            shape = type(utility), len(utility._parameters())  # `Steps` of different lengths cannot share an array
+            groups.setdefault(shape, {})[position] = utility
+        elif isinstance(utility, CustomUtility):
+            groups[tenant] = {position: CustomAdapter(utility)}
+        else:
+            raise TypeError(f"the utility of {tenant!r} needs a method marginal_value(portion, mean_mbps, sd_mbps)")
+    return list(groups.values())

@@ -1,6 +1,6 @@
 """What guaranteed bandwidth is worth to a tenant. This never leaves the agent."""
 
-from tenant_agent.utilities.custom import Custom, CustomUtility
+from tenant_agent.utilities.custom import CustomAdapter, CustomUtility
 from tenant_agent.utilities.exponential import Exponential
 from tenant_agent.utilities.kind import Batch, Kind
 from tenant_agent.utilities.simple import AlphaFair, Fixed, Linear, Logarithmic, Step, Steps
@@ -9,6 +9,6 @@ BuiltIn = Exponential | Linear | Steps | Logarithmic | AlphaFair | Fixed
 Utility = BuiltIn | CustomUtility
 
 __all__ = [
-    "AlphaFair", "Batch", "BuiltIn", "Custom", "CustomUtility", "Exponential", "Fixed", "Kind", "Linear",
+    "AlphaFair", "Batch", "BuiltIn", "CustomAdapter", "CustomUtility", "Exponential", "Fixed", "Kind", "Linear",
     "Logarithmic", "Step", "Steps", "Utility",
 ]  # fmt: skip

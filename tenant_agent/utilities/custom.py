@@ -23,8 +23,8 @@ class CustomUtility(Protocol):
         """What one more guaranteed Mbit/s is worth at this portion. It must not rise with the portion."""
 
 
-class Custom:
-    """Adapts a CustomUtility. Where that raises or gives NaN, the answer is NaN, and its tenant is held."""
+class CustomAdapter:
+    """Makes a `Kind` of a CustomUtility. Where that raises or gives NaN, the answer is NaN, and the tenant is held."""
 
     def __init__(self, utility: CustomUtility) -> None:
         self._utility = utility
@@ -40,6 +40,7 @@ class Custom:
         return self._each(self._marginal, batch, portions)
 
     def _values(self, batch: Batch, portions: Array) -> Array:
+        """The integral of the marginal value from 0, by the midpoint rule."""
         middles = (np.arange(_SLICES) + 0.5) / _SLICES
         values: Array = portions * np.mean([self._marginals(batch, portions * middle) for middle in middles], axis=0)
         return values
@@ -57,6 +58,7 @@ class Custom:
         value = float(self._utility.marginal_value(portion, mean, sd))
         if math.isnan(value):
             raise ValueError(f"marginal_value({portion:g}, {mean:g}, {sd:g}) is NaN")
+        # From per Mbit/s to per whole portion. Without demand that is 0, even if the value is infinite.
         return value * mean if mean else 0.0
 
     def _best_portion(self, price: float, mean: float, sd: float) -> float:
@@ -65,5 +67,8 @@ class Custom:
         low, high = 0.0, 1.0
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            low, high = (middle, high) if self._marginal(middle, mean, sd) >= price else (low, middle)
+            if self._marginal(middle, mean, sd) >= price:
+                low = middle
+            else:
+                high = middle
         return low

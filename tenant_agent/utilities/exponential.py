@@ -3,12 +3,12 @@
 import numpy as np
 
 from bandmarket_runtime.arrays import Array
-from tenant_agent.utilities.kind import Batch, Written
+from tenant_agent.utilities.kind import Batch, FileUtility
 
 _NEWTON_STEPS = 50
 
 
-class Exponential(Written, frozen=True, tag="exponential"):
+class Exponential(FileUtility, frozen=True, tag="exponential"):
     """U(x) = w1·μ·x − w2·exp(bμ(1−x) + ½b²σ²(1−x)²).
 
     Each guaranteed Mbit/s earns `w1`, and what is left unguaranteed does exponentially growing harm.
@@ -28,6 +28,8 @@ class Exponential(Written, frozen=True, tag="exponential"):
         w1, w2, b = batch.parameters
         slope, curvature = b * batch.mean, (b * batch.sd) ** 2
         excess = prices - w1 * batch.mean
+        # U′(1) = w1·μ + w2·b·μ. Up to that price the tenant buys everything. Above it, a linear one buys nothing,
+        # and for the others we solve U′(x) = price.
         portions: Array = (excess <= w2 * slope).astype(float)
         rows, columns = np.nonzero((portions == 0) & (w2 > 0) & (slope + curvature > 0))
         if len(rows):
@@ -38,9 +40,8 @@ class Exponential(Written, frozen=True, tag="exponential"):
     def _marginals(self, batch: Batch, portions: Array) -> Array:
         w1, _, b = batch.parameters
         with np.errstate(over="ignore"):
-            marginals: Array = w1 * batch.mean + _harm(batch, portions) * b * (
-                batch.mean + b * batch.sd**2 * (1 - portions)
-            )
+            exposed_mbps = batch.mean + b * batch.sd**2 * (1 - portions)  # times b, the slope of the exponent
+            marginals: Array = w1 * batch.mean + _harm(batch, portions) * b * exposed_mbps
         return marginals
 
     def _values(self, batch: Batch, portions: Array) -> Array:
@@ -49,6 +50,7 @@ class Exponential(Written, frozen=True, tag="exponential"):
 
 
 def _harm(batch: Batch, portions: Array) -> Array:
+    """The second term of U. With w2 = 0 the exponent is dropped, since 0·∞ would be NaN."""
     _, w2, b = batch.parameters
     left = b * (1 - portions)
     with np.errstate(over="ignore"):
@@ -64,6 +66,7 @@ def _shortfall(m: Array, v: Array, target: Array) -> Array:
     any start to its right.
     """
     tiny = np.finfo(float).tiny
+    # Start to the right of the root: past the knee the logarithm is at least log(knee), which leaves a quadratic.
     knee = np.maximum(m, np.sqrt(v))
     room = np.maximum(target - np.log(knee), 0)
     beyond_knee = 2 * room / np.maximum(m + np.sqrt(m * m + 2 * v * room), tiny)
@@ -73,6 +76,7 @@ def _shortfall(m: Array, v: Array, target: Array) -> Array:
         error = np.maximum(np.log(t) + y * (m + t) / 2 - target, 0)
         scale = np.maximum(v + t * t, tiny)
         log_step = np.maximum(error * v / scale, tiny)
+        # Newton's step in log(t), turned back into a step in y in a form that also holds for v = 0.
         step = error * t / scale * (-np.expm1(-log_step) / log_step)
         y = np.maximum(y - step, 0)
         if step.max() < 1e-6:  # the error is now about its square

@@ -7,24 +7,29 @@ import msgspec
 import numpy as np
 
 from bandmarket_runtime.arrays import Array
-from tenant_agent.utilities.kind import LARGEST, Batch, Written
+from tenant_agent.utilities.kind import LARGEST, Batch, FileUtility
 
 
-class _Staircase(Written, frozen=True):
+def _ends_and_worth(batch: Batch) -> tuple[Array, Array]:
+    """For each step of a staircase: the portion at which it ends, and U′ along it."""
+    return batch.parameters[::2], batch.parameters[1::2] * batch.mean
+
+
+class _Staircase(FileUtility, frozen=True):
     """Piecewise linear. Its parameters are each step's end and value, in turn."""
 
     def _portions(self, batch: Batch, prices: Array) -> Array:
-        ends, worth = batch.parameters[::2], batch.parameters[1::2] * batch.mean
+        ends, worth = _ends_and_worth(batch)
         portions: Array = np.where(worth >= prices, ends, 0).max(axis=0)
         return portions
 
     def _marginals(self, batch: Batch, portions: Array) -> Array:
-        ends, worth = batch.parameters[::2], batch.parameters[1::2] * batch.mean
+        ends, worth = _ends_and_worth(batch)
         marginals: Array = np.where(ends >= portions, worth, 0).max(axis=0)
         return marginals
 
     def _values(self, batch: Batch, portions: Array) -> Array:
-        ends, worth = batch.parameters[::2], batch.parameters[1::2] * batch.mean
+        ends, worth = _ends_and_worth(batch)
         values: Array = (worth * np.diff(np.minimum(ends, portions), axis=0, prepend=0)).sum(axis=0)
         return values
 
@@ -52,18 +57,24 @@ class Steps(_Staircase, frozen=True, tag="steps"):
     steps: Sequence[Step]
 
     def __post_init__(self) -> None:
-        ends, values = [0.0, *(step.up_to for step in self.steps)], [LARGEST, *(step.value for step in self.steps), 0]
+        # With the limits at either end, one comparison of neighbours checks both the order and the range.
+        ends = [0.0, *(step.up_to for step in self.steps)]
+        values = [LARGEST, *(step.value for step in self.steps), 0]
         if not (self.steps and all(a < b <= 1 for a, b in itertools.pairwise(ends))):
             raise ValueError("`up_to` must rise from step to step, as a share between 0 and 1 (80% is 0.8)")
         if not all(a >= b for a, b in itertools.pairwise(values)):
             raise ValueError("`value` cannot be negative, or rise from one step to the next")
 
     def _parameters(self) -> tuple[float, ...]:
-        rest = (1.0, 0.0) if self.steps[-1].up_to < 1 else ()
-        return *(number for step in self.steps for number in (step.up_to, step.value)), *rest
+        parameters: list[float] = []
+        for step in self.steps:
+            parameters += [step.up_to, step.value]
+        if self.steps[-1].up_to < 1:
+            parameters += [1.0, 0.0]  # the rest, which is still worth taking at a negative price
+        return tuple(parameters)
 
 
-class _Power(Written, frozen=True):
+class _Power(FileUtility, frozen=True):
     """U′(x) = value·μ·x^−α. Its parameters are the value and α."""
 
     def _portions(self, batch: Batch, prices: Array) -> Array:
@@ -111,7 +122,7 @@ class AlphaFair(_Power, frozen=True, tag="alpha_fair"):
         return self.value, self.alpha
 
 
-class Fixed(Written, frozen=True, tag="fixed"):
+class Fixed(FileUtility, frozen=True, tag="fixed"):
     """Wants this portion at any price."""
 
     portion: float
