@@ -17,7 +17,7 @@ from bandmarket.offline import traffic
 from bandmarket.offline.traffic import Traffic
 from bandmarket.traces import Hints, read_trace
 from bandmarket.traces.trace import Trace
-from forecasting.rhythm import DAY
+from forecasting.seasonal_profile import DAY
 
 SHARED = Path(__file__).parents[2] / "shared"
 _GEANT = SHARED / "traces/geant.csv.gz"

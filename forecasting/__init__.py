@@ -1,1 +1,1 @@
-"""Demand history in, a forecast (μ, Σ, θ) out; and the files that hold such history. Internal."""
+"""Demand history in, a forecast (μ, Σ, θ) out. Internal. Start reading at `forecaster`."""

@@ -1,4 +1,7 @@
-"""Fit ARIMA-GARCH parameters with statsmodels and arch, in a process that can be killed."""
+"""Fit ARIMA-GARCH parameters with statsmodels and arch, in a process that can be killed.
+
+The parameters go through `Forecaster.adopt` to `models.arima_garch`.
+"""
 
 import multiprocessing
 import time
@@ -9,7 +12,7 @@ import numpy as np
 from bandmarket_runtime.arrays import Array
 
 MIN_SAMPLES = 100
-_PARAMETERS = 5
+_PARAMETERS = 5  # AR, MA, ω, α, β
 
 
 def fit_all(history: Array, seconds: float | None) -> Array:
@@ -46,6 +49,7 @@ def fit_one(series: Array) -> Array:
         except (ValueError, ArithmeticError, np.linalg.LinAlgError):
             return np.full(_PARAMETERS, np.nan)
     omega, alpha, beta = garch.params
+    # With α + β above 1, the variance would grow without bound.
     if garch.convergence_flag or alpha + beta > 1 + 1e-6:
         return np.full(_PARAMETERS, np.nan)
     return np.array([arima.arparams[0], arima.maparams[0], omega * scale**2, alpha, beta])

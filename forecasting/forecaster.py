@@ -1,16 +1,17 @@
 """The whole forecast, learnt one period at a time.
 
-    intake        marks gaps and tames absurd samples
+    sample_filter marks gaps and caps outliers
     model         each tenant's mean and variance
     correlation   joins the variances into Σ
-    turbulence    how large the pool's error is likely to be just now
+    error_scale   how large the pool's error is likely to be just now
     calibration   how many such errors to reserve, judged by the errors of the guaranteed total
 
 θ is that margin over the deviation that Σ gives for the whole pool. It is fixed before the round, so the
-cost stays convex in it. Tenants with little or no recent history get a wide deviation on top, and take no
+cost stays convex in it. TenantState with little or no recent history get a wide deviation on top, and take no
 part in the calibration.
 
-Periods go by their index since the epoch. The state is a pure function of what has been observed.
+Periods go by their index since the epoch. The state is a pure function of what has been observed;
+`state` saves and restores it.
 """
 
 import math
@@ -22,21 +23,21 @@ import numpy as np
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from forecasting.calibration import Calibration
 from forecasting.correlation import Correlation
+from forecasting.error_scale import ErrorScale, ExcessDemand
 from forecasting.fitting import MIN_SAMPLES
 from forecasting.forecast import TINY, UNKNOWN_SD_SHARE, Basis, Forecast, gaussian_theta
-from forecasting.intake import Intake
 from forecasting.models import Model, ModelName
 from forecasting.models.adaptive import Adaptive
 from forecasting.models.arima_garch import ArimaGarch
-from forecasting.turbulence import Surprises, Turbulence
+from forecasting.sample_filter import SampleFilter
 
 ThetaRule = Literal["calibrated", "gaussian"]
 
-_SHORT_HISTORY = 12
-_STALE_SD_SHARE = 0.2
-_DOUBT_CEILING = 1.5
-_LEAST_SD_SHARE = 1e-3
-_THETA_RANGE = (0.05, 100.0)
+_SHORT_HISTORY = 12  # periods over which a new tenant's extra deviation fades
+_STALE_SD_SHARE = 0.2  # of the mean: the extra deviation of a tenant that is no longer measured
+_MOST_GAUSSIAN_MARGINS = 1.5
+_LEAST_SD_SHARE = 1e-3  # of the mean, so that even a constant tenant has a margin
+_THETA_RANGE = (0.05, 100.0)  # θ is a ratio to the deviation, which can be next to nothing
 
 
 @dataclass(frozen=True)
@@ -58,64 +59,82 @@ class _Prediction:
     mean: Array
     factors: Array
     diagonal: Array
-    signs: Array
+    indicators: Array
     margin: float
     theta: float
 
 
-class Tenants:
+class TenantState:
     """The part of the state in which every array has one last-axis entry per tenant."""
 
     def __init__(self, settings: Settings, count: int) -> None:
-        self.intake = Intake(count)
+        self.sample_filter = SampleFilter(count)
         self.model: Model = (
             Adaptive(settings.period_seconds, count) if settings.model == "adaptive" else ArimaGarch(count)
         )
         self.correlation = Correlation(count)
-        self.surprises = Surprises(settings.period_seconds, count)
+        self.excess = ExcessDemand(settings.period_seconds, count)
 
 
 class Forecaster:
+    """Owns everything that has been learnt about one pool, with tenants known by their position.
+
+    The controller, `replay` and `compare` call `forecast` before a period and `observe` after it, in order of
+    time. It does no I/O: where the model needs a slow fit, `fit_due` hands out the history and `adopt` takes
+    the result. Any array added here or in a part needs a row in the tables of `state`.
+    """
+
     def __init__(self, settings: Settings, tenants: int) -> None:
         self.settings = settings
-        self.tenants = Tenants(settings, tenants)
-        self.turbulence = Turbulence()
+        self.tenants = TenantState(settings, tenants)
+        self.error_scale = ErrorScale()
         self.calibration = Calibration(settings.epsilon)
         self.fitted_at = np.float64(-np.inf)
         self._prediction: _Prediction | None = None
 
     def forecast(self, period: int, expected: Array) -> Forecast:
         """`expected` stands in for tenants that have never been measured."""
-        known, intake = self._predict(period), self.tenants.intake
-        unknown = intake.age == 0
-        mean = np.where(known.fresh, known.mean, np.where(unknown, expected, self.tenants.model.usual(period)))
-        share = UNKNOWN_SD_SHARE * np.maximum(1 - intake.age / _SHORT_HISTORY, 0) ** 2
-        share = np.where(known.fresh, share, np.maximum(share, _STALE_SD_SHARE))
+        prediction, sample_filter = self._predict(period), self.tenants.sample_filter
+        unknown = sample_filter.age == 0
+        mean = np.where(
+            prediction.fresh, prediction.mean, np.where(unknown, expected, self.tenants.model.usual(period))
+        )
+        sd_share = UNKNOWN_SD_SHARE * np.maximum(1 - sample_filter.age / _SHORT_HISTORY, 0) ** 2
+        sd_share = np.where(prediction.fresh, sd_share, np.maximum(sd_share, _STALE_SD_SHARE))
         # θ was calibrated on the others, so for these it may count only so much more than a Gaussian one, and no less.
         gaussian = gaussian_theta(self.settings.epsilon)
-        doubt = share * mean * min(max(known.theta, gaussian), _DOUBT_CEILING * gaussian) / known.theta
-        factors = np.column_stack([known.factors, doubt]) if doubt.any() else np.ascontiguousarray(known.factors)
-        return Forecast(mean, factors, known.diagonal, known.theta, self._basis(known.fresh))
+        bounded_theta = min(max(prediction.theta, gaussian), _MOST_GAUSSIAN_MARGINS * gaussian)
+        extra_sd = sd_share * mean * bounded_theta / prediction.theta
+        # As one more factor, it is fully correlated: nothing shows yet that pooling these tenants saves anything.
+        factors = (
+            np.column_stack([prediction.factors, extra_sd])
+            if extra_sd.any()
+            else np.ascontiguousarray(prediction.factors)
+        )
+        return Forecast(mean, factors, prediction.diagonal, prediction.theta, self._basis(prediction.fresh))
 
     def observe(self, period: int, demand: Array, portions: Array | None = None) -> None:
         """Learn from a period's demand, and the portions that were guaranteed in it. None means all."""
-        known, tenants = self._predict(period), self.tenants
+        prediction, tenants = self._predict(period), self.tenants
         self._prediction = None
-        limit = self.turbulence.limit(float(known.mean.sum()))
-        sample = tenants.intake.take(period, demand, known.mean, limit)
+        limit = self.error_scale.limit(float(prediction.mean.sum()))
+        sample = tenants.sample_filter.take(period, demand, prediction.mean, limit)
         guaranteed = np.where(sample.scored, 1.0 if portions is None else portions, 0)
-        if (deviation := _deviation(known.factors, known.diagonal, guaranteed)) > 0:
-            true_error = float(guaranteed @ np.where(sample.scored, demand - known.mean, 0))
-            self.calibration.learn(true_error / deviation / known.theta * known.margin, known.margin)
+        deviation = _deviation(prediction.factors, prediction.diagonal, guaranteed)
+        if deviation > 0:
+            true_error = float(guaranteed @ np.where(sample.scored, demand - prediction.mean, 0))
+            # The error before capping, scaled so that the score exceeds the margin just when K was exceeded.
+            score = true_error / deviation / prediction.theta * prediction.margin
+            self.calibration.learn(score, prediction.margin)
         if sample.scored.any():
-            self.turbulence.learn(known.signs, float(sample.error.sum()), limit)
+            self.error_scale.learn(prediction.indicators, float(sample.error.sum()), limit)
         tenants.model.learn(period, sample)
         tenants.correlation.learn(sample)
-        tenants.surprises.learn(period, sample)
+        tenants.excess.learn(period, sample)
 
     def fit_due(self, period: int, every: int) -> Array | None:
         """The history to fit parameters on, if the model has any and they are `every` periods old or missing."""
-        model, measured = self.tenants.model, self.tenants.intake.age.max()
+        model, measured = self.tenants.model, self.tenants.sample_filter.age.max()
         # While history is short, it is worth fitting again as soon as it has doubled.
         if (
             not isinstance(model, ArimaGarch)
@@ -132,34 +151,39 @@ class Forecaster:
         self.fitted_at, self._prediction = np.float64(period), None
 
     def _predict(self, period: int) -> _Prediction:
+        """Kept until the next `observe`, which scores the same prediction that `forecast` used."""
         if self._prediction is None or self._prediction.period != period:
             tenants = self.tenants
-            fresh = tenants.intake.fresh(period)
+            fresh = tenants.sample_filter.fresh(period)
             mean, variance = (column * fresh for column in tenants.model.predict(period))
             factors, diagonal = tenants.correlation.covariance(np.maximum(variance, (_LEAST_SD_SHARE * mean) ** 2))
-            signs, margin = tenants.surprises.signs(period), self.calibration.margin()
-            theta = self._theta(margin, self.turbulence.size(signs), _deviation(factors, diagonal, fresh.astype(float)))
-            self._prediction = _Prediction(period, fresh, mean, factors, diagonal, signs, margin, theta)
+            indicators, margin = tenants.excess.indicators(period), self.calibration.margin()
+            theta = self._theta(
+                margin, self.error_scale.predict(indicators), _deviation(factors, diagonal, fresh.astype(float))
+            )
+            self._prediction = _Prediction(period, fresh, mean, factors, diagonal, indicators, margin, theta)
         return self._prediction
 
-    def _theta(self, margin: float, size: float, deviation: float) -> float:
+    def _theta(self, margin: float, error_size: float, deviation: float) -> float:
         gaussian = gaussian_theta(self.settings.epsilon)
-        if self.settings.theta == "gaussian" or deviation == 0 or self.turbulence.periods == 0:
+        if self.settings.theta == "gaussian" or deviation == 0 or self.error_scale.periods == 0:
             return gaussian
-        return min(max(margin * size / (deviation + TINY), _THETA_RANGE[0]), _THETA_RANGE[1])
+        return min(max(margin * error_size / (deviation + TINY), _THETA_RANGE[0]), _THETA_RANGE[1])
 
     def _basis(self, fresh: Mask) -> Indices:
-        intake, model = self.tenants.intake, self.tenants.model
+        """Where several apply, the later assignment wins."""
+        sample_filter, model = self.tenants.sample_filter, self.tenants.model
         basis = np.full(len(fresh), Basis.MODEL, dtype=np.intp)
         if isinstance(model, ArimaGarch):
             basis[~model.fitted] = Basis.UNFITTED
-        basis[~intake.varied] = Basis.CONSTANT
-        basis[intake.age < _SHORT_HISTORY] = Basis.SHORT_HISTORY
+        basis[~sample_filter.varied] = Basis.CONSTANT
+        basis[sample_filter.age < _SHORT_HISTORY] = Basis.SHORT_HISTORY
         basis[~fresh] = Basis.STALE
-        basis[intake.age == 0] = Basis.NO_HISTORY
+        basis[sample_filter.age == 0] = Basis.NO_HISTORY
         return basis
 
 
 def _deviation(factors: Array, diagonal: Array, portions: Array) -> float:
+    """√(xᵀΣx)."""
     common = portions @ factors
     return math.sqrt(common @ common + diagonal @ (portions * portions))

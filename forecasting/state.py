@@ -1,20 +1,70 @@
 """Save, restore and rearrange what a forecaster has learnt.
 
-Its state is the numpy values in its public attributes, and in theirs. A saved state is only a cache of
-the history that it was learnt from: one that does not fit is ignored, and learnt again.
+A saved state is an .npz archive: the arrays in the tables below, the tenants' `names`, and a `label` with the
+settings. It is only a cache of the history that it was learnt from: one that does not fit is ignored,
+and learnt again.
 """
 
 import io
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from forecasting.forecaster import Forecaster, Settings
+from forecasting.models import ModelName
 
 _FORMAT = 1
 """Raise this whenever a state would mean something else than before."""
+
+# Stored key: attribute of the forecaster. The keys are in released ledgers and never change; the attributes may.
+# A key that starts with "tenants." holds an array whose last axis is the tenant.
+_COMMON_ATTRIBUTES = {
+    "tenants.intake.age": "tenants.sample_filter.age",
+    "tenants.intake.last_measured": "tenants.sample_filter.last_measured",
+    "tenants.intake.last": "tenants.sample_filter.last",
+    "tenants.intake.last_raw": "tenants.sample_filter.last_raw",
+    "tenants.intake.varied": "tenants.sample_filter.varied",
+    "tenants.correlation.sketch": "tenants.correlation.sketch",
+    "tenants.correlation.variance": "tenants.correlation.variance",
+    "tenants.surprises.lately_squared": "tenants.excess.recent_squared",
+    "tenants.surprises.daily.slots": "tenants.excess.daily.slots",
+    "turbulence.periods": "error_scale.periods",
+    "turbulence.typical_error": "error_scale.typical_error",
+    "turbulence.recent_error": "error_scale.recent_error",
+    "turbulence.typical_signs": "error_scale.typical_indicators",
+    "calibration.scores": "calibration.scores",
+    "calibration.feedback": "calibration.feedback",
+    "fitted_at": "fitted_at",
+}
+_MODEL_ATTRIBUTES: dict[ModelName, dict[str, str]] = {
+    "adaptive": {
+        "tenants.model.last": "tenants.model.last",
+        "tenants.model.before": "tenants.model.before",
+        "tenants.model.recent": "tenants.model.recent",
+        "tenants.model.median": "tenants.model.median",
+        "tenants.model.level": "tenants.model.level",
+        "tenants.model.typical_error": "tenants.model.typical_error",
+        "tenants.model.variances": "tenants.model.variances",
+        "tenants.model.daily.slots": "tenants.model.daily.slots",
+        "tenants.model.hourly.slots": "tenants.model.hourly.slots",
+        "tenants.model.products": "tenants.model.products",
+        "tenants.model.targets": "tenants.model.targets",
+        "tenants.model.weights": "tenants.model.weights",
+        "tenants.model.pulls": "tenants.model.regressors",
+    },
+    "arima-garch": {
+        "tenants.model.parameters": "tenants.model.parameters",
+        "tenants.model.fitted": "tenants.model.fitted",
+        "tenants.model.history": "tenants.model.history",
+        "tenants.model.last": "tenants.model.last",
+        "tenants.model.step": "tenants.model.step",
+        "tenants.model.error": "tenants.model.error",
+        "tenants.model.variance": "tenants.model.variance",
+    },
+}
 
 
 def save(forecaster: Forecaster, tenants: Sequence[str]) -> bytes:
@@ -43,36 +93,38 @@ def rearranged(forecaster: Forecaster, tenants: Sequence[str], onto: Sequence[st
 
 def _rebuilt(values: Any, settings: Settings, tenants: Sequence[str], onto: Sequence[str]) -> Forecaster:
     forecaster = Forecaster(settings, len(onto))
+    # The positions, before and after, of the tenants that stay. Slices spare a copy when all do.
     old: Any = slice(None)
     new: Any = slice(None)
     if tuple(tenants) != tuple(onto):
         position = {tenant: index for index, tenant in enumerate(tenants)}
         new = [index for index, tenant in enumerate(onto) if tenant in position]
         old = [position[onto[index]] for index in new]
-    for path, owner, name in _walk(forecaster):
-        if path.startswith("tenants."):
-            getattr(owner, name)[..., new] = values[path][..., old]
+    for key, path in _attributes(settings).items():
+        owner_path, _, name = path.rpartition(".")
+        owner = attrgetter(owner_path)(forecaster) if owner_path else forecaster
+        if key.startswith("tenants."):
+            getattr(owner, name)[..., new] = values[key][..., old]
         else:
-            setattr(owner, name, np.array(values[path])[()])
+            # A scalar is stored as an array of no dimensions. `[()]` unwraps that, and leaves other arrays alone.
+            setattr(owner, name, np.array(values[key])[()])
     return forecaster
 
 
+def _attributes(settings: Settings) -> dict[str, str]:
+    return _COMMON_ATTRIBUTES | _MODEL_ATTRIBUTES[settings.model]
+
+
 def _values(forecaster: Forecaster) -> dict[str, Any]:
-    return {path: getattr(owner, name) for path, owner, name in _walk(forecaster)}
-
-
-def _walk(owner: object, prefix: str = "") -> Iterator[tuple[str, object, str]]:
-    for name, value in list(vars(owner).items()):
-        if name.startswith("_"):
-            continue
-        if isinstance(value, np.ndarray | np.generic):
-            yield prefix + name, owner, name
-        elif hasattr(value, "__dict__"):
-            yield from _walk(value, f"{prefix}{name}.")
+    return {key: attrgetter(path)(forecaster) for key, path in _attributes(forecaster.settings).items()}
 
 
 def _label(settings: Settings) -> str:
-    return f"{_FORMAT} {settings}"
+    """Part of the stored format, so it is spelt out and does not follow the names in `Settings`."""
+    return (
+        f"{_FORMAT} Settings(period_seconds={settings.period_seconds!r}, epsilon={settings.epsilon!r},"
+        f" model={settings.model!r}, theta={settings.theta!r}, peak={settings.peak!r})"
+    )
 
 
 def _joined(tenants: Sequence[str]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.errors import UserError
 from controller.model.period import EPOCH, Period
-from forecasting.rhythm import DAY
+from forecasting.seasonal_profile import DAY
 
 PERIOD_SECONDS = 600
 

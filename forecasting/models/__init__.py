@@ -3,7 +3,7 @@
 from typing import Literal, Protocol
 
 from bandmarket_runtime.arrays import Array
-from forecasting.intake import Sample
+from forecasting.sample_filter import Sample
 
 ModelName = Literal["adaptive", "arima-garch"]
 

@@ -7,13 +7,16 @@ slower schedule. A tenant without fitted parameters is smoothed exponentially, w
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
-from forecasting.intake import Sample
+from forecasting.sample_filter import Sample
 
-HISTORY_PERIODS = 1008
+HISTORY_PERIODS = 1008  # a week of 10-minute periods
+# Exponential smoothing, with a gain of 0.7 for the mean and 0.05 for the variance.
 _UNFITTED = np.array([0.0, -0.3, 0.0, 0.05, 0.95])
 
 
 class ArimaGarch:
+    """Owns each tenant's parameters, the filter's state, and the history to fit on. `Forecaster` is its caller."""
+
     def __init__(self, tenants: int) -> None:
         self.parameters = np.tile(_UNFITTED[:, None], tenants)
         """Rows: the AR and MA coefficients, then GARCH's ω, α and β."""
@@ -32,6 +35,7 @@ class ArimaGarch:
     def learn(self, period: int, sample: Sample) -> None:
         omega, alpha, beta = self.parameters[2:]
         squared = sample.clipped(sample.error) ** 2
+        # The first error that a tenant shows starts its variance.
         variance = np.where(sample.age == 1, squared, omega + alpha * squared + beta * self.variance)
         self.variance = np.where(sample.scored, variance, self.variance)
         self.step, self.error, self.last = (sample.mbps - self.last) * sample.scored, sample.error, sample.mbps

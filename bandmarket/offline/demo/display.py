@@ -9,7 +9,7 @@ from bandmarket.offline.traffic import Traffic
 from bandmarket.reporting import period_rows
 from controller.daemon import Controller
 from controller.model.reservation import Reservation, Summary
-from forecasting.rhythm import DAY
+from forecasting.seasonal_profile import DAY
 
 
 class Display:

@@ -14,7 +14,7 @@ from bandmarket.offline.traffic import warm_up_periods
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array
 from forecasting.forecast import gaussian_theta
-from forecasting.rhythm import DAY
+from forecasting.seasonal_profile import DAY
 
 OURS = "bandmarket"
 

@@ -1,4 +1,7 @@
-"""Measured demand on its way into the models: gaps marked, and lone absurd samples tamed."""
+"""Measured demand on its way into the models: gaps marked, and lone outliers capped.
+
+The resulting `Sample` goes to `models`, `correlation` and `error_scale`.
+"""
 
 from dataclasses import dataclass
 
@@ -24,12 +27,19 @@ class Sample:
     """Periods measured before this one."""
 
     def clipped(self, change: Array) -> Array:
+        """The change within ± `limit`, and 0 for the tenants that are not `scored`."""
         limited: Array = np.minimum(np.maximum(change, -self.limit), self.limit) * self.scored
         return limited
 
 
-class Intake:
-    STALE_PERIODS = 3
+class SampleFilter:
+    """Owns what has been measured of each tenant: for how many periods (`age`), when last, and how much.
+
+    `Forecaster.observe` passes each period's demand through `take`. `last` is the value after capping, and
+    `last_raw` the one before it, so that a second high sample can confirm a real jump.
+    """
+
+    STALE_PERIODS = 3  # a tenant may miss this many in a row and still be predicted
 
     def __init__(self, tenants: int) -> None:
         self.age = np.zeros(tenants)
@@ -39,6 +49,7 @@ class Intake:
         self.varied = np.zeros(tenants, dtype=bool)
 
     def fresh(self, period: int) -> Mask:
+        """The tenants that were measured recently enough to be predicted."""
         return np.asarray(period - self.last_measured <= 1 + self.STALE_PERIODS)
 
     def take(self, period: int, demand: Array, predicted: Array, limit: float) -> Sample:
@@ -46,8 +57,8 @@ class Intake:
         measured = np.isfinite(demand)
         raw = np.where(measured, demand, self.last_raw)
         first, scored = measured & (self.age == 0), measured & self.fresh(period)
-        believed = np.where(scored, np.minimum(raw, np.maximum(predicted + limit, self.last_raw)), raw)
-        mbps = np.where(measured, believed, self.last)
+        capped = np.where(scored, np.minimum(raw, np.maximum(predicted + limit, self.last_raw)), raw)
+        mbps = np.where(measured, capped, self.last)
         sample = Sample(mbps, first, scored, (mbps - predicted) * scored, limit, self.age)
         self.varied |= ~first & (raw != self.last_raw)
         self.age, self.last, self.last_raw = self.age + measured, mbps, raw

@@ -1,0 +1,78 @@
+"""How large the pool's next error is likely to be.
+
+Σ alone is a poor guide: a few past bursts dominate it, while the next one comes from someone else. So this
+averages four indicators, the last two scaled to the first one's long-run mean:
+
+    the total's absolute error in the long run
+    the same in the last few periods
+    how far the tenants have lately been exceeding their forecasts
+    how far they usually exceed them at this time of day
+
+`calibration` comes next: it says how many errors of this size to reserve.
+"""
+
+import math
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array
+from forecasting.forecast import TINY
+from forecasting.sample_filter import Sample
+from forecasting.seasonal_profile import DAY, SeasonalProfile
+
+_WEIGHTS = np.array([2, 3, 2, 1]) / 8  # of the four indicators, in the order above
+# Gains of exponential averages. Each remembers about 1/gain periods, or days for the daily one.
+_LONG_GAIN = 0.001
+_RECENT_GAIN = 0.3
+_RECENT_EXCESS_GAIN = 0.05
+_DAILY_GAIN = 0.2
+_LIMIT = 30.0  # typical errors
+_LEAST_ERROR = 1e-3  # of the total, so that a pool that has been constant can still learn a change
+
+
+class ExcessDemand:
+    """How far each tenant exceeds its forecast, lately and by time of day: the last two indicators."""
+
+    def __init__(self, period_seconds: float, tenants: int) -> None:
+        self.recent_squared = np.zeros(tenants)
+        self.daily = SeasonalProfile(DAY, 144, period_seconds, tenants)
+
+    def indicators(self, period: int) -> Array:
+        return np.array([math.sqrt(self.recent_squared.sum()), self.daily.at(period).sum()])
+
+    def learn(self, period: int, sample: Sample) -> None:
+        excess = np.maximum(sample.clipped(sample.error), 0)
+        self.recent_squared += _RECENT_EXCESS_GAIN * (excess**2 - self.recent_squared)
+        gain = self.daily.gain(_DAILY_GAIN, sample.age) * sample.scored
+        self.daily.move(period, gain * (excess - self.daily.at(period)))
+
+
+class ErrorScale:
+    """Owns the averages of the pool's total error, and predicts the size of the next one.
+
+    `Forecaster` uses that size to set θ, and `limit` to cap outliers. Nothing here is per tenant, so it all
+    survives a change of tenants.
+    """
+
+    def __init__(self) -> None:
+        self.periods, self.typical_error, self.recent_error = np.zeros(3)
+        self.typical_indicators = np.zeros(2)
+
+    def limit(self, total: float) -> float:
+        """The most that one error may count for. It is generous until the typical error is known."""
+        return _LIMIT * float(max(self.typical_error, _LEAST_ERROR * total, 0.1 * total / (1 + self.periods)))
+
+    def predict(self, indicators: Array) -> float:
+        """The likely absolute error of the total, in Mbit/s, given the two `indicators` of `ExcessDemand`."""
+        scaled = (
+            np.where(self.typical_indicators > 0, indicators / (self.typical_indicators + TINY), 1) * self.typical_error
+        )
+        return float(_WEIGHTS @ np.array([self.typical_error, self.recent_error, *scaled]))
+
+    def learn(self, indicators: Array, error: float, limit: float) -> None:
+        self.periods += 1
+        # A gain of 1/periods is a plain average, which keeps the initial zeros from counting.
+        self.recent_error += max(_RECENT_GAIN, 1 / self.periods) * (abs(error) - self.recent_error)
+        gain = max(_LONG_GAIN, 1 / self.periods)
+        self.typical_error += gain * (min(abs(error), limit) - self.typical_error)
+        self.typical_indicators += gain * (indicators - self.typical_indicators)
