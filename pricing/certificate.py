@@ -33,6 +33,7 @@ def certify(market: Market, evidence: Evidence, proposal: Proposal) -> Certifica
     free = np.flatnonzero(market.lower < market.upper)
     regrets = np.zeros_like(portions)
     regrets[free] = evidence.regrets(free, portions[free], prices[free])
+    # Without a capacity, the product would be 0 × ∞.
     rent = proposal.scarcity * market.capacity if proposal.scarcity else 0.0
     slack = cost.unit_cost * cost.reservation(portions) - float(prices @ portions) + rent
     bound = float(regrets.sum()) + max(slack, 0)

@@ -26,6 +26,11 @@ PORTION_NOISE = 1e-6
 
 
 class Evidence:
+    """Owns the points that each tenant has named in one round.
+
+    `Negotiation` adds the answers, `certify` reads the regrets, and `Ladder` interpolates between the points.
+    """
+
     def __init__(self, lower: Array, upper: Array) -> None:
         self._lower = lower[:, None]
         self._upper = upper[:, None]
@@ -47,10 +52,12 @@ class Evidence:
         used = slice(self.prices.shape[1] - known, None)
         prices = np.hstack([self.prices[tenants, used], prices])
         portions = np.hstack([self.portions[tenants, used], portions])
+        # Follow the middle one of the new points through the sort: `_keep` keeps its neighbours.
         newest = np.full(len(tenants), known + fresh // 2)
         if not (prices[:, 1:] < prices[:, :-1]).all():
             order = np.lexsort((portions, -prices))
             newest = np.argmax(order == newest[:, None], axis=1)
+            # As positions in the flattened arrays, which is how `take` reads them.
             order += (known + fresh) * np.arange(len(tenants))[:, None]
             prices, portions = prices.take(order), portions.take(order)
         rising = np.maximum.accumulate(portions, axis=1)
@@ -77,6 +84,7 @@ class Evidence:
         return regrets
 
     def _areas(self, tenants: Indices, portions: Array, prices: Array) -> Array:
+        """The regrets in full. `more` and `less` are the most that buying more, or less, could gain."""
         points, edges = self.prices[tenants], self.portions[tenants]
         portion, price = portions[:, None], prices[:, None]
         room_above = np.diff(np.maximum(np.hstack([edges, self._upper[tenants]]), portion))
@@ -87,6 +95,7 @@ class Evidence:
         return np.where(named, np.maximum(more, less), np.inf)
 
     def _widen(self, width: int) -> None:
+        """Pad every row on the left to this many points."""
         missing = width - self.prices.shape[1]
         if missing > 0:  # column-major, as the provider's solver wants them
             self.prices = np.vstack([np.full((missing, len(self.prices)), np.inf), self.prices.T]).T

@@ -12,7 +12,7 @@ from pricing.cost import PoolCost
 MAX_SCARCITY = 1000.0
 """The default limit on the scarcity price λ, as a multiple of the unit cost."""
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # rationing aims this far below the capacity, so that rounding cannot exceed it
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,10 @@ class Market:
 
         In an overbooked market the lower bounds themselves shrink, all by one factor.
         """
-        if self.capacity == math.inf or (wanted := self.cost.reservation(portions)) <= self.capacity:
+        if self.capacity == math.inf:
+            return portions
+        wanted = self.cost.reservation(portions)
+        if wanted <= self.capacity:
             return portions
         least, room = self.cost.reservation(self.lower), self.capacity * (1 - _ROUNDING)
         if least >= room:

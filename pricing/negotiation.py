@@ -2,6 +2,8 @@
 
 It knows tenants by index, and nothing of agents, messages or time. Answers may come in any order and
 any grouping. A tenant that has not answered is held at its given portion, and counted in K.
+
+`methods` chooses the questions and the proposals, and `certificate` judges them.
 """
 
 import math
@@ -39,6 +41,12 @@ class Decision:
 
 
 class Negotiation:
+    """Owns the evidence, the method and the `best` decision of one round.
+
+    The controller's round calls `ask` for the `wanted` tenants, `hear` with their answers, and `reprice`, until
+    nobody is wanted or time runs out. `best` is safe to commit at any moment, even before the first answer.
+    """
+
     def __init__(
         self, market: Market, held: Array, method: MethodName, *, inertia: float = 0.5, scarcity: float = 0.0
     ) -> None:
@@ -62,7 +70,7 @@ class Negotiation:
         """The best gap after each repricing."""
         self.step = 0.0
         """The largest change of a portion in the last repricing."""
-        self.best = self._standstill(market.holding(~self._answered, self._held))
+        self.best = self._fixed_decision(market.holding(~self._answered, self._held))
 
     def ask(self, tenants: Indices) -> Array:
         return self._method.ask(tenants)
@@ -84,7 +92,7 @@ class Negotiation:
         market = self.market.holding(~self._answered, self._held)
         self.wanted = ~self._answered & ~self._excluded
         if market.overbooked or not self._answered.any():
-            self.best = self._standstill(market)
+            self.best = self._fixed_decision(market)
             return
         proposal = self._method.propose(market)
         certificate = certify(market, self._evidence, proposal)
@@ -95,7 +103,7 @@ class Negotiation:
         self._latest = proposal.portions
         self.gaps.append(self.best.gap)
         if not (self.best.converged or self._priced_out(proposal)):
-            self.wanted |= self._matters(certificate)
+            self.wanted |= self._worth_asking(certificate)
 
     def _priced_out(self, proposal: Proposal) -> bool:
         """Whether demand exceeds the capacity at the highest price, time after time. More quotes cannot help then."""
@@ -103,14 +111,15 @@ class Negotiation:
         self._times_at_highest = self._times_at_highest + 1 if at_highest and self.best.gap == math.inf else 0
         return self._times_at_highest > 2
 
-    def _matters(self, certificate: Certificate) -> Mask:
+    def _worth_asking(self, certificate: Certificate) -> Mask:
+        """The tenants whose regrets make up the gap, leaving out the smallest."""
         matters = np.zeros_like(self._answered)
         regretting = np.flatnonzero(certificate.regrets)
         order = regretting[np.argsort(certificate.regrets[regretting])]
         matters[order] = np.cumsum(certificate.regrets[order]) > _IGNORED_SHARE * TOLERANCE * self.market.cost.full_cost
         return matters if matters.any() else self._answered  # no regret is to blame: the price level is
 
-    def _standstill(self, market: Market) -> Decision:
+    def _fixed_decision(self, market: Market) -> Decision:
         """With nothing to negotiate, everyone gets its fixed portion, or what the capacity allows of it."""
         return self._decision(market, Proposal(market.ration(market.lower), market.cost.unit_cost * market.cost.mean))
 

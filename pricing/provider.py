@@ -17,6 +17,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import brentq
@@ -28,7 +29,7 @@ _ACCURACY = 1e-6
 _LEVEL_ACCURACY = 2e-6
 _NEWTON_STEPS = 500  # in all; the certificate judges whatever has been reached by then
 _NEGLIGIBLE_PORTION = 1e-6
-_LINEAR_TILT = 1e-5
+_LINEAR_TILT = 1e-5  # of a tenant's price without the pool
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,24 +68,25 @@ def _under_capacity(market: Market, dual: "_Dual", scarcity: float) -> Proposal:
     on either side of it. The mixture fits, because K is convex.
     """
     unit_cost, aim = market.cost.unit_cost, market.capacity * (1 - 1e-11)
-    closest: dict[bool, tuple[float, float, Proposal]] = {}
+    # The latest solution on each side of the capacity: its log level, its relative excess, and its proposal.
+    closest: dict[Literal["over", "under"], tuple[float, float, Proposal]] = {}
 
     def excess(log_level: float) -> float:
         proposal = dual.solve(unit_cost * math.exp(log_level))
         over = market.cost.reservation(proposal.portions) / aim - 1
-        closest[over > 0] = log_level, over, proposal
-        bracketed = len(closest) == 2 and abs(closest[True][0] - closest[False][0]) < _LEVEL_ACCURACY
+        closest["over" if over > 0 else "under"] = log_level, over, proposal
+        bracketed = len(closest) == 2 and abs(closest["over"][0] - closest["under"][0]) < _LEVEL_ACCURACY
         # Never so small that the search would stop short of the other side.
         return 0.0 if bracketed else math.copysign(max(abs(over), _LEVEL_ACCURACY / 4), over or -1)
 
     _falling_root(excess, math.log1p(scarcity / unit_cost), 0.0, math.log1p(market.max_scarcity))
-    if False not in closest:  # even the highest level leaves too much demand
-        dearest = closest[True][2]
+    if "under" not in closest:  # even the highest level leaves too much demand
+        dearest = closest["over"][2]
         return Proposal(market.ration(dearest.portions), dearest.prices, dearest.scarcity)
-    _, under, fitting = closest[False]
-    if True not in closest:
+    _, under, fitting = closest["under"]
+    if "over" not in closest:
         return fitting
-    _, over, exceeding = closest[True]
+    _, over, exceeding = closest["over"]
     share = under / (under - over)
     return Proposal(
         fitting.portions + share * (exceeding.portions - fitting.portions),
@@ -94,7 +96,11 @@ def _under_capacity(market: Market, dual: "_Dual", scarcity: float) -> Proposal:
 
 
 class _Dual:
-    """Remembers its last deviation and loading, and starts each solve from them."""
+    """Solves for the deviation and the loading at one level. `allocate` makes one, and may try many levels.
+
+    It owns the last deviation and loading, and starts each solve from them. Only the `moving` tenants, whose
+    curves leave them a choice, are looked up; the fixed ones enter the variance as constants.
+    """
 
     def __init__(self, market: Market, curves: Curves, near: Array) -> None:
         self._cost = cost = market.cost
@@ -110,9 +116,9 @@ class _Dual:
             np.asfortranarray(cost.factors[moving]),
             cost.diagonal[moving],
         )
-        still = self._least.copy()
-        still[moving] = 0
-        self._still_common, self._still_own = still @ cost.factors, float(cost.diagonal @ still**2)
+        fixed = self._least.copy()
+        fixed[moving] = 0
+        self._fixed_common, self._fixed_own = fixed @ cost.factors, float(cost.diagonal @ fixed**2)
 
         self._widest = float(cost.sd.sum()) if cost.theta > 0 else 0.0
         # K has a kink where the deviation is zero. Stopping this far short of it costs no accuracy that counts.
@@ -132,13 +138,14 @@ class _Dual:
             self._portions, _ = self._look_up(self._knot_prices, level * self._mean)
         portions = self._least.copy()
         portions[self._moving] = self._portions
+        # Scaled to a length of at most 1, so that the prices suit the certificate even if the solve is inexact.
         risk = (cost.factors @ self._loading + cost.diagonal * portions / self._deviation) / max(self._length(), 1)
         portions = np.where(portions - self._least < _NEGLIGIBLE_PORTION, self._least, portions)
         return Proposal(portions, level * (cost.mean + cost.theta * risk), level - cost.unit_cost)
 
     def _length(self) -> float:
         """The length of the dual vector: 1 at the solution, or less if that lies on the kink."""
-        own = self._still_own + self._diagonal @ self._portions**2
+        own = self._fixed_own + self._diagonal @ self._portions**2
         return math.sqrt(self._loading @ self._loading + own / self._deviation**2)
 
     def _misfit(self, level: float, deviation: float) -> float:
@@ -148,31 +155,38 @@ class _Dual:
         """
         self._deviation = deviation
         factors, weight = self._factors, level * self._cost.theta
+        # A tenant's own variance raises its price with its portion. Lowering its knots by as much is equivalent.
         thresholds = np.multiply(self._knots, -weight / deviation * self._diagonal, out=self._thresholds)
         thresholds += self._knot_prices
         base = level * self._mean
 
         def evaluate(loading: Array) -> tuple[Array, Array, Array]:
             portions, slopes = self._look_up(thresholds, base + factors @ (weight * loading))
-            return self._still_common + portions @ factors - deviation * loading, portions, slopes
+            return self._fixed_common + portions @ factors - deviation * loading, portions, slopes
 
         residual, self._portions, slopes = evaluate(self._loading)
         while True:
             misfit = math.log(max(self._length(), 1e-9))
-            final = deviation <= 1.001 * self._narrowest  # on the kink, the misfit never vanishes
-            enough = max(_ACCURACY, 0 if final else 0.02 * min(abs(misfit), 0.1)) * deviation + 0.1 * self._narrowest
-            if math.sqrt(residual @ residual) <= enough or not self._steps_left:
+            on_kink = deviation <= 1.001 * self._narrowest  # on the kink, the misfit never vanishes
+            # While the deviation is still far off, a rough loading is enough to show which way to move it.
+            tolerance = (
+                max(_ACCURACY, 0 if on_kink else 0.02 * min(abs(misfit), 0.1)) * deviation + 0.1 * self._narrowest
+            )
+            if math.sqrt(residual @ residual) <= tolerance or not self._steps_left:
                 return 0.0 if abs(misfit) < 10 * _ACCURACY else misfit
             self._steps_left -= 1
             hessian = (factors.T * (weight * slopes)) @ factors
+            # Add s to the diagonal, and slightly more so that the matrix stays invertible when s is tiny.
             hessian.flat[:: len(hessian) + 1] += deviation + 1e-13 * hessian.trace()
             step = np.asarray(np.linalg.solve(hessian, residual), dtype=np.float64)
-            self._loading, (residual, self._portions, slopes) = _descend(evaluate, self._loading, step, residual)
+            self._loading, (residual, self._portions, slopes) = _line_search(evaluate, self._loading, step, residual)
 
     def _look_up(self, thresholds: Array, prices: Array) -> tuple[Array, Array]:
         """Each curve's portion at its price, and how steeply it falls there."""
+        # Counted in bytes, for speed. So a curve may have at most 127 knots.
         passed = (thresholds > prices).view(np.int8).sum(axis=0, dtype=np.int8).astype(np.intp)
         count = len(prices)
+        # The knots on either side of the price, as positions in the flattened arrays.
         left = np.maximum(passed - 1, 0) * count + self._columns
         right = np.minimum(passed, len(thresholds) - 1) * count + self._columns
         low, least, most = thresholds.take(right), self._knots.take(left), self._knots.take(right)
@@ -180,7 +194,7 @@ class _Dual:
         return np.maximum(most - slopes * (prices - low), least), slopes
 
 
-def _descend(
+def _line_search(
     evaluate: Callable[[Array], tuple[Array, Array, Array]], start: Array, step: Array, residual: Array
 ) -> tuple[Array, tuple[Array, Array, Array]]:
     """Take the whole step, or as much of it as leads downhill."""
@@ -207,10 +221,14 @@ def _falling_root(function: Callable[[float], float], start: float, low: float, 
 
     here = min(max(start, low), high)
     step = 1.5 * value(here)
-    while value(here) != 0 and (there := min(max(here + step, low), high)) != here:
+    while value(here) != 0:
+        there = min(max(here + step, low), high)
+        if there == here:  # at a bound, or the step has vanished
+            break
         if value(there) * value(here) < 0:
             here = brentq(value, here, there, xtol=1e-13, disp=False)
             break
+        # No sign change yet: aim 20% past where the secant meets zero, so as to bracket the root.
         progress = (value(here) - value(there)) / value(here)
         step *= min(max(1.2 * (1 - progress) / progress, 0.01), 10) if progress > 0 else 10
         here = there

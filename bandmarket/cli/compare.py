@@ -39,15 +39,16 @@ def compare(
 
     from bandmarket.offline.compare import results
     from bandmarket.offline.compare.figures import figures
-    from bandmarket.offline.compare.study import conduct
+    from bandmarket.offline.compare.study import run_study
     from bandmarket.offline.problem import read_problem
     from bandmarket.reporting import report
     from bandmarket.reporting.sections import Section, as_text
 
     check_writable(page, spare=problem or trace)
-    study = (
-        conduct([read_problem(problem)], 1, problem.name) if problem else _study_traffic(trace, read, utility, periods)
-    )
+    if problem:
+        study = run_study([read_problem(problem)], 1, problem.name)
+    else:
+        study = _study_traffic(trace, read, utility, periods)
     tables = results.tables(study)
     if as_json:
         click.echo(msgspec.json.encode(results.to_json(study)))
@@ -61,7 +62,7 @@ def compare(
 def _study_traffic(trace: Path | None, read: Read, utility: str, periods: int) -> "Study":
     from bandmarket.offline import traffic
     from bandmarket.offline.compare.periods import problems
-    from bandmarket.offline.compare.study import conduct
+    from bandmarket.offline.compare.study import run_study
 
     if trace is None:
         click.echo("No problem or --trace was given, so this is the demo's synthetic traffic.", err=True)
@@ -69,4 +70,4 @@ def _study_traffic(trace: Path | None, read: Read, utility: str, periods: int) -
     left = len(played.trace.mbps) - played.warm_up
     if left < periods:
         click.echo(f"The traffic has only {left} periods after its warm-up.", err=True)
-    return conduct(problems(played, utility), min(periods, left), f"{played.origin} with {utility} utilities")
+    return run_study(problems(played, utility), min(periods, left), f"{played.origin} with {utility} utilities")

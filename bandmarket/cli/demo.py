@@ -64,8 +64,17 @@ def demo(
         capacity_mbps=capacity,
         broker=broker_settings,
         periods=min(_PERIODS, left) if periods is None else periods,
-        rest=1.0 if periods == 0 else 0.0 if as_json or periods else 0.3,
+        rest=_rest_seconds(periods, as_json),
     )
     if settings.periods > left:
         click.echo(f"The traffic ends after {left} periods, and then starts over.", err=True)
     process.run(play(played, settings, Display(as_json=as_json)))
+
+
+def _rest_seconds(periods: int | None, as_json: bool) -> float:
+    """The pause after each period, which is only for a person who is watching."""
+    if periods == 0:  # an endless run
+        return 1.0
+    if as_json or periods is not None:
+        return 0.0
+    return 0.3

@@ -23,7 +23,7 @@ def init(config_file: Path, trial: bool, systemd: bool) -> None:
     from bandmarket_runtime.config import write_starter
 
     period, lead, deadline = ("10s", "3s", "1s") if trial else ("10m", "30s", "3s")
-    ledger = f"sqlite:///{'/var/lib/bandmarket/' * systemd}bandmarket.db"
+    ledger = "sqlite:////var/lib/bandmarket/bandmarket.db" if systemd else "sqlite:///bandmarket.db"
     template = files("bandmarket") / "templates/bandmarket.toml"
     write_starter(config_file, template, period=period, lead=lead, deadline=deadline, ledger=ledger)
     click.echo(f"Wrote {config_file}. Put your tenants in it, then try `bandmarket check` and `bandmarket run`.")
@@ -97,9 +97,11 @@ def history(config_file: Path, since: datetime | None, until: datetime | None, l
     from controller.ledger.store import existing_ledger
 
     options.check_span(since, until)
+    if not (last or since or until or as_json):
+        last = _RECENT_PERIODS
     config = load(config_file)
     with existing_ledger(config.ledger, config.pool.name) as ledger:
-        summaries = ledger.summaries(since, until, last or (None if since or until or as_json else _RECENT_PERIODS))
+        summaries = ledger.summaries(since, until, last)
         if not summaries:
             click.echo(f"Pool {config.pool.name!r} has no such reservations.", err=True)
         elif as_json:

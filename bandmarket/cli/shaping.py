@@ -18,11 +18,13 @@ def htb(config_file: Path, remove: bool) -> None:
     from controller.model.period import utc_now
 
     config = load(config_file)
-    if not (link := shaper.shaped_link(config.enforce.htb, config)):
+    link = shaper.shaped_link(config.enforce.htb, config)
+    if not link:
         raise click.ClickException(f"{config_file} has no [enforce.htb] section")
     interface = link.settings.interface
     if remove:
-        if ours := kernel.read(interface):
+        ours = kernel.read(interface)
+        if ours:
             kernel.run([changes.removal(interface)])
         click.echo(f"Removed our qdisc from {interface}." if ours else f"{interface} has no qdisc of ours.", err=True)
         return

@@ -36,6 +36,7 @@ def trace_options(command: Callable[..., None]) -> Callable[..., None]:
         command(read=functools.partial(_read, hints), **arguments)
 
     decorated: Callable[..., None] = with_reader
+    # Decorators apply from the bottom up, so this keeps the order above in --help.
     for field, (flag, settings) in reversed(_OPTIONS.items()):
         decorated = click.option(flag, field, **settings)(decorated)
     return decorated

@@ -18,7 +18,10 @@ Answer = Callable[[Quote], Reply | None]
 
 @dataclass(frozen=True)
 class Link:
-    """How messages travel, each way. Uneven delays reorder them."""
+    """How messages travel, each way. Uneven delays reorder them.
+
+    `solve` uses a perfect link. Tests give it delay, loss and duplication.
+    """
 
     delay: Callable[[str, random.Random], float] = lambda agent, chance: 0.001
     loss: float = 0.0
@@ -30,11 +33,13 @@ class Link:
     ) -> tuple[Outcome, float]:
         """Run a round to its end. Returns its outcome, and the virtual seconds that it took."""
         chance, order = random.Random(self.seed), itertools.count()
+        # A heap by time of arrival. The counter breaks ties, since messages do not compare.
         in_flight: list[tuple[float, int, str, Quote | Reply]] = []
         now = 0.0
 
         def post(agent: str, message: Quote | Reply) -> None:
-            for _ in range(1 + (chance.random() < self.duplication)):
+            copies = 2 if chance.random() < self.duplication else 1
+            for _ in range(copies):
                 if chance.random() >= self.loss:
                     heapq.heappush(in_flight, (now + self.delay(agent, chance), next(order), agent, message))
 

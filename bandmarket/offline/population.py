@@ -16,13 +16,14 @@ def utilities(kind: str, size_mbps: Array, seed: int = 0) -> list[Exponential]:
     """
     count = len(size_mbps)
     if kind in ("paper", "linear"):
-        return [Exponential(w2=float(kind == "paper"))] * count
+        return [Exponential(w2=1.0 if kind == "paper" else 0.0)] * count
     random = np.random.default_rng(seed)
     size = np.maximum(size_mbps, 1e-6)
-    w1 = random.uniform(0.2, 0.6, count) + 0.2 * (kind == "mixed")
+    w1 = random.uniform(0.2, 0.6, count)
     w2 = random.uniform(0.02, 0.2, count) * size
     b = random.uniform(0.5, 2, count) / size
     if kind == "mixed":
+        w1 += 0.2
         w2[random.permutation(count)[: count // 2]] = 0
     return [Exponential(*row) for row in np.column_stack([w1, w2, b]).tolist()]
 

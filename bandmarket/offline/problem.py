@@ -1,4 +1,4 @@
-"""A single period with its utilities laid open, and the JSON file that holds one."""
+"""A single period with its tenants' utilities known, and the JSON file that holds one. `solve` prices it."""
 
 import json
 import math
@@ -26,6 +26,8 @@ from tenant_agent.utilities import BuiltIn, Exponential, Utility
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """Both sides of a market. A round sees only `market`; the utilities answer its quotes, and score its result."""
+
     market: Market
     tenants: Sequence[str]
     utilities: Sequence[Utility]
@@ -59,7 +61,7 @@ class _Tenant(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.min_portion > self.max_portion:
             raise ValueError("min_portion is above max_portion")
-        self.chosen_utility()
+        self.chosen_utility()  # raises here, where the error gets its place in the file
 
     def chosen_utility(self) -> Utility:
         return self.utility or Exponential(self.w1, self.w2, self.b)
@@ -95,6 +97,7 @@ def read_problem(path: Path) -> Problem:
     except (ValueError, RecursionError) as error:
         raise UserError(f"{path}: not valid JSON: {error}") from None
     file = convert(document, _File, path)
+    # Checked by the same rules as a controller's [pool].
     pool = convert({key: getattr(file, key) for key in ("epsilon", "unit_cost", "capacity_mbps")}, Pool, path)
     mean = np.array([tenant.mean_mbps for tenant in file.tenants], dtype=float)
     cost = PoolCost(

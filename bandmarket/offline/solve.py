@@ -31,7 +31,7 @@ class Solution:
     def to_json(self) -> dict[str, Any]:
         outcome, decision, cost = self.outcome, self.outcome.decision, self.problem.market.cost
         keys = ("id", "portion", "price", "charge", "mean_mbps", "sd_mbps", "answered")
-        charges = decision.portions * decision.prices + 0.0
+        charges = decision.portions * decision.prices + 0.0  # adding zero turns -0.0 into 0.0
         columns = (decision.portions, decision.prices, charges, cost.mean, cost.sd, decision.answered)
         rows = zip(self.problem.tenants, *(column.tolist() for column in columns), strict=True)
         return {

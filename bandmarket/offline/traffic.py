@@ -58,14 +58,14 @@ def from_trace(trace: Trace, origin: str, tenants: int | None) -> Traffic:
 
 
 def synthetic(tenants: int, seed: int = 0) -> Traffic:
-    """Sizes with a heavy tail, a daily rhythm, and slow noise that is partly shared. Play starts today."""
+    """Sizes with a heavy tail, a daily daily_cycle, and slow noise that is partly shared. Play starts today."""
     random = np.random.default_rng(seed)
     per_day = DAY // PERIOD_SECONDS
-    days = 7 if tenants <= 2000 else 1
+    days = 7 if tenants <= 2000 else 1  # of history; a large pool gets less, to bound time and memory
     periods = 2 * days * per_day
     size = random.lognormal(3.5, 1.0, tenants)
-    hour = 2 * np.pi * np.arange(periods)[:, None] / per_day
-    rhythm = 1 + random.uniform(0.2, 0.5, tenants) * np.sin(hour + random.normal(0, 0.7, tenants))
+    phase = 2 * np.pi * np.arange(periods)[:, None] / per_day
+    daily_cycle = 1 + random.uniform(0.2, 0.5, tenants) * np.sin(phase + random.normal(0, 0.7, tenants))
     noise = random.uniform(0.05, 0.2, tenants) * random.normal(size=(periods, tenants))
     noise += 0.02 * random.normal(size=(periods, 1))
     for period in range(1, periods):
@@ -73,7 +73,7 @@ def synthetic(tenants: int, seed: int = 0) -> Traffic:
     names = tuple(f"tenant-{number:0{len(str(tenants))}}" for number in range(1, tenants + 1))
     start = (time.time() // DAY - days) * DAY
     return Traffic(
-        Trace(names, start, PERIOD_SECONDS, size * rhythm * np.exp(noise)),
+        Trace(names, start, PERIOD_SECONDS, size * daily_cycle * np.exp(noise)),
         days * per_day,
         "synthetic traffic",
     )

@@ -37,17 +37,15 @@ class Status:
         if self.latest is None:
             return "\n".join([*lines, "reservation  none yet"])
         summary = self.latest.summary
-        return "\n".join(
-            [
-                *lines,
-                f"reservation  {summary.sentence()}",
-                f"{'in force' if self.in_force else 'expired':<12} {'until' if self.in_force else 'at'}"
-                f" {iso(summary.period.end)}",
-                f"tenants      {self.latest.answered.sum():,} of {len(self.latest.tenants):,} answered",
-                "forecasts    "
-                + ", ".join(f"{n:,} {basis}" for basis, n in self.latest.tenants_by_basis().items() if n),
-            ]
-        )
+        end = iso(summary.period.end)
+        bases = [f"{count:,} {basis}" for basis, count in self.latest.tenants_by_basis().items() if count]
+        lines += [
+            f"reservation  {summary.sentence()}",
+            f"in force     until {end}" if self.in_force else f"expired      at {end}",
+            f"tenants      {self.latest.answered.sum():,} of {len(self.latest.tenants):,} answered",
+            f"forecasts    {', '.join(bases)}",
+        ]
+        return "\n".join(lines)
 
 
 def read_status(config: Config) -> Status:
@@ -58,6 +56,7 @@ def read_status(config: Config) -> Status:
 
 
 def _ask_controller(address: Address) -> str:
+    # A controller that listens on every address is reached on loopback.
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
     connection = http.client.HTTPConnection(host, address.port, timeout=2)
     try:

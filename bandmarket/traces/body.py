@@ -11,9 +11,8 @@ import numpy as np
 from bandmarket.traces import limits, names, numbers, times, units
 from bandmarket.traces.columns import Columns
 from bandmarket.traces.header import Header, Row
-from bandmarket.traces.hints import DecimalMark
 from bandmarket.traces.notes import Notes, quoted
-from bandmarket.traces.trace import TraceError
+from bandmarket.traces.trace import DecimalMark, TraceError
 from bandmarket.traces.units import Unit
 from bandmarket_runtime.arrays import Array, Indices
 
@@ -41,7 +40,9 @@ def data_rows(rows: Iterable[Row], header: Header, notes: Notes) -> Iterator[Row
     for line, cells in rows:
         if line < first_line:
             continue
-        if (len(cells) != width or not cells[time][:1].isdigit() or not cells[-1]) and _is_aside(cells, header):
+        # A cheap test first, since nearly all of the millions of rows are ordinary.
+        unusual = len(cells) != width or not cells[time][:1].isdigit() or not cells[-1]
+        if unusual and _is_not_data(cells, header):
             notes.repair("comments, totals and repeated headers skipped")
             continue
         if len(cells) < width:
@@ -55,6 +56,7 @@ def data_rows(rows: Iterable[Row], header: Header, notes: Notes) -> Iterator[Row
 
 
 def read(rows: Iterable[Row], header: Header, columns: Columns, mark: DecimalMark, given: Unit | None) -> Body:
+    """A row of bare numbers takes the fast path; any other is parsed cell by cell. `given` is from --unit."""
     values, stamp_of_row, key_of_row = array("d"), array("q"), array("q")
     stamps: dict[str, int] = {}
     places: dict[str, str] = {}
@@ -62,7 +64,7 @@ def read(rows: Iterable[Row], header: Header, columns: Columns, mark: DecimalMar
     cell_units: dict[tuple[int, Unit], array[int]] = {}
     pick = _picker(columns.values)
 
-    def careful(cells: Sequence[str], line: int) -> Iterator[float]:
+    def parse_each_cell(cells: Sequence[str], line: int) -> Iterator[float]:
         for position, column in enumerate(columns.values):
             try:
                 value, spelling = numbers.parse(cells[column], mark)
@@ -79,14 +81,13 @@ def read(rows: Iterable[Row], header: Header, columns: Columns, mark: DecimalMar
             row = numbers.plain(pick(cells), mark) if columns.unit is None else None
         except ValueError:
             row = None
-        values.fromlist(row or list(careful(cells, line)))
+        values.fromlist(row or list(parse_each_cell(cells, line)))
         stamp = " ".join([cells[column] for column in header.time])
         if stamp not in stamps:
             stamps[stamp], places[stamp] = len(stamps), f"line {line}"
         stamp_of_row.append(stamps[stamp])
-        key_of_row.append(
-            keys.setdefault(tuple([names.printable(cells[column]) for column in columns.labels]), len(keys))
-        )
+        key = tuple([names.printable(cells[column]) for column in columns.labels])
+        key_of_row.append(keys.setdefault(key, len(keys)))
         limits.check(len(values), limits.CELLS, "cells")
         limits.check(len(keys) * len(columns.values), limits.SERIES, "series")
     table = np.asarray(values).reshape(-1, len(columns.values))
@@ -109,7 +110,8 @@ def _unit(spelling: str, given: Unit | None) -> Unit:
         raise
 
 
-def _is_aside(cells: Sequence[str], header: Header) -> bool:
+def _is_not_data(cells: Sequence[str], header: Header) -> bool:
+    """Whether a row is a comment, a repeated header, a title or a total."""
     time = header.time[0]
     stamp = cells[time].strip() if time < len(cells) else ""
     if cells[0].startswith("#") and (time == 0 or not times.is_time(stamp)):

@@ -1,4 +1,4 @@
-"""JSON as series: a known exporter's answer, or flat records, which are a table by other means."""
+"""JSON as series: a known exporter's answer, or flat records, which are read as a table."""
 
 import json
 import math
@@ -10,13 +10,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from bandmarket.traces import exporters, limits, metrics, names, numbers, tables, text, times, units
+from bandmarket.traces import exporters, limits, names, numbers, tables, text, times, traffic_columns, units
 from bandmarket.traces.exporters import Points, Scalar
 from bandmarket.traces.header import Row
-from bandmarket.traces.hints import Hints
 from bandmarket.traces.notes import Notes, listed, quoted
 from bandmarket.traces.series import Series
-from bandmarket.traces.trace import TraceError
+from bandmarket.traces.trace import Hints, TraceError
 
 
 def read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:
@@ -54,7 +53,7 @@ def _rows(records: list[dict[str, Any]]) -> Iterator[Row]:
 def _series(found: list[Points], hints: Hints, notes: Notes) -> list[Series]:
     limits.check(len(found), limits.SERIES, "series")
     choices = [points.metric or " ".join(points.labels.values()) for points in found]
-    found = [found[position] for position in metrics.choose(choices, hints.columns)]
+    found = [found[position] for position in traffic_columns.choose(choices, hints.columns)]
     called = _names(found, hints.labels)
     places = {str(time): quoted(name) for points, name in zip(found, called, strict=True) for time, _ in points.pairs}
     clock = times.parse({stamp: f"series {name}" for stamp, name in places.items()}, hints, notes)

@@ -1,4 +1,7 @@
-"""The JSON that monitoring systems answer with, each reduced to labelled lists of points."""
+"""The JSON that monitoring systems answer with, each reduced to labelled lists of points.
+
+`documents` calls `recognise`, and turns the points into series.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -4,18 +4,20 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from bandmarket.traces import limits, names, rates
+from bandmarket.traces import limits, names
 from bandmarket.traces.notes import Notes, quoted
-from bandmarket.traces.series import Series
+from bandmarket.traces.series import Series, in_mbps
 from bandmarket.traces.trace import Trace, TraceError
 from bandmarket_runtime.arrays import Array, Indices
 
-_FEWEST_INTERVALS = 3
+_FEWEST_INTERVALS = 3  # for a series to show a step of its own
+# One stray timestamp, years away, would make a vast and empty grid. Past both of these limits it is refused.
 _SMALL_GRID = 1_000_000
 _MOST_CELLS_PER_SAMPLE = 200
 
 
 def lay(found: list[Series], notes: Notes) -> Trace:
+    """A column for each series. Samples that fall on one row are averaged, and rows with none are NaN."""
     step, steps = _steps(found)
     start = _start(found, step)
     last = max(series.times.max() + own - step for series, own in zip(found, steps, strict=True))
@@ -23,7 +25,7 @@ def lay(found: list[Series], notes: Notes) -> Trace:
     _check_size(found, length)
     mbps = np.full((length, len(found)), np.nan)
     for column, (series, own) in enumerate(zip(found, steps, strict=True)):
-        times, values = rates.in_mbps(series, own, notes)
+        times, values = in_mbps(series, own, notes)
         _check_repeats(series.name, times, values, notes)
         offsets = (times - start) / step
         rows = _nearest(offsets)
@@ -31,6 +33,7 @@ def lay(found: list[Series], notes: Notes) -> Trace:
         notes.repair("samples that share a step averaged", int(np.sum((np.diff(rows) == 0) & (np.diff(times) > 0))))
         if own > step:
             notes.repair("series with a longer step spread over it")
+            # Each sample fills the rows that its own step covers, up to the next sample's, and at least one.
             widths = np.maximum(np.minimum(_nearest(offsets + own / step), np.append(rows[1:], length)) - rows, 1)
             within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
             rows, values = np.repeat(rows, widths) + within, np.repeat(values, widths)
@@ -51,18 +54,20 @@ def _steps(found: list[Series]) -> tuple[float, list[float]]:
     """The grid's step and each series' own. One with too few samples to show a step takes the grid's."""
     clocks = {id(series.times): series.times for series in found}  # the columns of a wide table share one
     intervals = {key: np.diff(np.unique(times)) for key, times in clocks.items()}
-    own = {key: _usual(between) for key, between in intervals.items() if len(between) >= _FEWEST_INTERVALS}
+    own = {key: _usual_interval(between) for key, between in intervals.items() if len(between) >= _FEWEST_INTERVALS}
     pooled = np.concatenate(list(intervals.values()))
     if not len(pooled):
         raise TraceError("has no series with two different times, so its step is unknown; export a longer span")
-    step = min(own.values()) if own else _usual(pooled)
+    step = min(own.values()) if own else _usual_interval(pooled)
     steps = (own.get(id(series.times), step) for series in found)
-    return step, [own if own > 1.1 * step else step for own in steps]
+    # A step within 10% of the grid's differs only by jitter.
+    return step, [own_step if own_step > 1.1 * step else step for own_step in steps]
 
 
-def _usual(intervals: Array) -> float:
+def _usual_interval(intervals: Array) -> float:
     """The shortest common interval, since gaps only lengthen them. Jitter around a round figure is taken for that."""
     short = np.quantile(intervals, 0.25, method="lower")
+    # Wide enough for jitter, and too narrow for the double interval that a missing sample leaves.
     near = intervals[(intervals > 0.7 * short) & (intervals < 1.45 * short)]
     step = float(np.median(near))
     for figure in (60, 10, 5, 1):

@@ -1,4 +1,7 @@
-"""Find where a table begins: its delimiter, its headings, and the column of times."""
+"""Find where a table begins: its delimiter, its headings, and the column of times.
+
+`columns` comes next.
+"""
 
 import csv
 import re
@@ -14,7 +17,7 @@ HEAD_LINES = 200
 Row = tuple[int, list[str]]
 
 _DELIMITERS = "\t;|, "
-_TELLING_CHARACTERS = 2000
+_SNIFFED_CHARACTERS = 2000  # of each line: enough to show the delimiter, even in a very wide table
 _TIME_HEADING = re.compile(r"[#_@ ]*(time[ _]?stamp|date[ _/-]?time|time|date|ts|epoch|clock)(?![a-z]).*", re.I)
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s?([ap]m|z|[-+][\d:]+)?", re.I)
 
@@ -40,7 +43,7 @@ def rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 def find_delimiter(head: Sequence[str]) -> str:
     """The one that splits the most lines into a time and a number."""
-    starts = [line[:_TELLING_CHARACTERS] for line in head]
+    starts = [line[:_SNIFFED_CHARACTERS] for line in head]
 
     def votes(delimiter: str) -> int:
         return sum(_is_data(_trimmed(cells)) for line in starts for _, cells in rows([line], delimiter))
@@ -60,6 +63,7 @@ def find(head: Iterable[Row]) -> Header:
     example = table[first][1]
     timed = [column for column, cell in enumerate(example) if times.is_time(cell)]
     above = [cells for _, cells in table[:first]]
+    # Candidates have several cells and no time. A row with a time is data whose values are all gaps.
     wide = [index for index, cells in enumerate(above) if len(cells) > 1 and not _has_time(cells, timed[0])]
     named = [index for index in wide if any(map(_TIME_HEADING.fullmatch, above[index]))]
     if not wide:
@@ -102,4 +106,5 @@ def _time_columns(headings: Sequence[str], example: Sequence[str], timed: Sequen
     named = (column for column in timed if column < len(headings) and _TIME_HEADING.fullmatch(headings[column]))
     time = next(named, timed[0])
     clocks = [column for column, cell in enumerate(example) if _CLOCK.fullmatch(cell)]
+    # A date with no time of day takes it from a column of its own, if there is one.
     return [time] if ":" in example[time] else [time, *clocks[:1]]

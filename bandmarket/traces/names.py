@@ -27,6 +27,7 @@ def tenant_ids(names: Sequence[str], notes: Notes) -> tuple[str, ...]:
     ids = []
     for name in tidy:
         unique = name
+        # A repeat becomes "acme (2)", or the next number that no other series has.
         while name in copies and unique in taken:
             copies[name] += 1
             suffix = f" ({copies[name]})"

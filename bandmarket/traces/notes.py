@@ -5,10 +5,13 @@ from collections.abc import Iterator, Sequence
 
 
 class Notes:
-    """Facts by topic, each said once, and repairs with how often they were made."""
+    """Facts by topic, each said once, and repairs with how often they were made.
+
+    `read_trace` makes one and hands it to every stage. The user sees it in `Reading.describe`.
+    """
 
     def __init__(self) -> None:
-        self._facts: dict[tuple[str, str], None] = {}
+        self._facts: dict[tuple[str, str], None] = {}  # a set that keeps its order
         self._repairs: Counter[str] = Counter()
 
     def say(self, topic: str, fact: str) -> None:

@@ -4,9 +4,8 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from bandmarket.traces.hints import DecimalMark
 from bandmarket.traces.notes import quoted
-from bandmarket.traces.trace import TraceError
+from bandmarket.traces.trace import DecimalMark, TraceError
 
 _GAPS = {
     *("", "-", "--", "–", "—", "?", ".", "u", "\\n", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nil", "null"),
@@ -17,7 +16,8 @@ _NUMBER = re.compile(
 )
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.I)
 _SPACING = re.compile(r"[\s'’]")
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# 1,234,567.8, and the Indian 12,34,567
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
@@ -32,18 +32,24 @@ def is_number(cell: str) -> bool:
 
 def decimal_mark(rows: Iterable[tuple[int, Sequence[str]]], point_is_usual: bool) -> DecimalMark:
     """The mark that the first telling number shows. 1,234 does not tell, nor does 1.234 unless the point is usual."""
-    doubt = None
+    ambiguity = None
     for line, cells in rows:
         for cell in cells:
-            if ("." in cell or "," in cell) and (number := _NUMBER.fullmatch(_bare(cell))):
+            number = _NUMBER.fullmatch(_bare(cell)) if "." in cell or "," in cell else None
+            if number:
                 digits = number["digits"]
                 last = max(".,", key=digits.rfind)
-                if number["exponent"] or not _EITHER_WAY.fullmatch(digits):
-                    return "point" if (last == ".") == (digits.count(last) == 1) else "comma"
+                if number["exponent"] or not _AMBIGUOUS.fullmatch(digits):
+                    if digits.count(last) == 1:
+                        return "point" if last == "." else "comma"
+                    # A mark that repeats, as in 1.234.567, groups thousands. So the other one is for decimals.
+                    return "comma" if last == "." else "point"
                 if last == "," or not point_is_usual:
-                    doubt = doubt or f"line {line}: the mark in {quoted(cell)} could be for decimals or for thousands"
-    if doubt:
-        raise TraceError(f"{doubt}; give --decimal point or --decimal comma")
+                    ambiguity = (
+                        ambiguity or f"line {line}: the mark in {quoted(cell)} could be for decimals or for thousands"
+                    )
+    if ambiguity:
+        raise TraceError(f"{ambiguity}; give --decimal point or --decimal comma")
     return "point"
 
 

@@ -7,11 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from bandmarket.traces import documents, grid, limits, rates, tables, text
-from bandmarket.traces.hints import Hints
+from bandmarket.traces import documents, grid, limits, tables, text
 from bandmarket.traces.notes import Notes, listed
-from bandmarket.traces.series import Series
-from bandmarket.traces.trace import Trace, TraceError
+from bandmarket.traces.series import Series, check_units
+from bandmarket.traces.trace import Hints, Trace, TraceError
 
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _DATA = (".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson")
@@ -43,7 +42,7 @@ class Reading:
 def read_trace(path: Path, hints: Hints | None = None) -> Reading:
     """Raises TraceError, with the file, the place and the fix, for whatever is unreadable or ambiguous."""
     hints, notes = hints or Hints(), Notes()
-    with _blaming(path):
+    with _errors_at(path):
         found = _read_folder(path, hints, notes) if path.is_dir() else _read_file(path, hints, notes)
         notes.repair("series without samples dropped", sum(not len(series.times) for series in found))
         found = [series for series in found if len(series.times)]
@@ -58,15 +57,15 @@ def read_trace(path: Path, hints: Hints | None = None) -> Reading:
 def _read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:
     reader = documents if text.is_json(path, hints.encoding) else tables
     found = reader.read_file(path, hints, notes)
-    found = [replace(series, name=series.name or _plain(path).stem) for series in found]
-    rates.check_units(found, notes)
+    found = [replace(series, name=series.name or _uncompressed_name(path).stem) for series in found]
+    check_units(found, notes)
     return found
 
 
 def _read_folder(folder: Path, hints: Hints, notes: Notes) -> list[Series]:
     """Each file is a tenant, named after it. Several series in one file keep their names after the file's."""
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
-    files = [path for path in visible if _plain(path).suffix.lower() in _DATA and not _is_prose(path)]
+    files = [path for path in visible if _uncompressed_name(path).suffix.lower() in _DATA and not _is_prose(path)]
     if not files:
         raise TraceError(f"has no file ending in {', '.join(_DATA)}")
     if skipped := sorted({path.name for path in visible} - {path.name for path in files}):
@@ -74,8 +73,8 @@ def _read_folder(folder: Path, hints: Hints, notes: Notes) -> list[Series]:
     found: list[Series] = []
     samples = 0
     for path in files:
-        with _blaming(path.name):
-            inside, tenant = _read_file(path, hints, notes), _plain(path).stem
+        with _errors_at(path.name):
+            inside, tenant = _read_file(path, hints, notes), _uncompressed_name(path).stem
         found += [replace(series, name=tenant if len(inside) == 1 else f"{tenant} {series.name}") for series in inside]
         samples += sum(len(series.values) for series in inside)
         limits.check(len(found), limits.SERIES, "series")
@@ -84,7 +83,8 @@ def _read_folder(folder: Path, hints: Hints, notes: Notes) -> list[Series]:
 
 
 @contextmanager
-def _blaming(place: Path | str) -> Iterator[None]:
+def _errors_at(place: Path | str) -> Iterator[None]:
+    """Turn any failure to read into a TraceError that starts with the place."""
     try:
         yield
     except TraceError as error:
@@ -95,7 +95,7 @@ def _blaming(place: Path | str) -> Iterator[None]:
         raise TraceError(f"{place}: does not fit in memory; export a shorter span or fewer series") from None
 
 
-def _plain(path: Path) -> Path:
+def _uncompressed_name(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path
 
 
@@ -104,5 +104,7 @@ def _is_prose(path: Path) -> bool:
 
 
 def _duration(seconds: float) -> str:
-    size, unit = next((pair for pair in ((86_400, "d"), (3600, "h"), (60, "min")) if seconds >= pair[0]), (1, "s"))
-    return f"{seconds / size:.4g} {unit}"
+    for size, unit in ((86_400, "d"), (3600, "h"), (60, "min")):
+        if seconds >= size:
+            return f"{seconds / size:.4g} {unit}"
+    return f"{seconds:.4g} s"

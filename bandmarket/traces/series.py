@@ -1,9 +1,15 @@
-"""What every format is read into."""
+"""The series that every format is read into, and their conversion to Mbit/s. `grid` comes next."""
 
 from dataclasses import dataclass
 
-from bandmarket.traces.units import Unit
+import numpy as np
+
+from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.trace import TraceError
+from bandmarket.traces.units import EXAMPLES, MBPS, Unit
 from bandmarket_runtime.arrays import Array
+
+_MOST_MBPS = 1e12  # anything above is a corrupt value, not traffic
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,3 +24,51 @@ class Series:
     values: Array
     unit: Unit | None = None
     presumed: bool = False
+
+
+def check_units(found: list[Series], notes: Notes) -> None:
+    """Assume Mbit/s where that is safe, and ask where it is not."""
+    for series in found:
+        unit = series.unit
+        if (unit is None or (unit.per == "sample" and not unit.given)) and _looks_like_a_counter(series):
+            raise TraceError(
+                f"{quoted(series.name)} keeps rising like a counter; give --unit bytes/counter, or the unit it is in"
+            )
+    unstated = [series for series in found if series.unit is None and (series.values > 0).any()]
+    if not all(series.presumed for series in unstated):
+        raise TraceError(f"does not say what unit its values are in; give --unit, {EXAMPLES}")
+    if unstated and any(series.unit for series in found):
+        raise TraceError(f"states a unit, but not for {quoted(unstated[0].name)}; give --unit, or choose with --column")
+    if not any(series.unit for series in found):
+        notes.say("unit", "Mbit/s, ASSUMED because the file names none; if that is wrong, give --unit")
+
+
+def in_mbps(series: Series, step: float, notes: Notes) -> tuple[Array, Array]:
+    """The times and rates of the samples that can be used. `step` is the time that one sample stands for."""
+    unit = series.unit or MBPS
+    notes.repair("negative or infinite values made gaps", int(np.sum((series.values < 0) | (series.values == np.inf))))
+    times, values = _usable(series)
+    if unit.per == "counter":
+        times, first = np.unique(times, return_index=True)
+        times, values = times[:-1], np.diff(values[first]) / np.diff(times)
+        notes.repair("counter resets made gaps", int(np.sum(values < 0)))
+    scale = unit.megabits / step if unit.per == "sample" else unit.megabits
+    absurd = values > _MOST_MBPS / scale
+    notes.repair(f"values above {_MOST_MBPS:g} Mbit/s made gaps", int(absurd.sum()))
+    kept = (values >= 0) & ~absurd
+    return times[kept], values[kept] * scale
+
+
+def _usable(series: Series) -> tuple[Array, Array]:
+    kept = np.flatnonzero((series.values >= 0) & (series.values < np.inf))
+    kept = kept[np.argsort(series.times[kept], kind="stable")]
+    return series.times[kept], series.values[kept]
+
+
+def _looks_like_a_counter(series: Series) -> bool:
+    """Large, and rising all but a few times."""
+    if not (series.values > 1e5).any():
+        return False
+    changes = np.diff(_usable(series)[1])
+    rises = np.count_nonzero(changes > 0)
+    return bool(rises >= 5 and np.count_nonzero(changes < 0) <= rises / 20)

@@ -1,4 +1,8 @@
-"""Wide and long tables as series."""
+"""Wide and long tables as series.
+
+A wide table has a column for each series; a long one has label columns that say whose each row is. `header` finds
+where the table begins, `columns` what each column is for, and `body` reads the rows. `series` comes next.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -9,14 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bandmarket.traces import body, header, metrics, names, numbers, text, times, units, zones
+from bandmarket.traces import body, header, names, numbers, text, times, traffic_columns, units
 from bandmarket.traces.body import Body
 from bandmarket.traces.columns import Columns, classify
 from bandmarket.traces.header import Header, Row
-from bandmarket.traces.hints import Hints
 from bandmarket.traces.notes import Notes, quoted
 from bandmarket.traces.series import Series
-from bandmarket.traces.trace import TraceError
+from bandmarket.traces.trace import Hints, TraceError
 from bandmarket.traces.units import Unit
 
 Rows = Callable[[], Iterator[Row]]
@@ -25,6 +28,7 @@ Rows = Callable[[], Iterator[Row]]
 def read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:
     lines = partial(text.lines, path, hints.encoding)
     delimiter = header.find_delimiter(list(islice(lines(), header.HEAD_LINES)))
+    # Semicolons are what spreadsheets write where the comma is the decimal mark.
     return read(lambda: header.rows(lines(), delimiter), hints, notes, point_is_usual=delimiter != ";")
 
 
@@ -34,6 +38,7 @@ def read(rows: Rows, hints: Hints, notes: Notes, point_is_usual: bool = True) ->
     columns = classify(head, hints, notes)
     if columns.metric is not None:
         rows = _of_chosen_metrics(rows, head, columns.metric, hints)
+    # This pass gets notes of its own, so that no repair is counted twice.
     cells = ((line, [row[column] for column in columns.values]) for line, row in body.data_rows(rows(), head, Notes()))
     mark = hints.decimal or numbers.decimal_mark(cells, point_is_usual)
     if mark == "comma":
@@ -47,7 +52,7 @@ def read(rows: Rows, hints: Hints, notes: Notes, point_is_usual: bool = True) ->
 def _of_chosen_metrics(rows: Rows, head: Header, column: int, hints: Hints) -> Rows:
     """In a table with a column that names the metric, --column chooses rows."""
     present = list(dict.fromkeys(cells[column].strip() for _, cells in body.data_rows(rows(), head, Notes())))
-    unwanted = set(present) - {present[position] for position in metrics.choose(present, hints.columns)}
+    unwanted = set(present) - {present[position] for position in traffic_columns.choose(present, hints.columns)}
     return lambda: (row for row in rows() if len(row[1]) <= column or row[1][column].strip() not in unwanted)
 
 
@@ -56,33 +61,35 @@ def _series(table: Body, head: Header, columns: Columns, hints: Hints, notes: No
     headings = [head.headings[column] for column in columns.values]
     labels = names.from_labels([dict(zip(map(str, columns.labels), key, strict=True)) for key in table.keys])
     in_cells = _convert_cells(table, head, headings, hints, notes)
-    own_shape = head.headings[head.time[0]].lower() == "timestamp"
-    by_key = np.split(np.argsort(table.key_of_row, kind="stable"), np.cumsum(np.bincount(table.key_of_row)))
+    # Mbit/s is assumed only in a table that is headed like our own: timestamp,acme,...
+    native_format = head.headings[head.time[0]].lower() == "timestamp"
+    rows_by_key = np.split(np.argsort(table.key_of_row, kind="stable"), np.cumsum(np.bincount(table.key_of_row)))
     for key, label in enumerate(labels):
-        rows = by_key[key] if columns.labels else slice(None)
+        rows = rows_by_key[key] if columns.labels else slice(None)
         moments = clock.at(table.stamp_of_row[rows])
         metric = "" if columns.metric is None else table.keys[key][columns.labels.index(columns.metric)]
         for position, heading in enumerate(headings):
             name = units.without_unit(heading)
             if columns.labels:
                 name = label if len(headings) == 1 else f"{label} {name}"
-            lone = len(headings) == 1 and not columns.labels and metrics.is_anonymous(heading)
+            nameless = len(headings) == 1 and not columns.labels and traffic_columns.is_anonymous(heading)
             unit = in_cells.get(position) or units.stated([heading, metric, head.title], hints.unit, notes)
-            presumed = own_shape and not lone and not {"bytes", "bits", "octets"} & {*metrics.words(heading)}
-            yield Series("" if lone else name, moments, table.values[rows, position], unit, presumed)
+            names_an_amount = not {"bytes", "bits", "octets"}.isdisjoint(traffic_columns.words(heading))
+            presumed = native_format and not nameless and not names_an_amount
+            yield Series("" if nameless else name, moments, table.values[rows, position], unit, presumed)
 
 
 def _convert_cells(table: Body, head: Header, headings: list[str], hints: Hints, notes: Notes) -> dict[int, Unit]:
     """Bring each column whose cells have their own units to megabits, in place, and return its unit."""
     converted: dict[int, Unit] = {}
-    bare = {position: table.values[:, position] > 0 for position, _ in table.cell_units}
+    unitless = {position: table.values[:, position] > 0 for position, _ in table.cell_units}
     for (position, unit), rows in table.cell_units.items():
         notes.say("unit", "as in each cell" if unit.per == "second" else f"as in each cell, per {unit.per}")
         if converted.setdefault(position, replace(unit, megabits=1.0, given=bool(hints.unit))).per != unit.per:
             raise TraceError(f"column {quoted(headings[position])} mixes rates with amounts; export only rates")
         table.values[rows, position] *= unit.megabits
-        bare[position][rows] = False
-    for position, without in bare.items():
+        unitless[position][rows] = False
+    for position, without in unitless.items():
         if without.any():
             rest = units.stated([headings[position], head.title], hints.unit, notes)
             if rest is None or rest.per != converted[position].per:
@@ -95,4 +102,4 @@ def _convert_cells(table: Body, head: Header, headings: list[str], hints: Hints,
 def _zone_in(heading: str) -> str | None:
     """The zone in a heading like `Time (UTC+2)`."""
     match = re.search(r"[(\[ _]([\w/+:-]+)[)\]]?$", heading)
-    return match[1] if match and zones.find(match[1]) else None
+    return match[1] if match and times.find_zone(match[1]) else None

@@ -16,8 +16,8 @@ from bandmarket.traces import limits
 from bandmarket.traces.trace import TraceError
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")
-_UNDECODED = re.compile("[\udc80-\udcff]")
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")  # zip and .xlsx, .xls, Parquet
+_UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" makes of bytes that do not decode
 _NAME_THE_ENCODING = "name its code page, such as --encoding cp1252 for Western Windows, or save it as UTF-8"
 
 
@@ -47,6 +47,7 @@ def lines(path: Path, encoding: str | None) -> Iterator[str]:
 def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
     try:
         with _decompressed(path) as raw:
+            # It reads byte-order marks and spots UTF-16 in any text. Either overrules --encoding.
             marked = json.detect_encoding(raw.read(4))
             raw.seek(0)
             encoding = encoding if encoding and marked == "utf-8" else marked
@@ -69,7 +70,8 @@ def _decompressed(path: Path) -> IO[bytes]:
         magic = file.read(8)
     if magic.startswith(_ARCHIVES):
         raise TraceError("is a workbook, a zip archive or Parquet; save it as CSV")
-    return next((opener for mark, opener in _OPENERS.items() if magic.startswith(mark)), open)(path, "rb")
+    opener = next((opener for mark, opener in _OPENERS.items() if magic.startswith(mark)), open)
+    return opener(path, "rb")
 
 
 def _checked(text: str, first_line: int) -> str:

@@ -1,10 +1,27 @@
-"""Demand history on a regular grid of times."""
+"""What goes into `read_trace` (Hints) and what comes out: a Trace, demand on a regular grid, or a TraceError."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DecimalMark = Literal["point", "comma"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What the user says about a file that leaves it open. Each field is the command-line option of that name."""
+
+    unit: str | None = None
+    columns: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    timezone: str | None = None
+    date_order: DateOrder | None = None
+    decimal: DecimalMark | None = None
+    encoding: str | None = None
 
 
 class TraceError(ValueError):

@@ -20,6 +20,7 @@ class Unit:
     megabits: float
     per: Literal["second", "sample", "counter"]
     given: bool = False
+    """Whether it came from --unit, and not from the file."""
 
 
 MBPS = Unit("Mbit/s", 1.0, "second")
@@ -61,9 +62,9 @@ def parse(text: str) -> Unit:
     for span, seconds in _SECONDS.items():
         if match[span]:
             return Unit(f"{name}/{span}", megabits / seconds, "second")
-    return (
-        Unit(f"{name}/counter", megabits, "counter") if match["counter"] else Unit(f"{name}/sample", megabits, "sample")
-    )
+    if match["counter"]:
+        return Unit(f"{name}/counter", megabits, "counter")
+    return Unit(f"{name}/sample", megabits, "sample")
 
 
 def _in_bytes(match: re.Match[str]) -> bool | None:
@@ -73,6 +74,7 @@ def _in_bytes(match: re.Match[str]) -> bool | None:
         return not base.lower().startswith("bit")
     if text.islower() and text.endswith("bps"):
         return False
+    # A small m, g or t, or a capital S, shows that the writer did not mind the case.
     if (match["prefix"] or "k")[0] in "mgt" or text.endswith(("PS", "/S")):
         return None
     return base == "B"

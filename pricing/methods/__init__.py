@@ -12,4 +12,6 @@ def start(name: MethodName, market: Market, evidence: Evidence, guess: Proposal,
     """`guess` is where the round is expected to end, such as where the last one did."""
     if name == "ladder":
         return Ladder(market, evidence, guess)
-    return (Pricing if name == "pricing" else Bidding)(market, guess, inertia)
+    if name == "pricing":
+        return Pricing(market, guess, inertia)
+    return Bidding(market, guess, inertia)

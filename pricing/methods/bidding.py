@@ -15,6 +15,8 @@ _CAP = 4.0  # times the highest price that the tenant could be charged at the pr
 
 
 class Bidding:
+    """The `Method` that owns each tenant's smoothed bid. A tenant's first bid counts in full."""
+
     def __init__(self, market: Market, guess: Proposal, inertia: float) -> None:
         self._cost = market.cost
         self._inertia = inertia

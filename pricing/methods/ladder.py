@@ -18,12 +18,17 @@ _OPENING = np.array([1, 0.4, 0.15, 0.05, 0, -0.05, -0.15, -0.4, -1])
 # Later rungs divide the gap that the proposed price fell into.
 _FINER = np.linspace(0.9, 0.1, len(_OPENING))
 _SCARCE_REACH = 2.0  # where the capacity may bind, the opening reaches this many times the level
-_WIDENING = 2.0
-_MARGIN = 1e-4
+_WIDENING = 2.0  # off the ladder's end, new rungs reach this many times the distance to the nearest one
+_MARGIN = 1e-4  # of a tenant's price without the pool: keeps the rungs apart when it has no variance
 _BEYOND = 3.0  # above its top rung, a tenant is guessed to have left after this many times its price again
 
 
 class Ladder:
+    """The default `Method`. A rung is one quoted price.
+
+    It owns only its latest proposal: the answers are in the `Evidence`, and `provider.allocate` solves against them.
+    """
+
     def __init__(self, market: Market, evidence: Evidence, guess: Proposal) -> None:
         self._market = market
         self._evidence = evidence
@@ -54,14 +59,14 @@ class Ladder:
         guess = self._guess.prices[tenants]
         up = level * cost.alone[tenants] + margin - guess
         down = guess - np.minimum(cost.unit_cost * least, level * least) + margin
+        exact = guess[:, None] + _OPENING * np.where(_OPENING > 0, up[:, None], down[:, None])
         # To six digits, since the time of a large round goes into writing and reading numbers.
         digits = 10 ** (5 - np.floor(np.log10(self._scale[tenants, None])))
-        rungs: Array = (
-            np.rint((guess[:, None] + _OPENING * np.where(_OPENING > 0, up[:, None], down[:, None])) * digits) / digits
-        )
+        rungs: Array = np.rint(exact * digits) / digits
         return rungs
 
     def _finer(self, tenants: Indices) -> Array:
+        """Rungs between the two known prices on either side of the proposed one."""
         known, price = self._evidence.prices[tenants], self._proposal.prices[tenants, None]
         above = np.where(known > price, known - price, np.inf).min(axis=1, initial=np.inf)
         below = np.where(known <= price, price - known, np.inf).min(axis=1, initial=np.inf)
@@ -74,6 +79,7 @@ class Ladder:
     def _curves(self) -> Curves:
         """The answers. Under a capacity, a guess of where each tenant leaves leads them, so that a price fits."""
         prices, portions = self._evidence.prices, self._evidence.portions
+        # Rows are padded on the left, so the highest price that a tenant answered is `counts` from the end.
         rows, first = np.arange(len(prices)), -np.maximum(self._evidence.counts, 1)
         top = np.nan_to_num(prices[rows, first], posinf=0)
         if self._market.capacity == np.inf:  # flat instead: the solver can set aside all who never move

@@ -13,6 +13,8 @@ _AIM = 1 - 2e-5  # of the capacity: from above, the portions would never fit
 
 
 class Pricing:
+    """The `Method` that owns the level β + λ, each tenant's last quote, and the marginal cost that it moves towards."""
+
     def __init__(self, market: Market, guess: Proposal, inertia: float) -> None:
         self._inertia = inertia
         self._level = market.cost.unit_cost + guess.scarcity
@@ -32,6 +34,7 @@ class Pricing:
 
     def propose(self, market: Market) -> Proposal:
         cost, wanted = market.cost, np.clip(self._wanted, market.lower, market.upper)
+        # Bounded, so that one exchange moves the level by a factor of at most √2.
         load = min(max(cost.reservation(wanted) / (_AIM * market.capacity), 0.5), 2)
         self._level = min(max(self._level * load ** (self._inertia / 2), cost.unit_cost), market.highest_level)
         self._target = self._level * cost.marginal_reservation(wanted)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array
 from pricing.sharing.problem import Sharing, demand, nearest, opening, provider_best, supply, users_best
-from pricing.sharing.runs import Run, Step, Steps, Stop, follow
+from pricing.sharing.runs import Iterate, Iterates, Run, Stop, run_until_stop
 
 
 def consistency_pricing(problem: Sharing, *, step: float | Array, stop: Stop | None = None) -> Run:
@@ -20,26 +20,26 @@ def consistency_pricing(problem: Sharing, *, step: float | Array, stop: Stop | N
     """
     rate = _per_user(problem, step, "step")
 
-    def steps(prices: Array) -> Steps:
+    def iterates(prices: Array) -> Iterates:
         while True:
-            allocation = yield Step(demand(problem, prices), prices)
+            allocation = yield Iterate(demand(problem, prices), prices)
             prices = prices - rate * (supply(problem, prices) - allocation)
 
-    return follow(steps(opening(problem)), stop)
+    return run_until_stop(iterates(opening(problem)), stop)
 
 
 def primal_gradient(problem: Sharing, *, step: float | Array, stop: Stop | None = None) -> Run:
     """Projected gradient ascent on the welfare. Users must reveal their marginal utilities."""
     rate = _per_user(problem, step, "step")
 
-    def steps(prices: Array) -> Steps:
-        allocation = yield Step(demand(problem, prices), prices)
+    def iterates(prices: Array) -> Iterates:
+        allocation = yield Iterate(demand(problem, prices), prices)
         while True:
             prices = problem.marginal_cost(allocation)
             ascent = problem.marginal_utility(allocation) - prices
-            allocation = yield Step(nearest(problem, allocation + rate * ascent), prices)
+            allocation = yield Iterate(nearest(problem, allocation + rate * ascent), prices)
 
-    return follow(steps(opening(problem)), stop)
+    return run_until_stop(iterates(opening(problem)), stop)
 
 
 def admm(problem: Sharing, *, penalty: float | Array, stop: Stop | None = None) -> Run:
@@ -47,15 +47,15 @@ def admm(problem: Sharing, *, penalty: float | Array, stop: Stop | None = None) 
     stiffness = _per_user(problem, penalty, "penalty")
     proximal_supply = problem.proximal_supply or partial(_proximal_supply, problem)
 
-    def steps(prices: Array) -> Steps:
-        agreed = yield Step(demand(problem, prices), prices)
+    def iterates(prices: Array) -> Iterates:
+        agreed = yield Iterate(demand(problem, prices), prices)
         while True:
             bought = _proximal_demand(problem, prices, agreed, stiffness)
             sold = proximal_supply(prices, agreed, stiffness)
             prices = prices + stiffness * (bought - sold) / 2
-            agreed = yield Step((bought + sold) / 2, prices)
+            agreed = yield Iterate((bought + sold) / 2, prices)
 
-    return follow(steps(opening(problem)), stop)
+    return run_until_stop(iterates(opening(problem)), stop)
 
 
 def nonlinear_jacobi(problem: Sharing, *, step: float = 1.0, stop: Stop | None = None) -> Run:
@@ -66,21 +66,22 @@ def nonlinear_jacobi(problem: Sharing, *, step: float = 1.0, stop: Stop | None =
     if not 0 < step <= 1:
         raise ValueError(f"the step must be above 0 and at most 1, not {step}")
 
-    def steps(prices: Array) -> Steps:
-        allocation = yield Step(demand(problem, prices), prices)
+    def iterates(prices: Array) -> Iterates:
+        allocation = yield Iterate(demand(problem, prices), prices)
         while True:
             if problem.unilateral_cost:
                 best = users_best(problem, problem.unilateral_cost(allocation))
             else:
                 best = users_best(problem, partial(_unilateral_cost, problem, allocation))
-            allocation = yield Step(allocation + step * (best - allocation), problem.marginal_cost(allocation))
+            allocation = yield Iterate(allocation + step * (best - allocation), problem.marginal_cost(allocation))
 
-    return follow(steps(opening(problem)), stop)
+    return run_until_stop(iterates(opening(problem)), stop)
 
 
 def _per_user(problem: Sharing, value: float | Array, name: str) -> Array:
     if np.shape(value) not in ((), (len(problem.lower),)) or not np.all(np.isfinite(value) & (value > 0)):
         raise ValueError(f"the {name} must be a positive number, or one for each user")
+    # Transposed, so that a value for each user spreads along that user's row.
     return (np.ones(problem.lower.shape).T * value).T
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from bandmarket_runtime.arrays import Array
 from pricing.sharing.asynchrony import Asynchrony
 from pricing.sharing.fixed_point import iterate
-from pricing.sharing.runs import Run, Stop, follow
+from pricing.sharing.runs import Run, Stop, run_until_stop
 from pricing.sharing.solvers import Map, maximise
 
 _ROUNDING = 1e-9
@@ -56,12 +56,12 @@ def consensus(
 
     def agreed(multipliers: Array) -> Array:
         """x(λ), the minimiser in equation (36)."""
-        pull = multipliers.sum(axis=0)
-        return maximise(lambda point: pull - provider.gradient(point), provider.project, start)
+        total = multipliers.sum(axis=0)
+        return maximise(lambda point: total - provider.gradient(point), provider.project, start)
 
     def copied(point: Array) -> Array:
         return np.tile(point, (len(nodes), 1))
 
     first = copied(provider.project(start))
-    dual = follow(iterate(multipliers, lambda latest: copied(agreed(latest)), first, inertia, asynchrony), stop)
+    dual = run_until_stop(iterate(multipliers, lambda latest: copied(agreed(latest)), first, inertia, asynchrony), stop)
     return replace(dual, allocation=agreed(dual.allocation), prices=dual.allocation)

@@ -1,7 +1,7 @@
 """When to stop a method, and what it leaves behind.
 
-A method is an endless generator of `Step`s. `follow` sends each allocation back with the users that have
-stopped held in place, so no method needs to know the rule that it runs under.
+A method is an endless generator of `Iterate`s. `run_until_stop` sends each allocation back with the users that
+have stopped held in place, so no method needs to know the rule that it runs under.
 """
 
 from collections.abc import Generator
@@ -14,7 +14,7 @@ from bandmarket_runtime.arrays import Array, Indices
 
 Rule = Literal["fixed point", "together", "each"]
 
-_DIVERGED = 1e50
+_DIVERGED = 1e50  # a price this large ends the run before it overflows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +41,8 @@ class Stop:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Run:
+    """Where a method stopped, and what it took to get there."""
+
     allocation: Array
     prices: Array
     settled: bool
@@ -56,36 +58,39 @@ class Run:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Iterate:
+    """Where one iteration of a method ended."""
+
     allocation: Array
     prices: Array
     exchanges: Indices | int = 1
     """How often each user was asked."""
     excursion: float = 0.0
-    """How far the allocation went within the iteration. Stale news can lead it back to where it began."""
+    """How far the allocation went within the iteration. Delayed allocations can lead it back to where it began."""
 
 
-Steps = Generator[Step, Array, None]
+Iterates = Generator[Iterate, Array, None]
 
 
-def follow(steps: Steps, stop: Stop | None) -> Run:
+def run_until_stop(iterates: Iterates, stop: Stop | None) -> Run:
     stop = stop or Stop()
-    first = next(steps)
+    first = next(iterates)
     allocation, prices = first.allocation, first.prices
     active = np.ones(len(allocation), dtype=bool)
     moves: list[float] = []
     messages, settled = 2 * len(allocation), False
     while not settled and len(moves) + 1 < stop.iterations and np.abs(prices).max() < _DIVERGED:
-        step = steps.send(allocation)
-        messages += 2 * int((step.exchanges * active).sum())
-        moved = active * np.abs(step.allocation - allocation).reshape(len(active), -1).max(axis=1)
+        latest = iterates.send(allocation)
+        messages += 2 * int((latest.exchanges * active).sum())
+        # Each user's largest move, whether it has one entry or a row. Users that have stopped count as still.
+        moved = active * np.abs(latest.allocation - allocation).reshape(len(active), -1).max(axis=1)
         moves.append(float(moved.max()))
         settled = moves[-1] < stop.tolerance
         if stop.rule == "fixed point":
-            settled &= step.excursion < stop.tolerance
-            settled &= np.allclose(step.prices, prices, rtol=stop.tolerance, atol=stop.tolerance)
-        allocation, prices = allocation.astype(float), step.prices
-        allocation[active] = step.allocation[active]
+            settled &= latest.excursion < stop.tolerance
+            settled &= np.allclose(latest.prices, prices, rtol=stop.tolerance, atol=stop.tolerance)
+        allocation, prices = allocation.astype(float), latest.prices
+        allocation[active] = latest.allocation[active]
         if stop.rule == "each":
             active &= moved >= stop.tolerance
     return Run(allocation=allocation, prices=prices, settled=settled, moves=tuple(moves), messages=messages)

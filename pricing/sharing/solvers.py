@@ -35,6 +35,7 @@ def maximise(gradient: Map, project: Map, start: Array, precision: float = PRECI
             return reached
         if size > _UNBOUNDED:
             break
+        # Momentum grows with the streak, and restarts when the gradient step turns against it.
         streak = streak + 1 if np.vdot(reached - ahead, reached - point) > 0 else 0
         point, ahead = reached, project(reached + streak / (streak + 3) * (reached - point))
     raise ValueError("found no best response: the function must be smooth, and strictly curved or on a bounded set")

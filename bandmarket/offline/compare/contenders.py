@@ -7,15 +7,15 @@ sweep also has "scaled" values, which are in units of the tenant's own opening p
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from bandmarket.offline.compare.bridge import as_sharing, price_scale
+from bandmarket.offline.compare.sharing_adapter import as_sharing, price_scale
 from bandmarket.offline.problem import Problem
 from bandmarket.offline.solve import solve
 from bandmarket_runtime.arrays import Array
 from pricing import sharing
 from pricing.sharing import Run, Stop
 
-TOGETHER = Stop(tolerance=0.01, iterations=100, rule="together")
-_RULES = {"sync": TOGETHER, "async": replace(TOGETHER, rule="each")}
+PAPER_STOP = Stop(tolerance=0.01, iterations=100, rule="together")
+_RULES = {"sync": PAPER_STOP, "async": replace(PAPER_STOP, rule="each")}
 """The stop rules of section VII-B."""
 
 
@@ -32,6 +32,8 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False)
 class Contender:
+    """One method at one value of its parameter."""
+
     method: str
     parameter: str
     attempt: Callable[[Problem], Attempt]
@@ -43,23 +45,24 @@ class Contender:
 
 
 def contenders() -> Iterator[Contender]:
+    """Those of one method stand together, since `study` groups them in this order."""
     yield Contender("ladder", "", _ladder)
     for rule, stop in _RULES.items():
         for inertia in (0.5, 0.75, 1):
             run = _library(sharing.fixed_point_pricing, stop, "inertia", inertia)
             yield Contender(f"Algorithm 1 ({rule})", f"γ = {inertia}", run, sees_capacity=False)
     for inertia in (0.1, 0.5, 1):
-        run = _library(sharing.fixed_point_bidding, TOGETHER, "inertia", inertia)
+        run = _library(sharing.fixed_point_bidding, PAPER_STOP, "inertia", inertia)
         yield Contender("Algorithm 2", f"γ = {inertia}", run)
     for rule, stop in _RULES.items():
         for parameter, run in _sweep(sharing.consistency_pricing, stop, "step", (0.01, 0.02), (0.03, 0.1, 0.3, 1)):
             yield Contender(f"consistency ({rule})", f"γ = {parameter}", run)
-    for parameter, run in _sweep(sharing.primal_gradient, TOGETHER, "step", (0.1, 1), (0.03, 0.1, 0.3, 1), power=-1):
+    for parameter, run in _sweep(sharing.primal_gradient, PAPER_STOP, "step", (0.1, 1), (0.03, 0.1, 0.3, 1), power=-1):
         yield Contender("primal gradient", f"γ = {parameter}", run, sees_capacity=False)
-    for parameter, run in _sweep(sharing.admm, TOGETHER, "penalty", (0.5, 1, 10, 50, 100), (0.1, 0.3, 1, 3)):
+    for parameter, run in _sweep(sharing.admm, PAPER_STOP, "penalty", (0.5, 1, 10, 50, 100), (0.1, 0.3, 1, 3)):
         yield Contender("ADMM", f"ρ = {parameter}", run)
     for step in (0.5, 1):
-        run = _library(sharing.nonlinear_jacobi, TOGETHER, "step", step)
+        run = _library(sharing.nonlinear_jacobi, PAPER_STOP, "step", step)
         yield Contender("nonlinear Jacobi", f"γ = {step}", run, sees_capacity=False)
 
 

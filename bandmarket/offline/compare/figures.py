@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from bandmarket.offline.compare import results
-from bandmarket.offline.compare.bridge import SAMPLED_FROM
-from bandmarket.offline.compare.contenders import TOGETHER
-from bandmarket.offline.compare.study import TO_THE_END, Study
+from bandmarket.offline.compare.contenders import PAPER_STOP
+from bandmarket.offline.compare.sharing_adapter import SAMPLED_FROM
+from bandmarket.offline.compare.study import FINE_STOP, Study
 from bandmarket.reporting.sections import Section
 from bandmarket_runtime.arrays import Array
 from pricing.certificate import TOLERANCE
@@ -27,8 +27,8 @@ def figures(study: Study) -> list[Section]:
     return [
         Section(
             "Figure 3: Algorithms 1 and 2, by kind of utility",
-            f"On the first period's cost. A move below {TO_THE_END.tolerance:.0e} is drawn there.",
-            draw=partial(_spirals, study),
+            f"On the first period's cost. A move below {FINE_STOP.tolerance:.0e} is drawn there.",
+            draw=partial(_moves_by_utility, study),
         ),
         Section(
             "Figure 4: the sampling rule",
@@ -54,9 +54,9 @@ def figures(study: Study) -> list[Section]:
     ]
 
 
-def _spirals(study: Study, figure: Figure) -> None:
-    panels = figure.subplots(1, len(study.spirals), sharey=True)
-    for axes, (kind, runs) in zip(panels, study.spirals.items(), strict=True):
+def _moves_by_utility(study: Study, figure: Figure) -> None:
+    panels = figure.subplots(1, len(study.moves_by_utility), sharey=True)
+    for axes, (kind, runs) in zip(panels, study.moves_by_utility.items(), strict=True):
         for label, moves in runs.items():
             _plot_moves(axes, moves, label)
         axes.set_title(_UTILITIES[kind])
@@ -76,7 +76,7 @@ def _margins(margins: Array, figure: Figure) -> None:
 
 def _iterations(study: Study, figure: Figure) -> None:
     axes = figure.subplots()
-    counts = np.arange(1, TOGETHER.iterations + 1)
+    counts = np.arange(1, PAPER_STOP.iterations + 1)
     for trials in study.methods:
         needed = np.array([trial.attempt.iterations if trial.attempt.stopped else np.inf for trial in trials])
         axes.step(counts, (needed <= counts[:, None]).mean(axis=1), where="post", label=trials[0].contender.label)
@@ -105,13 +105,13 @@ def _moves(study: Study, figure: Figure) -> None:
     axes = figure.subplots()
     for trial in study.periods[0]:
         _plot_moves(axes, trial.attempt.moves, trial.contender.label if trial.attempt.moves else None)
-    axes.axhline(TOGETHER.tolerance, **_THRESHOLD)
+    axes.axhline(PAPER_STOP.tolerance, **_THRESHOLD)
     _spread_iterations(axes)
     _legend(figure)
 
 
 def _plot_moves(axes: Axes, moves: Sequence[float], label: str | None) -> None:
-    shown = np.maximum(moves, TO_THE_END.tolerance)
+    shown = np.maximum(moves, FINE_STOP.tolerance)
     axes.semilogy(np.arange(len(moves)) + 2, shown, ".-", linewidth=1, markersize=4, label=label)
     axes.set(xlabel="iteration", ylabel="largest move of a portion")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

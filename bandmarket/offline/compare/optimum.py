@@ -1,10 +1,10 @@
-"""The yardstick: an upper bound on the best welfare, by duality, with the utilities laid open."""
+"""An upper bound on the best welfare, by duality, from the true utilities. Every method is scored against it."""
 
 import math
 
 import numpy as np
 
-from bandmarket.offline.compare.bridge import ask, price_scale
+from bandmarket.offline.compare.sharing_adapter import ask, price_scale
 from bandmarket.offline.problem import Problem
 from bandmarket_runtime.arrays import Array
 from pricing.market import Proposal
@@ -12,7 +12,7 @@ from pricing.provider import Curves, allocate
 
 _DISTANCES = np.geomspace(1e4, 1e-8, 30)
 _RUNGS = np.concatenate([_DISTANCES, -_DISTANCES[::-1]])
-_TIGHT = 1e-7
+_TIGHT = 1e-7  # of βK(1): a thousandth of a round's tolerance
 _MOST_PASSES = 12
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
-from bandmarket.offline.compare.contenders import TOGETHER
+from bandmarket.offline.compare.contenders import PAPER_STOP
 from bandmarket.offline.compare.study import MOST_TENANTS_ADVISED, Study, Trial
 from bandmarket.reporting.sections import Section, Table
 from pricing.certificate import TOLERANCE
@@ -13,7 +13,7 @@ from pricing.certificate import TOLERANCE
 
 def summary(study: Study) -> str:
     counts = {"tenant": len(study.first.tenants), "period": len(study.periods)}
-    sizes = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+    sizes = ", ".join(f"1 {noun}" if count == 1 else f"{count} {noun}s" for noun, count in counts.items())
     capacity = study.first.market.capacity
     limit = f", under a capacity of {capacity:,.6g} Mbit/s" if capacity < math.inf else ""
     return f"{study.origin}: {sizes}{limit}."
@@ -22,12 +22,15 @@ def summary(study: Study) -> str:
 def advice(study: Study) -> str:
     if study.advice is None:
         return f"The sampling rule is not run for more than {MOST_TENANTS_ADVISED} tenants."
-    singular = study.advice.algorithm is not None and study.advice.inverse is None
-    return study.advice.reason + " Propositions 4 and 5 do not apply: the cost's Hessian is singular." * singular
+    if study.advice.algorithm is not None and study.advice.inverse is None:
+        return f"{study.advice.reason} Propositions 4 and 5 do not apply: the cost's Hessian is singular."
+    return study.advice.reason
 
 
 def tables(study: Study) -> list[Section]:
-    return [_first_period(study), *([_all_periods(study)] if len(study.periods) > 1 else [])]
+    if len(study.periods) > 1:
+        return [_first_period(study), _all_periods(study)]
+    return [_first_period(study)]
 
 
 def to_json(study: Study) -> dict[str, Any]:
@@ -63,7 +66,7 @@ def _first_period(study: Study) -> Section:
     rows = [
         (
             trial.contender.method + _capacity_mark(study, trial),
-            trial.contender.parameter + " *" * (trial in study.periods[0] and bool(trial.contender.parameter)),
+            trial.contender.parameter + _best_mark(study, trial),
             f"{'' if trial.attempt.stopped else '>'}{trial.attempt.iterations}",
             f"{trial.attempt.messages:,}",
             f"{1000 * trial.seconds:,.1f}",
@@ -74,13 +77,17 @@ def _first_period(study: Study) -> Section:
     ]
     text = (
         f"The best welfare is at most {study.optima[0]:,.6g}; the true gap is the shortfall as a share of βK(1)."
-        f" The ladder stops on its certificate, the others when portions move less than {TOGETHER.tolerance}:"
+        f" The ladder stops on its certificate, the others when portions move less than {PAPER_STOP.tolerance}:"
         " all at once, or under (async) each for itself. A scaled parameter is in units of each tenant's opening"
         " price. A method's best parameter is marked *, and a run that never stopped >."
     )
     if study.first.market.capacity < math.inf:
         text += " Methods marked † cannot see the capacity. Any answer above it was scaled down to fit."
     return Section("Table I: the first period", text, Table(header, rows, labels=2))
+
+
+def _best_mark(study: Study, trial: Trial) -> str:
+    return " *" if trial.contender.parameter and trial in study.periods[0] else ""
 
 
 def _capacity_mark(study: Study, trial: Trial) -> str:

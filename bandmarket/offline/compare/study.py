@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from bandmarket.offline import population
-from bandmarket.offline.compare.bridge import as_sharing, sampling_rule
 from bandmarket.offline.compare.contenders import Attempt, Contender, contenders
 from bandmarket.offline.compare.optimum import welfare_bound
+from bandmarket.offline.compare.sharing_adapter import as_sharing, sampling_rule
 from bandmarket.offline.problem import Problem
 from bandmarket.reporting.progress import track
 from bandmarket_runtime.errors import UserError
@@ -19,7 +19,7 @@ from pricing.sharing import Advice, Stop, fixed_point_bidding, fixed_point_prici
 MOST_TENANTS_ADVISED = 2000
 """The sampling rule needs the n×n Hessian."""
 
-TO_THE_END = Stop(tolerance=1e-6, iterations=50)
+FINE_STOP = Stop(tolerance=1e-6, iterations=50)
 """Finer moves than this would only show the rounding in the provider's solve."""
 
 
@@ -37,6 +37,8 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """All that `run_study` measured, for `results` and `figures`. `sweep` is every contender on the `first` period."""
+
     origin: str
     first: Problem
     advice: Advice | None
@@ -44,7 +46,7 @@ class Study:
     periods: Sequence[Sequence[Trial]]
     """A row for each period, with a trial of each method."""
     optima: Sequence[float]
-    spirals: dict[str, dict[str, tuple[float, ...]]]
+    moves_by_utility: dict[str, dict[str, tuple[float, ...]]]
     """The moves of Algorithms 1 and 2 on the first period, by kind of utility."""
 
     @property
@@ -53,7 +55,7 @@ class Study:
         return list(zip(*self.periods, strict=True))
 
 
-def conduct(problems: Iterable[Problem], count: int, origin: str) -> Study:
+def run_study(problems: Iterable[Problem], count: int, origin: str) -> Study:
     """Periods without any demand are passed over."""
     posed = (problem for problem in itertools.islice(problems, count) if problem.market.cost.alone.any())
     first = next(posed, None)
@@ -66,13 +68,13 @@ def conduct(problems: Iterable[Problem], count: int, origin: str) -> Study:
     if not math.isfinite(optima[0]):
         raise UserError(f"{origin}: the welfare overflows at every allowed portion; lower the tenants' `b`")
     sweep = [_trial(contender, first, optima[0]) for contender in track(list(contenders()), "Tuning")]
-    best = [min(trials, key=_merit) for _, trials in itertools.groupby(sweep, lambda trial: trial.contender.method)]
+    best = [min(trials, key=_rank) for _, trials in itertools.groupby(sweep, lambda trial: trial.contender.method)]
     periods = [best]
     for problem in track(posed, "Comparing", count - 1):
         optima.append(welfare_bound(problem))
         periods.append([_trial(tuned.contender, problem, optima[-1]) for tuned in best])
     advice = sampling_rule(first) if len(first.tenants) <= MOST_TENANTS_ADVISED else None
-    return Study(origin, first, advice, sweep, periods, optima, _spirals(first))
+    return Study(origin, first, advice, sweep, periods, optima, _moves_by_utility(first))
 
 
 def _trial(contender: Contender, problem: Problem, optimum: float) -> Trial:
@@ -85,12 +87,12 @@ def _trial(contender: Contender, problem: Problem, optimum: float) -> Trial:
     return Trial(contender, attempt, seconds, welfare, gap, market.cost.reservation(attempt.portions) > market.capacity)
 
 
-def _merit(trial: Trial) -> tuple[float, int]:
+def _rank(trial: Trial) -> tuple[float, int]:
     """The nearest to the optimum; among those that are near enough, the quickest."""
     return max(trial.gap, TOLERANCE), trial.attempt.iterations
 
 
-def _spirals(problem: Problem) -> dict[str, dict[str, tuple[float, ...]]]:
+def _moves_by_utility(problem: Problem) -> dict[str, dict[str, tuple[float, ...]]]:
     """The experiment of Figure 3, which keeps the cost and swaps the utilities."""
     variants = {
         kind: replace(problem, utilities=population.utilities(kind, problem.market.cost.mean))
@@ -100,7 +102,7 @@ def _spirals(problem: Problem) -> dict[str, dict[str, tuple[float, ...]]]:
         variants["given"] = problem
     return {
         kind: {
-            f"Algorithm {number}, γ = {inertia}": algorithm(as_sharing(variant), inertia=inertia, stop=TO_THE_END).moves
+            f"Algorithm {number}, γ = {inertia}": algorithm(as_sharing(variant), inertia=inertia, stop=FINE_STOP).moves
             for number, algorithm in enumerate((fixed_point_pricing, fixed_point_bidding), 1)
             for inertia in (1, 0.5)
         }

@@ -13,6 +13,8 @@ from forecasting.seasonal_profile import DAY
 
 
 class Display:
+    """`play` calls `begin`, then `period` for each one, then `end`. It keeps the summaries for the closing words."""
+
     def __init__(self, *, as_json: bool) -> None:
         self._as_json = as_json
         self._played: list[Summary] = []

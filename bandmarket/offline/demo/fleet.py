@@ -37,6 +37,8 @@ class _Tick(msgspec.Struct):
 
 
 class Fleet:
+    """The parent's handle on the agents' process. `launched` makes one, and `play` drives it."""
+
     def __init__(self, pipe: asyncio.StreamWriter) -> None:
         self._pipe = pipe
 
@@ -73,6 +75,7 @@ async def _watch(child: asyncio.subprocess.Process) -> None:
 
 
 async def serve(kind: type[Agent] = Agent) -> None:
+    """The child's side: run the agents until standard input closes."""
     lines = asyncio.StreamReader(limit=MAX_PAYLOAD_BYTES)
     await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), sys.stdin)
     setup = msgspec.json.decode(await lines.readline(), type=_Setup)

@@ -41,7 +41,7 @@ def sections(result: Result) -> list[Section]:
 def _trade_off(result: Result, figure: Figure) -> None:
     axes = figure.subplots()
     for score in result.scores:
-        size = 110 if score is result.scores[0] else 45
+        size = 110 if score is result.ours else 45
         axes.scatter(score.violations, score.reserved_over_demand, s=size, label=score.policy, zorder=3, clip_on=False)
     axes.axvline(result.epsilon, color="grey", linestyle="--")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -51,7 +51,7 @@ def _trade_off(result: Result, figure: Figure) -> None:
 
 def _timeline(result: Result, span: slice, figure: Figure) -> None:
     axes, times = _over_time(result, span, figure)
-    demand, reserved = result.demand_mbps[span], result.scores[0].reserved_mbps[span]
+    demand, reserved = result.demand_mbps[span], result.ours.reserved_mbps[span]
     over = violated(demand, reserved) > 0
     axes.fill_between(times, reserved, step="mid", alpha=0.3, linewidth=0, label="reservation K")
     axes.step(times, demand, where="mid", color="#222", linewidth=0.6, label="guaranteed demand")
@@ -64,7 +64,7 @@ def _violations(result: Result, figure: Figure) -> None:
     axes, times = _over_time(result, result.scored, figure)
     for score in result.scores:
         count = violated(result.demand_mbps, score.reserved_mbps)[result.scored].cumsum()
-        axes.plot(times, count, linewidth=2.4 if score is result.scores[0] else 1, label=score.policy)
+        axes.plot(times, count, linewidth=2.4 if score is result.ours else 1, label=score.policy)
     axes.plot(times, result.epsilon * np.arange(1, len(times) + 1), "--", color="grey", label="target ε")
     axes.set(ylabel="periods")
     figure.legend(loc="outside right center")

@@ -11,11 +11,11 @@ from bandmarket.reporting.sections import Section, Table
 from bandmarket_runtime.errors import UserError
 from controller.model.period import iso
 
-_FEW_VIOLATIONS = 5
+_FEW_VIOLATIONS = 5  # where fewer are expected, their share is mostly chance
 
 
 def verdict(result: Result) -> str:
-    ours, steps = result.scores[0], result.steps[result.scored]
+    ours, steps = result.ours, result.steps[result.scored]
     words = (
         f"In {len(steps):,} periods from {steps[0].period.start:%Y-%m-%d %H:%M} UTC, demand exceeded the reservation in"
         f" {ours.violations:.2%}, against a target of {100 * result.epsilon:g}%. The mean reservation was"
@@ -23,7 +23,8 @@ def verdict(result: Result) -> str:
     )
     if not result.demand_mbps[result.scored].any():
         return f"{words} There was no guaranteed demand in them, so the policies cannot be compared."
-    separate, best = result.scores[2], min(result.scores[2:], key=lambda other: other.pinball_per_mille)
+    separate = result.simple_policies[0]
+    best = min(result.simple_policies, key=lambda other: other.pinball_per_mille)
     words += (
         f" That is {_relative(ours.reserved_over_demand, separate.reserved_over_demand)} than provisioning each tenant"
         f" separately ({separate.violations:.2%} violations). The best simple policy is '{best.policy}'"
@@ -33,7 +34,8 @@ def verdict(result: Result) -> str:
     )
     if len(steps) * result.epsilon < _FEW_VIOLATIONS:
         words += f" It takes about {_FEW_VIOLATIONS / result.epsilon:,.0f} scored periods to judge such a target."
-    if failed := sum(not step.converged for step in result.steps):
+    failed = sum(not step.converged for step in result.steps)
+    if failed:
         words += f" {failed:,} rounds did not converge."
     return words
 
@@ -62,7 +64,7 @@ def to_json(result: Result) -> dict[str, Any]:
         names = ("policy", "violations", "reserved_over_demand", "pinball_per_mille")
         return {name: getattr(score, name) for name in names} | {"mean_reserved_mbps": _mean_mbps(result, score)}
 
-    return figures(result.scores[0]) | {
+    return figures(result.ours) | {
         "epsilon": result.epsilon,
         "tenants": result.tenants,
         "periods": len(result.steps),

@@ -1,6 +1,8 @@
 """Score a replay, and the simple policies that an operator would use instead, on the same demand.
 
 Gaps in demand are carried forward. The first week is not scored, or the first half of a trace under eight days.
+
+`output` and `charts` present the result.
 """
 
 from collections.abc import Sequence
@@ -42,6 +44,15 @@ class Result:
     scores: Sequence[Score]
     """Ours, the same with a Gaussian θ, separate provisioning, and then the pooled policies."""
 
+    @property
+    def ours(self) -> Score:
+        return self.scores[0]
+
+    @property
+    def simple_policies(self) -> Sequence[Score]:
+        """Those that need no forecaster, with separate provisioning first."""
+        return self.scores[2:]
+
 
 def score(trace: Trace, steps: Sequence[ReplayedPeriod], epsilon: float) -> Result:
     demand = pd.DataFrame(trace.mbps).ffill().fillna(0)
@@ -72,10 +83,12 @@ def score(trace: Trace, steps: Sequence[ReplayedPeriod], epsilon: float) -> Resu
 
 
 def violated(demand: Array, reserved: Array) -> Array:
+    """1 where demand exceeded the reservation by more than rounding, and 0 elsewhere."""
     return (demand > reserved * (1 + 1e-9)).astype(float)
 
 
 def _score(policy: str, reserved: Array, demand: Array, scored: slice, epsilon: float) -> Score:
+    # With no demand at all, dividing by infinity gives ratios of zero.
     excess, mean = (demand - reserved)[scored], demand[scored].mean() or np.inf
     return Score(
         policy=policy,

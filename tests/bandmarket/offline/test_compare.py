@@ -7,8 +7,8 @@ from click.testing import CliRunner
 
 from bandmarket.cli import main
 from bandmarket.offline.compare import results, study
-from bandmarket.offline.compare.bridge import as_sharing, price_scale, sampling_rule
 from bandmarket.offline.compare.optimum import welfare_bound
+from bandmarket.offline.compare.sharing_adapter import as_sharing, price_scale, sampling_rule
 from bandmarket.reporting import sections
 from pricing.sharing import Stop, admm, nonlinear_jacobi
 from tests.support.markets import random_problem, shared_problem
@@ -66,7 +66,7 @@ def test_the_sampling_rule_follows_the_utilities_and_finds_the_hessian_singular(
 
 
 def test_under_a_capacity_blind_methods_are_marked_and_nobody_beats_the_optimum():
-    done = study.conduct([capped(random_problem(3), 0.97)], 1, "capped")
+    done = study.run_study([capped(random_problem(3), 0.97)], 1, "capped")
     assert all(trial.welfare <= done.optima[0] + 1e-9 for trial in done.sweep)
     assert any(trial.rationed for trial in done.sweep if not trial.contender.sees_capacity)
     marked = {row[0] for row in results.tables(done)[0].table.rows if "†" in row[0]}

@@ -16,9 +16,9 @@ SAMPLED_FROM = 0.8
 """The paper samples portions between this and 1."""
 
 _PRECISION = 1e-6
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # the step in a portion over which U″ is estimated
 _TINY = 1e-12
-_STEEPEST = 1e100
+_STEEPEST = 1e100  # stands in for a marginal utility that overflows
 
 
 def as_sharing(problem: Problem) -> Sharing:
@@ -65,9 +65,11 @@ def sampling_rule(problem: Problem) -> Advice:
         return np.where(before < _STEEPEST, (here - before) / _DIFFERENCE, -_STEEPEST)
 
     def hessian(portions: Array) -> Array:
-        pull = covariance @ portions
-        variance = max(float(portions @ pull), _TINY)
-        curved: Array = cost.unit_cost * cost.theta / variance**0.5 * (covariance - np.outer(pull, pull / variance))
+        covariances = covariance @ portions
+        variance = max(float(portions @ covariances), _TINY)
+        curved: Array = (
+            cost.unit_cost * cost.theta / variance**0.5 * (covariance - np.outer(covariances, covariances / variance))
+        )
         return curved
 
     everything = np.ones(len(factors))
@@ -75,6 +77,8 @@ def sampling_rule(problem: Problem) -> Advice:
 
 
 class _Provider:
+    """The provider's best responses for one run. It owns the last solution, from which the next solve starts."""
+
     def __init__(self, market: Market) -> None:
         self._market = market
         self._last: Proposal | None = None
@@ -94,12 +98,12 @@ class _Provider:
 def _unilateral_cost(cost: PoolCost, portions: Array) -> Callable[[Array], Array]:
     """The variance is quadratic in any one portion, so all tenants' lone moves are priced in one pass."""
     variance, own = cost.deviation(portions) ** 2, cost.sd**2
-    pull = cost.covariances(portions)
+    covariances = cost.covariances(portions)
 
     def marginal_cost(moved: Array) -> Array:
         change = moved - portions
-        deviation = np.sqrt(np.maximum(variance + change * (2 * pull + own * change), _TINY**2))
-        risk = np.clip((pull + own * change) / deviation, -cost.sd, cost.sd)
+        deviation = np.sqrt(np.maximum(variance + change * (2 * covariances + own * change), _TINY**2))
+        risk = np.clip((covariances + own * change) / deviation, -cost.sd, cost.sd)
         return cost.unit_cost * (cost.mean + cost.theta * risk)
 
     return marginal_cost

@@ -1,4 +1,4 @@
-"""Pick the traffic out of the metrics that a file holds."""
+"""Tell traffic from a file's other measurements, such as CPU, by the words in their names; and apply --column."""
 
 import re
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ _AMOUNT = {"value", "values", "val", "y", "rate", "usage", "demand", "average", 
 
 
 def words(heading: str) -> list[str]:
+    """In lower case, split at punctuation and in camelCase: `NetworkOut %` is network, out and %."""
     return re.findall(r"[^\W_]+|%", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower())
 
 
