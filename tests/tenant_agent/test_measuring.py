@@ -1,6 +1,8 @@
 import asyncio
+import re
 import socket
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -17,14 +19,41 @@ def test_a_counter_that_falls_gives_no_sample_and_then_carries_on():
     assert [gauge.rate(*reading) for reading in readings] == [None, 1, None, 2]
 
 
+async def read_at(gauge, seconds):
+    """Read while the loop's clock shows `seconds`. Reading an interface never waits, so no timer sees that clock."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(asyncio.get_running_loop(), "time", lambda: seconds)
+        return await gauge.read(1)
+
+
+@pytest.mark.parametrize(("direction", "mbps"), [("rx", 2), ("tx", 10)])
+async def test_an_interface_is_read_in_mbit_per_second_in_the_direction_asked(tmp_path, monkeypatch, direction, mbps):
+    def count(received, sent):
+        counters.write_text(f"two lines\nof headings\n  eth0:{received} 1 0 0 0 0 0 0 {sent} 1 0 0 0 0 0 0\n")
+
+    counters = tmp_path / "dev"
+    monkeypatch.setattr("tenant_agent.measuring._COUNTERS", counters)
+    gauge = Gauge(Measure(interface="eth0", direction=direction))
+    count(received=700, sent=900)
+    assert await read_at(gauge, 100) is None
+    count(received=700 + 1_000_000, sent=900 + 5_000_000)  # 8 and 40 Mbit
+    assert await read_at(gauge, 104) == mbps
+
+
 async def test_a_real_interface_shows_the_traffic_sent_through_it():
-    gauge, began = Gauge(Measure(interface="lo")), asyncio.get_running_loop().time()
-    assert await gauge.read(1) is None
+    # Other programs use the loopback too. The kernel's count around both readings bounds what they can have added.
+    def bytes_sent():
+        return int(re.search(r"^ *lo:(.*)", Path("/proc/net/dev").read_text(), re.MULTILINE)[1].split()[8])
+
+    gauge, before = Gauge(Measure(interface="lo")), bytes_sent()
+    assert await read_at(gauge, 100) is None
     with socket.socket(type=socket.SOCK_DGRAM) as sink:
         sink.bind(("127.0.0.1", 0))
-        for _ in range(100):
+        for _ in range(1000):  # 10 Mbit
             sink.sendto(bytes(1250), sink.getsockname())
-    assert await gauge.read(1) * (asyncio.get_running_loop().time() - began) >= 1
+            sink.recv(1250)
+    mbps = await read_at(gauge, 102)
+    assert 5 <= mbps <= (bytes_sent() - before) * 8 / 2_000_000
 
 
 @pytest.mark.parametrize(
