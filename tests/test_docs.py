@@ -4,6 +4,7 @@ import json
 import re
 import sys
 import tomllib
+from typing import NamedTuple
 
 import msgspec.inspect
 import pytest
@@ -23,6 +24,28 @@ PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(
 COMMANDS = {"bandmarket": cli.main, "bandmarket-agent": agent_cli.main}
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
+# The tables that have a section to themselves, where keys go by their short names. Other tables need no entry here.
+SECTIONS = {
+    "controller": {
+        "prometheus": "demand#from-prometheus",
+        "enforce.htb": "htb#shaping-with-linux-htb",
+        "enforce.webhook": "enforcement#webhook",
+        "enforce.command": "enforcement#command",
+        "ledger": "ledger#keys",
+    },
+    "agent": {"tenant.utility": "agent#utilities", "tenant.usage": "demand#from-the-agents"},
+}
+HTTP_ACCESS = {
+    "username",
+    "password_file",
+    "password_env",
+    "token_file",
+    "token_env",
+    "ca_file",
+    "cert_file",
+    "key_file",
+}
+
 each_page = pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 
 
@@ -34,19 +57,80 @@ def blocks(text, language):
     return [code for marked, code in FENCED.findall(text) if marked == language]
 
 
+def anchor_of(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 def anchors(path):
-    headings = re.findall(r"^#+ (.*)", FENCED.sub("", PAGES[path]), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    return {anchor_of(heading) for heading in re.findall(r"^#+ (.*)", FENCED.sub("", PAGES[path]), re.MULTILINE)}
 
 
-def keys(info):
-    """The name of every key and table, and every choice of a value."""
-    yield from filter(None, (getattr(info, "tag", None), *getattr(info, "values", ())))
-    for field in getattr(info, "fields", ()):
-        yield field.encode_name
-        yield from keys(field.type)
-    for inner in (*getattr(info, "types", ()), *filter(None, [getattr(info, "item_type", None)])):
-        yield from keys(inner)
+def section(place):
+    """The text of "page#anchor", up to the next heading."""
+    name, anchor = place.split("#")
+    without_comments = FENCED.sub(lambda code: re.sub(r"(?m)^#.*", "", code[0]), page(name))
+    _, *parts = re.split(r"(?m)^#+ (.*)", without_comments)
+    return dict(zip(map(anchor_of, parts[::2]), parts[1::2], strict=True))[anchor]
+
+
+class Key(NamedTuple):
+    path: str
+    choices: tuple = ()
+    variant: str = ""
+    """Such as `kind = "linear"`, for a key that only one kind of table has."""
+
+
+def keys(info, path="", variant=""):
+    """Every key that takes a value, however deep its table is."""
+    if isinstance(info, msgspec.inspect.StructType):
+        if info.tag:
+            variant = f'{info.tag_field} = "{info.tag}"'
+            yield Key(f"{path}.{info.tag_field}", variant=variant)
+        for field in info.fields:
+            yield from keys(field.type, f"{path}.{field.encode_name}".lstrip("."), variant)
+    elif isinstance(info, msgspec.inspect.UnionType):
+        for member in info.types:
+            yield from keys(member, path, variant)
+    elif inner := getattr(info, "item_type", None) or getattr(info, "value_type", None) or getattr(info, "type", None):
+        yield from keys(inner, path, variant)
+    elif not isinstance(info, msgspec.inspect.NoneType):
+        yield Key(path, getattr(info, "values", ()), variant)
+
+
+def key_rows(text):
+    """Each name in the first column of a table headed "key", with its row."""
+    tables = re.findall(r"(?m)^\| key \|.*\n((?:\|.*\n?)+)", text)
+    rows = [row for table in tables for row in table.splitlines()]
+    return {name: row for row in rows for name in re.findall(r"`([^`]+)`", row.split("|")[1])}
+
+
+def description(key, table, text):
+    """What the section `text` on `table` says of `key`: its row, or all of a section that has no table of keys."""
+    name = key.path.removeprefix(f"{table}.")
+    if key.variant:
+        row = next((line for line in text.splitlines() if line.startswith(f"| `{key.variant}")), "")
+        return row if all(re.search(rf"\b{part} = ", row) for part in name.split(".")) else None
+    if rows := key_rows(text):
+        return rows.get(name)
+    return text if re.search(rf"(?m)(`|^|[{{,] ){re.escape(name)}(`| = )", text) else None
+
+
+def is_documented(key, program):
+    """A key needs a row under its full name, or a place in its table's own section. So does each of its choices."""
+    pages = [text for path, text in PAGES.items() if (path.stem == "agent") == (program == "agent")]
+    found = [key_rows(text).get(key.path) for text in pages]
+    for table, place in SECTIONS[program].items():
+        if key.path.startswith(f"{table}."):
+            found.append(description(key, table, section(place)))
+    if any(text and all(re.search(f'[`"]{choice}[`"]', text) for choice in key.choices) for text in found):
+        return True
+    # The manual describes these once, and refers to that from the other table.
+    table, _, name = key.path.rpartition(".")
+    if program == "agent" and table == "broker":
+        return is_documented(key, "controller")
+    if table == "enforce.webhook" and name in HTTP_ACCESS:
+        return is_documented(key._replace(path=f"prometheus.{name}"), program)
+    return False
 
 
 @each_page
@@ -64,17 +148,10 @@ def test_the_readme_lists_every_page():
 
 
 @pytest.mark.parametrize(
-    ("kind", "names"),
-    [
-        (controller_config.Config, ["configuration", "demand", "enforcement", "htb", "ledger"]),
-        (agent_config.Config, ["agent", "demand", "configuration"]),
-    ],
-    ids=["controller", "agent"],
+    ("program", "kind"), [("controller", controller_config.Config), ("agent", agent_config.Config)]
 )
-def test_every_key_is_documented(kind, names):
-    code = [span for name in names for span in re.findall(r"`([^`]+)`", FENCED.sub("", page(name)))]
-    words = set(re.findall(r"[\w/-]+", " ".join(code)))
-    assert set(keys(msgspec.inspect.type_info(kind))) - words == set()
+def test_every_key_is_documented_under_its_own_table(program, kind):
+    assert [key for key in keys(msgspec.inspect.type_info(kind)) if not is_documented(key, program)] == []
 
 
 @pytest.mark.parametrize(("program", "name"), [("bandmarket", "configuration"), ("bandmarket-agent", "agent")])
