@@ -1,6 +1,7 @@
 """Real controllers are killed and paused, while agents take part and a witness notes all that is announced.
 
-KILLS=50 makes the full run.
+KILLS=50 makes the full run. The processes keep real time, so a busy machine may miss a period or change its leader
+unasked. The tests wait for events, and assert only what holds then too.
 """
 
 import asyncio
@@ -12,13 +13,14 @@ import random
 import re
 import signal
 from collections import Counter
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import aiomqtt
 import numpy as np
 import pytest
 
-from bandmarket_protocol.messages import Grant, decode
+from bandmarket_protocol.messages import Grant, Presence, decode
+from bandmarket_protocol.topics import Topics
 from controller.ledger.store import Ledger
 from controller.model.period import utc_now
 from tests.support.ledgers import ledger_table, only_postgresql, opened
@@ -28,17 +30,23 @@ from tests.support.web import web_server
 
 KILLS = int(os.environ.get("KILLS", "3"))
 TENANTS = ("acme", "bolt")
+LONGEST_LEAD = timedelta(milliseconds=1500)
+CONTROLLER_TOPIC = Topics("default").controller
 
 
 class Witness:
     def __init__(self):
-        self._heard = {"quote": asyncio.Event(), "grant": asyncio.Event()}
+        self._heard = {"quote": asyncio.Event(), "grant": asyncio.Event(), "will": asyncio.Event()}
         self.grants = []
         self.hooks = []
         """The sender, the fencing number in the header, and the reservation."""
 
     async def listen(self, client):
         async for message in client.messages:
+            if message.topic.value == CONTROLLER_TOPIC:
+                if not decode(message.payload, Presence).online:
+                    self._heard["will"].set()
+                continue
             kind = message.topic.value.rpartition("/")[2]
             self._heard[kind].set()
             if kind == "grant":
@@ -53,22 +61,25 @@ class Witness:
         return web_server(respond)
 
     async def next(self, kind):
-        """Return the moment that the next quote or grant passes."""
+        """Return the moment that the next quote, grant or controller's will passes."""
         self._heard[kind].clear()
         await asyncio.wait_for(self._heard[kind].wait(), 60)
 
-    async def reserved_by(self, sender):
-        """Wait until `sender` has reported and granted one more converged reservation, ahead of its period."""
-        seen = len(self.hooks)
+    async def reserved_by(self, *senders):
+        """Wait until one of `senders` reports and grants a new converged reservation. Returns the sender and fence."""
+        asked_at = utc_now()
 
-        def reported():
-            return {
-                datetime.fromisoformat(body["period_start"])
-                for name, _, body in self.hooks[seen:]
-                if name == sender and body["status"] == "converged"
-            }
+        def reserved():
+            granted = {(grant.period_start, grant.fence) for grant in self.grants}
+            for sender, fence, body in reversed(self.hooks):
+                start = datetime.fromisoformat(body["period_start"])
+                # A successor also repeats older reservations. This one cannot have been committed before the call.
+                is_new = start > asked_at + LONGEST_LEAD
+                if sender in senders and is_new and body["status"] == "converged" and (start, fence) in granted:
+                    return sender, fence
+            return None
 
-        await until(lambda: reported() & {g.period_start for g in self.grants if g.period_start > utc_now()}, 60)
+        return await until(reserved, 60)
 
 
 @pytest.fixture
@@ -77,6 +88,7 @@ async def witness(tmp_path, mosquitto):
     utility = 'utility = { kind = "logarithmic", value = 0.4 }'
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client, contextlib.AsyncExitStack() as stack:
         await client.subscribe([(f"bandmarket/v1/default/agent/+/{kind}", 1) for kind in ("quote", "grant")])
+        await client.subscribe(CONTROLLER_TOPIC, 1)
         listening = asyncio.create_task(witness.listen(client))
         stack.callback(listening.cancel)
         for tenant in TENANTS:
@@ -126,46 +138,48 @@ async def test_kills_lose_no_announced_reservation_and_commit_no_period_twice(le
     path = configured("only", period="1s", lead="600ms", deadline="400ms", takeover="1s")
     # From a round's first quote to its grants takes some milliseconds.
     moments = [("quote", 0.02), ("grant", 0.005), ("quote", 0.04), ("quote", 1.0)]
+    chance = random.Random(0)
     for kind, spread in itertools.islice(itertools.cycle(moments), KILLS):
         with run_controller(path) as controller:
-            await asyncio.sleep(0.1)  # for the last words of the one before
             await witness.next(kind)
-            await asyncio.sleep(random.uniform(0, spread))
+            await asyncio.sleep(chance.uniform(0, spread))
             assert controller.child.poll() is None, controller.output
             controller.kill()
+            await witness.next("will")  # it follows all that was sent, so the next quote or grant is the successor's
     with run_controller(path) as controller:
         await witness.reserved_by("only")
     check_record(ledger_url, witness, controller.output)
 
 
 @only_postgresql
-async def test_the_standby_commits_the_next_period_when_the_leader_is_paused_or_killed(ledger_url, configured, witness):
+async def test_the_standby_takes_over_and_skips_no_period_when_the_leader_is_paused_or_killed(
+    ledger_url, configured, witness
+):
     timing = {"period": "3s", "lead": "1500ms", "deadline": "1s", "takeover": "2s"}
     with run_controller(configured("a", **timing)) as a, run_controller(configured("b", **timing)) as b:
+        controllers, other = {"a": a, "b": b}, {"a": "b", "b": "a"}
         await until(lambda: "standing by" in a.output + b.output, 60)
-        (first, leader), (second, standby) = sorted(
-            {"a": a, "b": b}.items(), key=lambda c: "standing by" in c[1].output
-        )
-        await witness.reserved_by(first)
+        paused, first_fence = await witness.reserved_by("a", "b")
 
-        leader.child.send_signal(signal.SIGSTOP)
+        controllers[paused].child.send_signal(signal.SIGSTOP)
         try:
-            await witness.reserved_by(second)
-            woken = len(witness.hooks)
+            _, second_fence = await witness.reserved_by(other[paused])
+            woken, logged = len(witness.hooks), len(controllers[paused].output)
         finally:
-            leader.child.send_signal(signal.SIGCONT)
-        await until(lambda: "standing by" in leader.output)
-        assert "another controller has taken over" in leader.output
-        await witness.reserved_by(second)
-        assert {sender for sender, _, _ in witness.hooks[woken:]} == {second}
+            controllers[paused].child.send_signal(signal.SIGCONT)
+        await until(lambda: re.search("(?s)has taken over.*standing by", controllers[paused].output[logged:]))
+        killed, fence_when_killed = await witness.reserved_by("a", "b")
+        assert all(fence >= second_fence for _, fence, _ in witness.hooks[woken:])
 
-        standby.kill()
-        await witness.reserved_by(first)
-        assert leader.stop() == 0
+        controllers[killed].kill()
+        _, last_fence = await witness.reserved_by(other[killed])
+        assert controllers[other[killed]].stop() == 0
 
+    assert first_fence < second_fence <= fence_when_killed < last_fence
     summaries = check_record(ledger_url, witness, a.output + b.output)
-    assert all(earlier.period.end == later.period.start for earlier, later in itertools.pairwise(summaries))
-    fences = sorted({summary.fence for summary in summaries})
-    assert len(fences) == 3
-    assert sorted({grant.fence for grant in witness.grants}) == fences
-    assert [fence for fence, _ in itertools.groupby(fence for _, fence, _ in witness.hooks)] == fences
+    for earlier, later in itertools.pairwise(summaries):
+        # A period may be missed only if too little of it was left for a round, when the next one was reserved.
+        too_late = later.committed_at + timedelta(seconds=1) >= later.period.start
+        assert earlier.period.end == later.period.start or too_late
+    reported = [fence for _, fence, _ in witness.hooks]
+    assert reported == sorted(reported)

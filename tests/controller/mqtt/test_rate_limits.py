@@ -1,4 +1,5 @@
 import asyncio
+import json
 import sys
 
 import aiomqtt
@@ -8,10 +9,14 @@ from controller.mqtt.rate_limits import BURST, MUTE_SECONDS, PER_SECOND, RateLim
 from tenant_agent import Logarithmic
 from tests.support.machine import Process, until
 from tests.support.pools import running_pool, write_config
+from tests.support.servers import Mosquitto
 
-# Hand-framed packets, because an MQTT client in Python cannot send this fast. It stops by itself.
+# A round ends as soon as everyone has answered, so a far deadline costs nothing.
+PATIENT = '[schedule]\nlead = "3m"\ndeadline = "2m"\n'
+
+# Hand-framed packets, because an MQTT client in Python cannot send this fast. It ends with the broker.
 FLOOD = """
-import socket, sys, time
+import itertools, socket, sys, time
 
 def packet(kind, body):
     return bytes([kind, len(body)]) + body
@@ -21,7 +26,7 @@ message = packet(0x30, bytes([0, len(topic)]) + topic + b'{"round":"r","sequence
 with socket.create_connection(("127.0.0.1", int(sys.argv[1]))) as broker:
     broker.sendall(packet(0x10, b"\\0\\4MQTT\\4\\2\\0\\0\\0\\0"))
     began = time.monotonic()
-    for tick in range(1, 6001):
+    for tick in itertools.count(1):
         broker.sendall(message * 100)
         print(tick, flush=True)
         time.sleep(max(began + tick / 100 - time.monotonic(), 0))
@@ -45,37 +50,61 @@ def test_replies_that_were_asked_for_are_free():
         assert throttle.admits("busy", 200_000, 0)
 
 
+@pytest.fixture
+def timeless_limits(monkeypatch):
+    """Time neither refills an allowance nor ends a muting, so only the count of messages matters."""
+    monkeypatch.setattr("controller.mqtt.rate_limits.PER_SECOND", 0)
+    monkeypatch.setattr("controller.mqtt.rate_limits.MUTE_SECONDS", 86_400)
+
+
+@pytest.mark.usefixtures("timeless_limits")
 @pytest.mark.parametrize("flooder", ["loud", "stranger"])
-async def test_100_honest_tenants_converge_under_10000_messages_a_second(tmp_path, mosquitto, flooder):
-    honest, played = [f"t{number}" for number in range(100)], []
-    async with running_pool(write_config(tmp_path, tenants=[*honest, "loud"], broker=mosquitto.url)) as pool:
-        for name in honest:
-            await pool.join(name, {name: Logarithmic(0.5)})
-        topic = f"bandmarket/v1/default/agent/{flooder}/reply"
-        with Process(tmp_path / "flood.log", sys.executable, "-c", FLOOD, mosquitto.port, topic) as flood:
-            await until(lambda: flood.output)
-            while flood.output.count("\n") < 200:
+async def test_100_honest_tenants_converge_while_a_flood_stays_in_the_broker(tmp_path, flooder):
+    def batches_sent():
+        return flood.output.count("\n")
+
+    honest = [f"t{number}" for number in range(100)]
+    # With a bounded queue, what the broker drops would depend on how fast the controller reads.
+    with Mosquitto(tmp_path, "allow_anonymous true\nmax_queued_messages 0\nlog_type unsubscribe") as broker:
+        path = write_config(tmp_path, tenants=[*honest, "loud"], broker=broker.url, extra=PATIENT)
+        async with running_pool(path) as pool:
+            for name in honest:
+                await pool.join(name, {name: Logarithmic(0.5)})
+            topic = f"bandmarket/v1/default/agent/{flooder}/reply"
+            with Process(tmp_path / "flood.log", sys.executable, "-c", FLOOD, broker.port, topic) as flood:
+                await until(batches_sent)
+                played = [await pool.play()]
+                await until(lambda: "agent/+/reply" in broker.process.output)  # the wildcard is given up
+                played.append(await pool.play())  # its replies queue behind the last of the flood that got through
+                dropped, sent = pool.metric("messages_dropped_total", reason="flood"), batches_sent()
+                await until(lambda: batches_sent() > sent + 20)
                 played.append(await pool.play())
-        flooded = pool.metric("messages_dropped_total", reason="flood")
+            assert pool.metric("messages_dropped_total", reason="flood") == dropped > 0
     assert {reservation.summary.status for reservation in played} == {"converged"}
     assert all(reservation.answered[:100].all() for reservation in played)
-    assert 0 < flooded < 15_000  # the rest never left the broker
 
 
+@pytest.mark.usefixtures("timeless_limits")
 async def test_an_agent_cannot_have_its_grants_sent_over_and_over(tmp_path, mosquitto):
+    async def next_grant():
+        message = await asyncio.wait_for(anext(client.messages), 30)
+        return json.loads(message.payload)
+
     topic = "bandmarket/v1/default/agent/acme"
     async with (
-        running_pool(write_config(tmp_path, broker=mosquitto.url)) as pool,
+        running_pool(write_config(tmp_path, broker=mosquitto.url, extra=PATIENT)) as pool,
         aiomqtt.Client("127.0.0.1", mosquitto.port) as client,
     ):
         await pool.join("bolt")
-        await pool.play()
-        await pool.leader.gateway.connection.flush()
         await client.subscribe(f"{topic}/grant")
+        await pool.play()
+        first = await next_grant()
         for instance in range(BURST // 2):
             await client.publish(f"{topic}/presence", f'{{"online": true, "instance": "{instance}"}}')
-        await asyncio.sleep(0.5)
-        await pool.leader.gateway.connection.flush()
-        grants = len(client.messages)
-        assert list(pool.leader.gateway.online) == ["bolt"]
-    assert 10 < grants < 100
+        await until(lambda: pool.metric("messages_dropped_total", reason="flood"))
+        await pool.play()  # the next period's grant marks the end of the repeats
+        repeats = 0
+        while await next_grant() == first:
+            repeats += 1
+        assert pool.metric("agents_online") == 1
+    assert repeats == 39  # each presence costs a little over 25 of the 1,000 units
