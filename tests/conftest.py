@@ -1,7 +1,9 @@
 import asyncio
+import contextlib
 import os
 
 import pytest
+import pytest_asyncio
 from hypothesis import settings
 
 from tests.support.postgres import running_postgres
@@ -39,8 +41,37 @@ def ledger_url(request, tmp_path):
     return request.getfixturevalue("postgres").new_database()
 
 
-@pytest.fixture
-async def no_leaked_tasks():
+@pytest.fixture(autouse=True)
+def no_leaked_tasks(request):
+    """Fails an asynchronous test that leaves a task running.
+
+    An automatic fixture is set up before the test's own, so it is torn down after them.
+    """
+    if pytest_asyncio.is_async_test(request.node):
+        loop_scope = request.node.get_closest_marker("asyncio").kwargs.get("loop_scope", "function")
+        request.getfixturevalue(f"watched_{loop_scope}_loop")
+
+
+@contextlib.asynccontextmanager
+async def tasks_end():
+    # On a module's loop, its wider fixtures (a browser) have tasks that rightly outlive the test.
+    earlier = asyncio.all_tasks()
     yield
-    await asyncio.sleep(0.05)
-    assert asyncio.all_tasks() == {asyncio.current_task()}
+    # A task that was just cancelled, or whose socket was just closed, needs some turns of the loop to end.
+    left = asyncio.all_tasks() - earlier - {asyncio.current_task()}
+    if left:
+        await asyncio.wait(left, timeout=2)
+    leaked = asyncio.all_tasks() - earlier - {asyncio.current_task()}
+    assert not leaked, f"the test left tasks running: {leaked}"
+
+
+@pytest_asyncio.fixture(loop_scope="function")
+async def watched_function_loop():
+    async with tasks_end():
+        yield
+
+
+@pytest_asyncio.fixture(loop_scope="module")
+async def watched_module_loop():
+    async with tasks_end():
+        yield

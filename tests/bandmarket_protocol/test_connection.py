@@ -75,7 +75,6 @@ def idle_connection(url):
     )
 
 
-@pytest.mark.usefixtures("no_leaked_tasks")
 async def test_a_connection_ends_whole_at_whichever_turn_of_the_loop_it_is_cancelled(mosquitto):
     for turns in itertools.count():
         connection = idle_connection(mosquitto.url)
@@ -91,7 +90,6 @@ async def test_a_connection_ends_whole_at_whichever_turn_of_the_loop_it_is_cance
             break
 
 
-@pytest.mark.usefixtures("no_leaked_tasks")
 async def test_a_connection_that_the_broker_never_accepts_is_closed(monkeypatch):
     monkeypatch.setattr("bandmarket_protocol.connection.CONNECT_SECONDS", 0.2)
     heard = []

@@ -8,8 +8,6 @@ from bandmarket_runtime.process import background
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 
 async def test_a_lease_holds_only_within_its_period(tmp_path, mosquitto):
     async with running_pool(write_config(tmp_path, broker=mosquitto.url)) as pool:

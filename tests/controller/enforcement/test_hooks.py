@@ -10,8 +10,6 @@ from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 from tests.support.web import web_server
 
-pytestmark = pytest.mark.usefixtures("no_leaked_tasks")
-
 
 def webhook(folder, url):
     (folder / "secret").write_text("whsec_" + base64.b64encode(b"the key").decode() + "\n")

@@ -9,7 +9,6 @@ from controller.mqtt.embedded_broker import embedded_broker
 CONNECT = b"\x10\x0d\0\4MQTT\4\2\0\0\0\1a"
 
 
-@pytest.mark.usefixtures("no_leaked_tasks")
 @pytest.mark.parametrize("greeting", [CONNECT, b""], ids=["connecting", "silent"])
 async def test_it_stops_and_hangs_up_at_whichever_point_a_new_client_has_reached(greeting):
     for turns in range(20):
