@@ -1,7 +1,7 @@
 """Real controllers are killed and paused, while agents take part and a witness notes all that is announced.
 
-KILLS=50 makes the full run. The processes keep real time, so a busy machine may miss a period or change its leader
-unasked. The tests wait for events, and assert only what holds then too.
+KILLS=50 makes the full run. The processes keep real time, so a busy machine may be slow to take over, or change its
+leader unasked. The tests wait for events, and allow for both.
 """
 
 import asyncio
@@ -178,8 +178,8 @@ async def test_the_standby_takes_over_and_skips_no_period_when_the_leader_is_pau
     assert first_fence < second_fence <= fence_when_killed < last_fence
     summaries = check_record(ledger_url, witness, a.output + b.output)
     for earlier, later in itertools.pairwise(summaries):
-        # A period may be missed only if too little of it was left for a round, when the next one was reserved.
+        # Only a takeover may miss a period, and only if it left too little of that period for a round.
         too_late = later.committed_at + timedelta(seconds=1) >= later.period.start
-        assert earlier.period.end == later.period.start or too_late
+        assert earlier.period.end == later.period.start or (earlier.fence < later.fence and too_late)
     reported = [fence for _, fence, _ in witness.hooks]
     assert reported == sorted(reported)
