@@ -43,4 +43,4 @@ class SlowAgent(AgentCore):
 
 if __name__ == "__main__":
     logs.configure(level=logging.ERROR)
-    process.run(fleet.serve(SlowAgent))  # type: ignore[arg-type]  # it has every method of Agent
+    process.run(fleet.serve(SlowAgent))

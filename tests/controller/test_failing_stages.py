@@ -43,9 +43,9 @@ async def probe(pool, route):
 
 async def test_a_forecast_that_raises_is_replaced_by_the_last_one_until_it_works_again(pool):
     for _ in range(5):  # so that the last forecast differs from one without history
-        reports = pool.leader.meter.reports
+        reports = pool.leader.observer.reports.count
         pool.acme.report({"acme": 10})
-        await until(lambda: pool.leader.meter.reports > reports)  # noqa: B023
+        await until(lambda: pool.leader.observer.reports.count > reports)  # noqa: B023
         before = await pool.play()
     assert before.mean_mbps[0] < 50
 

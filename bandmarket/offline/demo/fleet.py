@@ -17,7 +17,7 @@ import msgspec
 from bandmarket_protocol.messages import MAX_PAYLOAD_BYTES
 from bandmarket_runtime import logs, process
 from bandmarket_runtime.errors import UserError
-from tenant_agent import Agent
+from tenant_agent.core import AgentCore
 from tenant_agent.utilities import BuiltIn
 
 COMMAND = (sys.executable, "-P", "-m", "bandmarket.offline.demo.fleet")
@@ -74,7 +74,7 @@ async def _watch(child: asyncio.subprocess.Process) -> None:
     raise UserError(f"the agents' process ended early, with status {await child.wait()}")
 
 
-async def serve(kind: type[Agent] = Agent) -> None:
+async def serve(kind: type[AgentCore] = AgentCore) -> None:
     """The child's side: run the agents until standard input closes."""
     lines = asyncio.StreamReader(limit=MAX_PAYLOAD_BYTES)
     await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), sys.stdin)
