@@ -8,6 +8,7 @@ import asyncio
 import logging
 import secrets
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
@@ -79,8 +80,9 @@ class _Driver:
                     await self._step()
         except TimeoutError:
             pass
-        except Exception:  # the period needs its reservation all the same
+        except Exception as error:  # the period needs its reservation all the same
             log.exception("the round failed, and ends with its best decision so far")
+            return replace(self._round.conclusion(), reason=f"the round failed ({error}); took the best so far")
         return self._round.outcome or self._round.conclusion()
 
     def _note(self, event: Callable[[float], None]) -> None:

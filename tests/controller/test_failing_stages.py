@@ -76,7 +76,6 @@ async def test_a_round_that_raises_holds_the_last_portions_and_the_next_one_conv
     assert pool.metric("rounds_total", status="converged") == 2
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason='the reason blames the tenants: "no tenant answered"')
 async def test_the_reason_says_that_the_round_raised(pool):
     during = await play_broken(pool, Negotiation, "hear")
     assert "the sums went wrong" in during.summary.reason
