@@ -46,7 +46,7 @@ async def negotiate(
         deadline=seconds,
         expires_at=now + deadline,
     )
-    driver = _Driver(round_, gateway.send_quote, len(roster.tenants), seconds)
+    driver = RoundDriver(round_, gateway.send_quote, len(roster.tenants), seconds)
     try:
         with gateway.listening(driver):
             return await driver.run()
@@ -55,7 +55,7 @@ async def negotiate(
             count_dropped(reason, count)
 
 
-class _Driver:
+class RoundDriver:
     """Queues what the gateway hears, and hands it to the round between two of its steps, never during one."""
 
     def __init__(self, round_: Round, send: Callable[[str, Quote], None], tenants: int, deadline: float) -> None:

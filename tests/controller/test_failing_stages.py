@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from bandmarket_runtime.process import background
-from controller.round.driver import LiveRound
+from controller.round.driver import RoundDriver
 from forecasting.forecaster import Forecaster
 from pricing.negotiation import Negotiation
 from tenant_agent import Fixed
@@ -88,12 +88,12 @@ async def test_a_period_is_reserved_even_if_every_repricing_raises(pool):
 
 
 async def test_healthz_fails_while_a_cycle_is_stuck_and_passes_once_it_ends(pool, monkeypatch):
-    stuck, released, run_round = asyncio.Event(), asyncio.Event(), LiveRound.run
+    stuck, released, run_round = asyncio.Event(), asyncio.Event(), RoundDriver.run
 
-    async def hang(live_round):
+    async def hang(driver):
         stuck.set()
         await released.wait()
-        return await run_round(live_round)
+        return await run_round(driver)
 
     def skip(seconds):
         """Liveness is judged on the loop's clock."""
@@ -101,7 +101,7 @@ async def test_healthz_fails_while_a_cycle_is_stuck_and_passes_once_it_ends(pool
         clock = loop.time
         monkeypatch.setattr(loop, "time", lambda: clock() + seconds)
 
-    monkeypatch.setattr(LiveRound, "run", hang)
+    monkeypatch.setattr(RoundDriver, "run", hang)
     async with background(cycles=pool.leader.run()):
         await until(stuck.is_set)
         skip(600)  # one period between two cycles is normal

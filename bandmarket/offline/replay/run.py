@@ -1,4 +1,4 @@
-"""ReplayedPeriod the daemon's own forecast and round through a trace. Nothing here looks ahead."""
+"""Step the daemon's own forecast and round through a trace. Nothing here looks ahead."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
