@@ -9,7 +9,7 @@ demo: $(VENV)/.product
 	$(BIN)/bandmarket demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --quiet
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --quiet
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -44,6 +44,7 @@ class Agent:
         """What is guaranteed to this tenant right now, if anything."""
         return self._core.lease(tenant)
 
-    def leases(self) -> AsyncIterator[dict[str, Lease]]:
+    async def leases(self) -> AsyncIterator[dict[str, Lease]]:
         """The leases in force, now and each time that they change. Empty means that there are none."""
-        return self._core.leases()
+        async for leases in self._core.leases():
+            yield leases
