@@ -9,7 +9,7 @@ from tests.support.machine import ROOT, Process, wait_for
 from tests.support.pools import FAST, run_controller, write_config
 
 # Each environment takes a minute to install, so one worker runs all these tests.
-pytestmark = pytest.mark.xdist_group("install")
+pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(600)]
 
 SOURCES = (
     "bandmarket",
