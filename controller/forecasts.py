@@ -19,6 +19,8 @@ import numpy as np
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.logs import Outage
 from controller.ledger.store import Ledger
+from controller.model.delivery import Known
+from controller.model.demand import Demand
 from controller.model.period import Period
 from controller.model.roster import realign
 from controller.model.rules import PoolRules
@@ -60,6 +62,15 @@ class Forecasts:
             await self._worker.run(self._forecaster.save, seconds)
 
 
+def learn(forecaster: Forecaster, demand: Demand, portions: Array | None, expected: Array) -> None:
+    """Teach the forecaster one period. The demand's tenants must be in the forecaster's order."""
+    mbps = demand.mbps(peak=forecaster.settings.peak)
+    lower_bounds = demand.known == Known.LOWER_BOUND
+    # A new tenant's forecast is its expected demand, and a lower bound must not take that down either.
+    mbps = np.where(lower_bounds & forecaster.never_measured & (mbps < expected), np.nan, mbps)
+    forecaster.observe(demand.period.index, mbps, portions, lower_bounds)
+
+
 def _without_history(rules: PoolRules) -> Forecast:
     return Forecast.without_history(rules.expected_mbps, rules.settings.pool.epsilon)
 
@@ -82,14 +93,14 @@ class LedgerForecaster:
         running = period.shifted(-1)
         if self._learnt_until is None or self._learnt_until > running.start:
             self._learnt_until = self._start_over(running)
-        for finished, demand, portions in self._history(self._learnt_until, running.start):
-            self._forecaster.observe(finished.index, demand, portions)
-            self._learnt_until, self._unsaved = finished.end, self._unsaved + 1
+        for demand, portions in self._history(self._learnt_until, running.start):
+            learn(self._forecaster, demand, portions, self._rules.expected_mbps)
+            self._learnt_until, self._unsaved = demand.period.end, self._unsaved + 1
         self._keep_fitted(running.index)
 
         ahead = state.rearranged(self._forecaster, self._tenants, self._tenants)
-        for _, demand, portions in self._history(running.start, running.end):
-            ahead.observe(running.index, demand, portions)
+        for demand, portions in self._history(running.start, running.end):
+            learn(ahead, demand, portions, self._rules.expected_mbps)
         return ahead.forecast(period.index, self._rules.expected_mbps)
 
     def save(self) -> None:
@@ -124,8 +135,8 @@ class LedgerForecaster:
         latest = self._ledger.last_measured(running.length, before=running.start) or running
         return latest.end - self._rules.settings.forecast.history
 
-    def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Period, Array, Array | None]]:
-        """Each measured period with its demand, and the portions that were guaranteed in it."""
+    def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Demand, Array | None]]:
+        """Each measured period's demand, and the portions that were guaranteed in it."""
         reservations = self._ledger.reservations(since, until)
         reservation = next(reservations, None)
         for demand in self._ledger.demand(self._rules.settings.schedule.period, since, until):
@@ -134,8 +145,7 @@ class LedgerForecaster:
             portions = None
             if reservation and reservation.summary.period == demand.period:
                 portions = realign(reservation.portions, reservation.tenants, self._tenants, 0)
-            mbps = demand.mbps(peak=self._rules.forecast_settings.peak)
-            yield demand.period, realign(mbps, demand.tenants, self._tenants), portions
+            yield demand.onto(self._tenants), portions
 
     def _keep_fitted(self, period: int) -> None:
         """Take the parameters of a fit that has ended, and start the next fit when it is due."""

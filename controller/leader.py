@@ -75,7 +75,7 @@ class Leader:
             try:
                 yield
             finally:
-                await self.observer.store_reports()
+                await self.observer.store()
                 await self.gateway.sign_off()
 
     async def run(self) -> None:

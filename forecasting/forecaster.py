@@ -92,10 +92,14 @@ class Forecaster:
         self.fitted_at = np.float64(-np.inf)
         self._prediction: _Prediction | None = None
 
+    @property
+    def never_measured(self) -> Mask:
+        return np.asarray(self.tenants.sample_filter.age == 0)
+
     def forecast(self, period: int, expected: Array) -> Forecast:
         """`expected` stands in for tenants that have never been measured."""
         prediction, sample_filter = self._predict(period), self.tenants.sample_filter
-        unknown = sample_filter.age == 0
+        unknown = self.never_measured
         mean = np.where(
             prediction.fresh, prediction.mean, np.where(unknown, expected, self.tenants.model.usual(period))
         )
@@ -113,12 +117,24 @@ class Forecaster:
         )
         return Forecast(mean, factors, prediction.diagonal, prediction.theta, self._basis(prediction.fresh))
 
-    def observe(self, period: int, demand: Array, portions: Array | None = None) -> None:
-        """Learn from a period's demand, and the portions that were guaranteed in it. None means all."""
+    def observe(
+        self, period: int, demand: Array, portions: Array | None = None, lower_bounds: Mask | None = None
+    ) -> None:
+        """Learn from a period's demand, and the portions that were guaranteed in it. None means all.
+
+        `lower_bounds` marks the tenants that were throttled, and wanted at least their `demand`.
+        """
         prediction, tenants = self._predict(period), self.tenants
         self._prediction = None
         limit = self.error_scale.limit(float(prediction.mean.sum()))
-        sample = tenants.sample_filter.take(period, demand, prediction.mean, limit)
+        held = np.zeros(len(demand), dtype=bool)
+        if lower_bounds is not None and lower_bounds.any():
+            # A bound below what we expected says nothing new, so the tenant stays where it was. It may rise with its
+            # forecast, but only to its usual level: a forecast that fed on itself could drift without end.
+            expected = np.maximum(tenants.sample_filter.last, np.minimum(prediction.mean, tenants.model.usual(period)))
+            held = lower_bounds & (demand < expected)
+            demand = np.where(held, expected, demand)
+        sample = tenants.sample_filter.take(period, demand, prediction.mean, limit, held)
         guaranteed = np.where(sample.scored, 1.0 if portions is None else portions, 0)
         deviation = _deviation(prediction.factors, prediction.diagonal, guaranteed)
         if deviation > 0:

@@ -52,11 +52,14 @@ class SampleFilter:
         """The tenants that were measured recently enough to be predicted."""
         return np.asarray(period - self.last_measured <= 1 + self.STALE_PERIODS)
 
-    def take(self, period: int, demand: Array, predicted: Array, limit: float) -> Sample:
-        """A sample more than `limit` above its prediction counts only as far as the one before confirms it."""
+    def take(self, period: int, demand: Array, predicted: Array, limit: float, held: Mask) -> Sample:
+        """A sample more than `limit` above its prediction counts only as far as the one before confirms it.
+
+        The demand of `held` tenants is our own guess. It keeps them fresh, but has no error to learn from.
+        """
         measured = np.isfinite(demand)
         raw = np.where(measured, demand, self.last_raw)
-        first, scored = measured & (self.age == 0), measured & self.fresh(period)
+        first, scored = measured & (self.age == 0), measured & self.fresh(period) & ~held
         capped = np.where(scored, np.minimum(raw, np.maximum(predicted + limit, self.last_raw)), raw)
         mbps = np.where(measured, capped, self.last)
         sample = Sample(mbps, first, scored, (mbps - predicted) * scored, limit, self.age)

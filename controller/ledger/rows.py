@@ -3,18 +3,21 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
 
-from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.ledger import schema
+from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.period import Period, from_ms, to_ms
 from controller.model.reservation import Reservation, Summary
+from controller.model.shaper_totals import ShaperTotals
 
-_RESERVATION_COLUMNS = ("portions", "prices", "mean_mbps", "sd_mbps", "silent_periods", "basis")
+_RESERVATION_COLUMNS = ("portions", "prices", "mean_mbps", "sd_mbps", "silent_periods", "basis", "rates_mbps")
 _CONVERTED = ("period", "gaps", "committed_at")
 _PLAIN = tuple(field.name for field in dataclasses.fields(Summary) if field.name not in _CONVERTED)
 _ROSTERS_CACHED = 8
@@ -42,19 +45,29 @@ class Rows:
 
     def to_reservation(self, connection: sa.Connection, row: Row) -> Reservation:
         tenants = self._roster(connection, row.roster)
-        columns = dict(zip(_RESERVATION_COLUMNS, _unpack(row.columns, "<f8", len(tenants)), strict=True))
-        return Reservation(summary=to_summary(row), tenants=tenants, **columns)
+        summary, stored = to_summary(row), _unpack(row.columns, "<f8", len(tenants))
+        columns = dict(zip(_RESERVATION_COLUMNS, stored, strict=False))
+        if "rates_mbps" not in columns:
+            columns["rates_mbps"] = _rates_of_schema_0001(summary, columns)
+        return Reservation(summary=summary, tenants=tenants, **columns)
 
     def from_demand(self, connection: sa.Connection, demand: Demand) -> dict[str, Any]:
+        columns = [demand.mean, demand.peak, demand.samples]
+        if demand.throttled_samples.any():
+            columns += [demand.throttled_samples, demand.throttled_sum]
         return {
             "roster": self._store_roster(connection, demand.tenants),
-            "columns": _pack([demand.mean, demand.peak, demand.samples], "<f4"),
+            "columns": _pack(columns, "<f4"),
+            "shaper": _pack(demand.shaper.columns(), "<f4") if demand.shaper else None,
         }
 
     def to_demand(self, connection: sa.Connection, row: Row) -> Demand:
         tenants = self._roster(connection, row.roster)
         period = Period(from_ms(row.period_start), from_ms(row.period_start + row.period_length))
-        return Demand(period, tenants, *_unpack(row.columns, "<f4", len(tenants)))
+        mean, peak, samples, *throttled = _unpack(row.columns, "<f4", len(tenants))
+        throttled_samples, throttled_sum = throttled or np.zeros((2, len(tenants)))
+        shaper = ShaperTotals.from_columns(_unpack(row.shaper, "<f4", len(tenants))) if row.shaper else None
+        return Demand(period, tenants, mean, peak, samples, throttled_samples, throttled_sum, shaper)
 
     def _store_roster(self, connection: sa.Connection, tenants: tuple[str, ...]) -> str:
         digest = hashlib.sha256("\n".join(tenants).encode()).hexdigest()[:32]
@@ -83,7 +96,32 @@ def to_summary(row: Row) -> Summary:
     )
 
 
-def _pack(columns: list[Array], dtype: str) -> bytes:
+def from_delivery(delivery: Delivery) -> dict[str, Any]:
+    return {
+        "undelivered_mbps": float(delivery.undelivered.sum()),
+        "short_tenants": int(delivery.short.sum()),
+        "delivery": _pack([delivery.demand, delivery.known, delivery.delivered, delivery.throttled], "<f4"),
+    }
+
+
+def to_delivery(row: Row, reservation: Reservation) -> Delivery:
+    demand, known, delivered, throttled = _unpack(row.delivery, "<f4", len(reservation.tenants))
+    return Delivery(
+        demand=demand,
+        known=known.astype(np.intp),
+        promised=reservation.portions * demand,
+        delivered=delivered,
+        throttled=throttled > 0,
+    )
+
+
+def _rates_of_schema_0001(summary: Summary, columns: dict[str, Array]) -> Array:
+    """The rates that were granted and billed for such a period: K in proportion to what each would reserve alone."""
+    alone = columns["portions"] * (columns["mean_mbps"] + summary.theta * columns["sd_mbps"])
+    return alone * (1 - summary.saving)
+
+
+def _pack(columns: Sequence[Array | Indices | Mask], dtype: str) -> bytes:
     return np.array(columns, dtype=dtype).tobytes()
 
 

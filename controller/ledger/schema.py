@@ -42,8 +42,14 @@ reservations = Table(
     Column("fence", BigInteger, nullable=False),
     Column("committed_at", BigInteger, nullable=False),
     Column("roster", String(32), nullable=False),
-    # little-endian float64, one run per column: portion, price, mean, sd, silent periods, basis
+    # little-endian float64, one run per column: portion, price, mean, sd, silent periods, basis, rate.
+    # A row from schema 0001 has no rate.
     Column("columns", LargeBinary, nullable=False),
+    Column("undelivered_mbps", Double),
+    Column("short_tenants", Integer),
+    # little-endian float32: demand, how it is known, delivered, throttled. It is kept here because it must last as
+    # long as the charges that it explains, and `demand` is pruned sooner.
+    Column("delivery", LargeBinary),
 )
 
 demand = Table(
@@ -53,8 +59,10 @@ demand = Table(
     Column("period_length", BigInteger, primary_key=True),
     Column("period_start", BigInteger, primary_key=True),
     Column("roster", String(32), nullable=False),
-    # little-endian float32, one run per column: mean, peak, samples
+    # little-endian float32, one run per column: mean, peak, samples and, if any was throttled, their number and sum
     Column("columns", LargeBinary, nullable=False),
+    # little-endian float32: the columns of `ShaperTotals`
+    Column("shaper", LargeBinary),
 )
 
 forecasters = Table(

@@ -9,8 +9,9 @@ import sqlalchemy as sa
 
 from controller.ledger import fencing, schema, upkeep
 from controller.ledger.database import Database, LedgerError
-from controller.ledger.rows import Rows, to_summary
+from controller.ledger.rows import Row, Rows, from_delivery, to_delivery, to_summary
 from controller.ledger.settings import LedgerSettings
+from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.period import Period, from_ms, to_ms
 from controller.model.reservation import Reservation, Summary
@@ -51,11 +52,17 @@ class Ledger:
         query = self._select_reservations(since, until)
         return self._paged(query, _reservations.c.period_start, self._rows.to_reservation)
 
+    def deliveries(
+        self, since: datetime | None = None, until: datetime | None = None
+    ) -> Iterator[tuple[Reservation, Delivery | None]]:
+        """The same, each with its record of delivery, or None if nothing was measured in its period."""
+        return self._paged(self._select_reservations(since, until), _reservations.c.period_start, self._with_delivery)
+
     def summaries(
         self, since: datetime | None = None, until: datetime | None = None, last: int | None = None
     ) -> list[Summary]:
         """The same without their tenants, or only the `last` few of them."""
-        light = [column for column in _reservations.c if column.name != "columns"]
+        light = [column for column in _reservations.c if column.name not in ("columns", "delivery")]
         query = self._select_reservations(since, until).with_only_columns(*light)
         with self.database.reading() as connection:
             rows = connection.execute(query.order_by(_reservations.c.period_start.desc()).limit(last)).all()
@@ -124,6 +131,16 @@ class Ledger:
         latest = self._latest(connection, period.end)
         return latest if latest and latest.summary.period.end > period.start else None
 
+    def _with_delivery(self, connection: sa.Connection, row: Row) -> tuple[Reservation, Delivery | None]:
+        reservation = self._rows.to_reservation(connection, row)
+        if row.delivery is not None:
+            return reservation, to_delivery(row, reservation)
+        # A period from schema 0001 has no record, but its demand may still be stored.
+        period = reservation.summary.period
+        query = self._select_demand(period.length, period.end).filter_by(period_start=row.period_start)
+        measured = connection.execute(query).first()
+        return reservation, reservation.delivery(self._rows.to_demand(connection, measured)) if measured else None
+
     def _paged(self, query: sa.Select[Any], start: sa.Column[int], convert: Any) -> Iterator[Any]:
         page = query
         while True:
@@ -169,9 +186,9 @@ class Transaction:
         row = self._connection.execute(query).first()
         return None if row is None else self._rows.to_reservation(self._connection, row)
 
-    def set_realised(self, period: Period, mbps: float | None) -> None:
+    def set_score(self, period: Period, realised_mbps: float | None, delivery: Delivery) -> None:
         update = _reservations.update().filter_by(pool=self._pool, period_start=to_ms(period.start))
-        self._connection.execute(update, {"realised_mbps": mbps})
+        self._connection.execute(update, {"realised_mbps": realised_mbps} | from_delivery(delivery))
 
     def forget_forecaster(self) -> None:
         self._connection.execute(_forecasters.delete().filter_by(pool=self._pool))

@@ -1,53 +1,116 @@
-"""What was measured of the tenants' demand in one period."""
+"""What was measured of the tenants' demand in one period.
 
-from dataclasses import dataclass
+Two kinds of figure can meet here: samples from the *source* (Prometheus, the agents' reports or an import), and the
+totals of our own shaper. The source counts for a tenant that the shaper left alone. For one that it throttled, the
+source shows only what got through, so the shaper's estimate counts. It also fills the source's gaps.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices, Mask
+from controller.model.delivery import Known
 from controller.model.period import Period
 from controller.model.roster import realign
+from controller.model.shaper_totals import ShaperTotals
 
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """Per tenant: the mean and the peak of its samples in Mbit/s, and their number. No samples is not zero."""
+    """Per tenant: the mean and the peak of the source's samples in Mbit/s, and their number. No samples is not zero."""
 
     period: Period
     tenants: tuple[str, ...]
     mean: Array
     peak: Array
     samples: Array
+    throttled_samples: Array
+    """How many of the samples were taken while someone else's shaper throttled the tenant. They are lower bounds."""
+    throttled_sum: Array
+    """Those samples, added up."""
+    shaper: ShaperTotals | None = None
 
     @classmethod
     def unmeasured(cls, period: Period, tenants: tuple[str, ...]) -> Self:
-        mean, peak, samples = np.zeros((3, len(tenants)))
-        return cls(period, tenants, mean, peak, samples)
+        mean, peak, samples, throttled_samples, throttled_sum = np.zeros((5, len(tenants)))
+        return cls(period, tenants, mean, peak, samples, throttled_samples, throttled_sum)
 
     @classmethod
     def measured(cls, period: Period, tenants: tuple[str, ...], mean: Array, peak: Array) -> Self:
         """From finished figures, where NaN is a gap."""
-        return cls(period, tenants, np.nan_to_num(mean), np.nan_to_num(peak), 1.0 - np.isnan(mean))
+        empty = cls.unmeasured(period, tenants)
+        return replace(empty, mean=np.nan_to_num(mean), peak=np.nan_to_num(peak), samples=1.0 - np.isnan(mean))
 
     def mbps(self, *, peak: bool) -> Array:
-        return np.where(self.samples > 0, self.peak if peak else self.mean, np.nan)
+        """NaN where nothing was measured. Where `known` says LOWER_BOUND, the demand may have been higher."""
+        source = np.where(self.samples > 0, self.peak if peak else self.mean, np.nan)
+        return np.where(self._by_shaper, self.shaper.demand(peak=peak), source) if self.shaper else source
 
-    def add(self, rows: Indices, mbps: Array) -> None:
+    def estimated_mbps(self, forecast: Array, *, peak: bool) -> Array:
+        """The same, but a throttled sample of the source counts as at least the tenant's `forecast`."""
+        if peak:
+            raised = np.where(self.throttled_samples > 0, np.maximum(forecast - self.peak, 0), 0)
+        else:
+            raised = np.maximum(self.throttled_samples * forecast - self.throttled_sum, 0) / np.maximum(self.samples, 1)
+        return np.asarray(self.mbps(peak=peak) + np.where(self._by_shaper, 0, raised))
+
+    @property
+    def known(self) -> Indices:
+        """How each tenant's demand is known, as a `Known`."""
+        source = np.select(
+            [self.samples == 0, self.throttled_samples > 0], [Known.UNMEASURED, Known.LOWER_BOUND], Known.MEASURED
+        )
+        return np.where(self._by_shaper, self.shaper.known, source) if self.shaper else source
+
+    @property
+    def throttled(self) -> Mask:
+        by_others = np.asarray(self.throttled_samples > 0)
+        return by_others | self.shaper.throttled if self.shaper else by_others
+
+    @property
+    def delivered(self) -> Array:
+        """Without a shaper of our own, all that the source measured is taken as delivered."""
+        source = np.where(self.samples > 0, self.mean, np.nan)
+        return np.where(np.isnan(self.shaper.delivered), source, self.shaper.delivered) if self.shaper else source
+
+    def add(self, rows: Indices, mbps: Array, throttled: Mask | None = None) -> None:
         """Count one more sample for each of these tenants."""
         self.samples[rows] += 1
         self.mean[rows] += (mbps - self.mean[rows]) / self.samples[rows]
         self.peak[rows] = np.maximum(self.peak[rows], mbps)
+        if throttled is not None:
+            self.throttled_samples[rows] += throttled
+            self.throttled_sum[rows] += throttled * mbps
 
     def joined(self, newer: Self, *, replace: bool) -> Self:
-        """Both sets of samples; or, with `replace`, only the newer ones for the tenants that have some."""
+        """Both sets of samples; or, with `replace`, only the newer ones for the tenants that have some.
+
+        The shaper's totals always add up.
+        """
         tenants = self.tenants if self.tenants == newer.tenants else tuple(dict.fromkeys(newer.tenants + self.tenants))
         old, new = self.onto(tenants), newer.onto(tenants)
-        kept = old.samples * (new.samples == 0) if replace else old.samples
-        samples = kept + new.samples
-        mean = (kept * old.mean + new.samples * new.mean) / np.maximum(samples, 1)
-        return type(self)(self.period, tenants, mean, np.maximum(old.peak * (kept > 0), new.peak), samples)
+        kept = (old.samples > 0) & (new.samples == 0) if replace else old.samples > 0
+        samples = kept * old.samples + new.samples
+        return type(self)(
+            self.period,
+            tenants,
+            mean=(kept * old.samples * old.mean + new.samples * new.mean) / np.maximum(samples, 1),
+            peak=np.maximum(kept * old.peak, new.peak),
+            samples=samples,
+            throttled_samples=kept * old.throttled_samples + new.throttled_samples,
+            throttled_sum=kept * old.throttled_sum + new.throttled_sum,
+            shaper=old.shaper.joined(new.shaper) if old.shaper and new.shaper else old.shaper or new.shaper,
+        )
 
     def onto(self, tenants: tuple[str, ...]) -> Self:
-        columns = (realign(column, self.tenants, tenants, 0) for column in (self.mean, self.peak, self.samples))
-        return type(self)(self.period, tenants, *columns)
+        columns = (self.mean, self.peak, self.samples, self.throttled_samples, self.throttled_sum)
+        mean, peak, samples, throttled, throttled_sum = (realign(each, self.tenants, tenants, 0) for each in columns)
+        shaper = self.shaper.onto(self.tenants, tenants) if self.shaper else None
+        return type(self)(self.period, tenants, mean, peak, samples, throttled, throttled_sum, shaper)
+
+    @property
+    def _by_shaper(self) -> Mask:
+        """The tenants for which the shaper's figure counts."""
+        return self.shaper.throttled | (self.samples == 0) if self.shaper else np.zeros(len(self.tenants), dtype=bool)

@@ -11,8 +11,9 @@ import numpy as np
 
 from bandmarket_protocol.messages import Grant, Status
 from bandmarket_runtime.arrays import Array, Indices, Mask
+from controller.model.delivery import Delivery
+from controller.model.demand import Demand
 from controller.model.period import Period, iso
-from controller.model.roster import realign
 from forecasting.forecast import Basis
 
 BASIS_NAMES = np.array([basis.name.lower() for basis in Basis])
@@ -32,7 +33,10 @@ class Summary:
     forecast_mbps: float
     """μᵀx, the guaranteed demand that was expected."""
     realised_mbps: float | None = None
-    """The guaranteed demand that came, once any of it has been measured."""
+    """The guaranteed demand that came, once any of it has been measured. Throttled demand counts as estimated."""
+    undelivered_mbps: float | None = None
+    """How much of that was promised to throttled tenants, and not delivered."""
+    short_tenants: int | None = None
     unit_cost: float
     epsilon: float
     theta: float
@@ -61,11 +65,12 @@ class Summary:
     def to_json(self) -> dict[str, Any]:
         plain = ("status", "method", "reserved_mbps", "unpooled_mbps", "theta", "gap", "exchanges")
         more = ("round_seconds", "reason", "fence", "scarcity_price", "forecast_mbps", "realised_mbps")
+        delivery = ("undelivered_mbps", "short_tenants")
         return {
             "pool": self.pool,
             "period_start": iso(self.period.start),
             "period_end": iso(self.period.end),
-        } | {name: getattr(self, name) for name in plain + more}
+        } | {name: getattr(self, name) for name in plain + more + delivery}
 
     def sentence(self) -> str:
         gap = "none" if self.gap is None else f"{self.gap:.1e}"
@@ -89,6 +94,8 @@ class Reservation:
     """Periods since each tenant last answered: 0 if it did in this one, infinite if it never has."""
     basis: Array
     """What each tenant's forecast rested on, as a `Basis`."""
+    rates_mbps: Array
+    """Each tenant's part of K; see `committed_rates`."""
 
     @cached_property
     def answered(self) -> Mask:
@@ -108,21 +115,28 @@ class Reservation:
         """What each tenant would have had to reserve for its portion without the pool."""
         return self.portions * (self.mean_mbps + self.summary.theta * self.sd_mbps)
 
-    @cached_property
-    def rates_mbps(self) -> Array:
-        """K divided among the tenants, in proportion to what each would reserve alone."""
-        return self.alone_mbps * (1 - self.summary.saving)
-
     def tenants_by_basis(self) -> dict[str, int]:
         counts = np.bincount(self.basis.astype(int), minlength=len(BASIS_NAMES))
         return dict(zip(BASIS_NAMES.tolist(), counts.tolist(), strict=True))
 
-    def realised(self, tenants: tuple[str, ...], demand: Array) -> float | None:
+    def realised(self, demand: Demand, *, peak: bool) -> float | None:
         """Σ xᵢDᵢ. A tenant that was not measured counts with its forecast."""
-        demand = realign(demand, tenants, self.tenants)
-        if np.isnan(demand).all():
+        mbps = demand.onto(self.tenants).estimated_mbps(self.mean_mbps, peak=peak)
+        if np.isnan(mbps).all():
             return None
-        return float(self.portions @ np.where(np.isnan(demand), self.mean_mbps, demand))
+        return float(self.portions @ np.where(np.isnan(mbps), self.mean_mbps, mbps))
+
+    def delivery(self, demand: Demand) -> Delivery:
+        """What the tenants wanted, were promised and received, given what was measured in this period."""
+        demand = demand.onto(self.tenants)
+        mbps = demand.estimated_mbps(self.mean_mbps, peak=False)
+        return Delivery(
+            demand=mbps,
+            known=demand.known,
+            promised=self.portions * mbps,
+            delivered=demand.delivered,
+            throttled=demand.throttled,
+        )
 
     def grant(self, rows: Indices) -> Grant:
         return Grant(
@@ -182,3 +196,10 @@ class RecentReservations:
     def add(self, reservation: Reservation) -> None:
         before = self.of(reservation.summary.period.shifted(-1))
         self._kept = (before, reservation) if before else (reservation,)
+
+
+def committed_rates(portions: Array, mean_mbps: Array, sd_mbps: Array, reserved_mbps: float) -> Array:
+    """K divided among the tenants: each gets x·μ, and a share of the margin in proportion to its x·σ."""
+    expected, spread = portions * mean_mbps, portions * sd_mbps
+    margin = max(reserved_mbps - float(expected.sum()), 0)
+    return expected + margin * spread / spread.sum() if spread.any() else expected

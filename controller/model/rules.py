@@ -12,7 +12,7 @@ import numpy as np
 from bandmarket_protocol.messages import Status
 from bandmarket_runtime.arrays import Array
 from controller.model.period import Period
-from controller.model.reservation import Reservation, Summary, proven
+from controller.model.reservation import Reservation, Summary, committed_rates, proven
 from controller.model.roster import Roster, realign
 from controller.model.settings import PoolSettings
 from forecasting.forecast import Forecast
@@ -50,6 +50,7 @@ class PoolRules:
         tenants = settings.tenants
         self.roster = Roster([t.id for t in tenants], [t.agent_id for t in tenants])
         self.expected_mbps = np.array([t.expected_mbps for t in tenants], dtype=float)
+        self.max_mbps = np.array([math.inf if t.max_mbps is None else t.max_mbps for t in tenants], dtype=float)
         self._default_portions = np.array([t.held_portion for t in tenants], dtype=float)
         self._lower = np.array([t.min_portion for t in tenants], dtype=float)
         self._upper = np.array([t.max_portion for t in tenants], dtype=float)
@@ -114,6 +115,7 @@ class PoolRules:
             prices=decision.prices,
             mean_mbps=cost.mean,
             sd_mbps=cost.sd,
+            rates_mbps=committed_rates(decision.portions, cost.mean, cost.sd, decision.reserved_mbps),
             basis=forecast.basis.astype(float),
             silent_periods=np.where(decision.answered, 0, self._silence(period, previous)),
         )

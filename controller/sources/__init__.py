@@ -1,5 +1,5 @@
 """The stage *observe*: where measured demand comes from.
 
 `observer` chooses between the agents' `reports` and `prometheus`. Each passes its samples through `limits`, and
-`recording` stores them.
+`recording` stores them. Reports, and the samples of our own shaper, wait in `unstored` until then.
 """

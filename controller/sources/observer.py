@@ -7,17 +7,20 @@ from bandmarket_protocol.messages import Usage
 from controller.ledger.client import FAILURES, LedgerClient
 from controller.ledger.store import Ledger
 from controller.model.rules import PoolRules
+from controller.model.shaper_totals import ShaperSample
 from controller.sources.limits import SampleLimits
 from controller.sources.prometheus import Prometheus
 from controller.sources.recording import record_demand
 from controller.sources.reports import AgentReports
 from controller.sources.settings import PrometheusSettings
+from controller.sources.unstored import UnstoredDemand
 
 
 class Observer:
-    """Owns the sources of demand. The cycle calls `observe`, and the gateway hands over the agents' reports.
+    """Owns the sources of demand. The cycle calls `observe`.
 
-    With a `[prometheus]` table the provider does the measuring, and reports are ignored.
+    The gateway hands over the agents' reports, and the shaper its samples. With
+    a `[prometheus]` table the provider does the measuring, and reports are ignored.
     """
 
     def __init__(
@@ -34,7 +37,8 @@ class Observer:
         self._count_screened = count_screened
         self._now = now
         self._configure(rules, prometheus)
-        self.reports = AgentReports(rules.roster, self._limits, rules.settings.schedule.period)
+        self.unstored = UnstoredDemand(rules.settings.schedule.period)
+        self.reports = AgentReports(rules.roster, self._limits, self.unstored)
 
     @property
     def problem(self) -> str | None:
@@ -53,20 +57,23 @@ class Observer:
         """Returns why all or part of the report was dropped, if it was."""
         return None if self._prometheus else self.reports.record(agent, usage, self._now())
 
+    def take_shaper_sample(self, sample: ShaperSample) -> None:
+        """The sample's interval has just ended."""
+        self.unstored.add_shaper_sample(sample, self._now())
+
     async def observe(self, seconds: float) -> None:
         """Bring the ledger's demand up to now. What takes longer than `seconds` is there for a later cycle."""
         if self._prometheus:
             await self._prometheus.catch_up(seconds)
-        else:
-            await self.store_reports()
+        await self.store()
 
-    async def store_reports(self) -> None:
-        demands, peak = self.reports.take(), self._rules.forecast_settings.peak
+    async def store(self) -> None:
+        demands, peak = self.unstored.take(), self._rules.forecast_settings.peak
         if demands:
             try:
                 await self._client.call(lambda ledger: record_demand(ledger, demands, peak=peak))
             except FAILURES:
-                self.reports.put_back(demands)
+                self.unstored.put_back(demands)
 
     def _configure(self, rules: PoolRules, prometheus: PrometheusSettings | None) -> None:
         self._rules = rules

@@ -9,6 +9,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Annotated
 
@@ -155,7 +156,12 @@ class Prometheus:
         samples = (np.bincount(cells, minlength=totals.size).reshape(shape) > 0).sum(axis=1).astype(float)
         means, peaks = totals.sum(axis=1) / np.maximum(samples, 1), totals.max(axis=1).astype(float)
         return [
-            Demand(first.shifted(period), roster.tenants, means[period], peaks[period], samples[period])
+            replace(
+                Demand.unmeasured(first.shifted(period), roster.tenants),
+                mean=means[period],
+                peak=peaks[period],
+                samples=samples[period],
+            )
             for period in np.flatnonzero(samples.any(axis=1)).tolist()
         ]
 

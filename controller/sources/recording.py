@@ -26,4 +26,4 @@ def import_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool = Fal
 
 def _score(transaction: Transaction, demand: Demand, peak: bool) -> None:
     if reservation := transaction.reservation(demand.period):
-        transaction.set_realised(demand.period, reservation.realised(demand.tenants, demand.mbps(peak=peak)))
+        transaction.set_score(demand.period, reservation.realised(demand, peak=peak), reservation.delivery(demand))

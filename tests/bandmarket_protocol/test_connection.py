@@ -61,7 +61,7 @@ async def test_retained_and_old_messages_are_dropped_and_counted(tmp_path, mosqu
             await until(lambda: pool.metric("messages_dropped_total", reason="late") == 2)
             await client.publish(f"{TOPIC}/reply", " " * 70_000 + reply)
             await until(lambda: pool.metric("messages_dropped_total", reason="oversized") == 1)
-            assert pool.leader.observer.reports.take() == []
+            assert pool.leader.observer.unstored.take() == []
 
 
 def idle_connection(url):

@@ -16,6 +16,7 @@ from controller.model.rules import PoolRules
 from controller.round.machine import Round
 from controller.sources.limits import SampleLimits
 from controller.sources.reports import AgentReports
+from controller.sources.unstored import UnstoredDemand
 from pricing.negotiation import Negotiation
 from tenant_agent import Exponential, Logarithmic
 from tenant_agent.leases import Leases
@@ -112,8 +113,9 @@ def payload(chance, document):
 @pytest.mark.filterwarnings("error")
 def test_a_damaged_message_is_rejected_cleanly_or_handled_soundly(tmp_path):
     chance, verdicts, config = random.Random(0), Counter(), load(write_config(tmp_path))
+    unstored = UnstoredDemand(config.schedule.period)
     reports = AgentReports(
-        PoolRules(config).roster, SampleLimits(config, lambda *_: None, self_reported=True), config.schedule.period
+        PoolRules(config).roster, SampleLimits(config, lambda *_: None, self_reported=True), unstored
     )
     responder, leases = Responder({"acme": Exponential(), "bolt": Logarithmic(1)}), Leases()
     for _ in range(RUNS):
@@ -133,7 +135,7 @@ def test_a_damaged_message_is_rejected_cleanly_or_handled_soundly(tmp_path):
             leases.add(message, NOW)
             assert (lease := leases.at(NOW, "acme")) is None or lease.expires_at > NOW
     assert len(verdicts) == 6
-    assert all(np.isfinite(demand.mean).all() and demand.samples[1] == 0 for demand in reports.take())
+    assert all(np.isfinite(demand.mean).all() and demand.samples[1] == 0 for demand in unstored.take())
 
 
 @pytest.mark.filterwarnings("error")

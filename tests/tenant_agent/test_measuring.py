@@ -82,5 +82,5 @@ async def test_samples_taken_while_the_broker_is_away_arrive_later(tmp_path, mos
         reports = pool.leader.observer.reports.count
         async with background(job=measure(agent, {"acme": Measure(command=("echo", "30"))}, timedelta(minutes=1))):
             await until(lambda: pool.leader.observer.reports.count > reports)
-        [demand] = pool.leader.observer.reports.take()
+        [demand] = pool.leader.observer.unstored.take()
     assert (demand.mean[0], demand.samples[0]) == (30, 4)

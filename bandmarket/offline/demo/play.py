@@ -115,7 +115,8 @@ async def _play_period(row: int, playback: _Playback, leader: Leader, agents: fl
     await _until(lambda: leader.observer.reports.count >= expected, "the agents stopped reporting")
     reservation = await leader.cycle.run(period)
     assert reservation is not None  # on a clock that stands still, a commit is retried until it works
-    display.period(reservation, reservation.realised(roster.tenants, playback.demand(row)))
+    demand = Demand.measured(period, roster.tenants, playback.demand(row), playback.demand(row))
+    display.period(reservation, reservation.realised(demand, peak=False))
 
 
 async def _until(condition: Callable[[], bool], failure: str) -> None:

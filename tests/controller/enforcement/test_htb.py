@@ -107,9 +107,9 @@ def reserving(rates):
     now, total, ones = datetime(2026, 3, 1, tzinfo=UTC), sum(rates.values()), np.ones(len(rates))
     known = {"period": Period.containing(now, timedelta(minutes=10)), "reserved_mbps": total, "unpooled_mbps": total}
     summary = Summary(**dict.fromkeys(Summary.__dataclass_fields__, 0) | known)
-    unused = dict.fromkeys(("prices", "sd_mbps", "silent_periods", "basis"), 0 * ones)
+    unused = dict.fromkeys(("mean_mbps", "prices", "sd_mbps", "silent_periods", "basis"), 0 * ones)
     return Reservation(
-        summary=summary, tenants=tuple(rates), portions=ones, mean_mbps=ones * [*rates.values()], **unused
+        summary=summary, tenants=tuple(rates), portions=ones, rates_mbps=ones * [*rates.values()], **unused
     )
 
 

@@ -1,0 +1,86 @@
+"""What our own shaper saw of the tenants: one interval's sample, and a period's samples added up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array, Indices, Mask
+from controller.model.delivery import Known
+from controller.model.roster import realign
+
+
+@dataclass(frozen=True, eq=False)
+class ShaperSample:
+    """Each tenant's demand and delivery in Mbit/s, over one interval of the shaper."""
+
+    tenants: tuple[str, ...]
+    seconds: float
+    demand: Array
+    delivered: Array
+    known: Indices
+    """As a `Known`. Anything but MEASURED means that the tenant was throttled."""
+
+
+@dataclass(frozen=True, eq=False)
+class ShaperTotals:
+    """The shaper's samples of one period, added up. The last axis of every array follows the tenants."""
+
+    demand_mbit: Array
+    delivered_mbit: Array
+    peak_mbps: Array
+    seconds: Array
+    """For how long the demand was known in each way: a row for each `Known` but UNMEASURED."""
+
+    @classmethod
+    def empty(cls, tenants: int) -> Self:
+        demand, delivered, peak = np.zeros((3, tenants))
+        return cls(demand, delivered, peak, np.zeros((Known.UNMEASURED, tenants)))
+
+    @classmethod
+    def from_columns(cls, columns: Sequence[Array] | Array) -> Self:
+        return cls(columns[0], columns[1], columns[2], np.array(columns[3:]))
+
+    def columns(self) -> list[Array]:
+        return [self.demand_mbit, self.delivered_mbit, self.peak_mbps, *self.seconds]
+
+    def onto(self, tenants: tuple[str, ...], onto: tuple[str, ...]) -> Self:
+        return self.from_columns([realign(column, tenants, onto, 0) for column in self.columns()])
+
+    def joined(self, other: Self) -> Self:
+        return type(self)(
+            self.demand_mbit + other.demand_mbit,
+            self.delivered_mbit + other.delivered_mbit,
+            np.maximum(self.peak_mbps, other.peak_mbps),
+            self.seconds + other.seconds,
+        )
+
+    def add(self, sample: ShaperSample) -> None:
+        self.demand_mbit[:] += sample.seconds * sample.demand
+        self.delivered_mbit[:] += sample.seconds * sample.delivered
+        np.maximum(self.peak_mbps, sample.demand, out=self.peak_mbps)
+        self.seconds[sample.known, np.arange(len(sample.known))] += sample.seconds
+
+    def demand(self, *, peak: bool) -> Array:
+        """NaN for a tenant with no sample."""
+        return np.where(self.seconds.any(axis=0), self.peak_mbps, np.nan) if peak else self._mean(self.demand_mbit)
+
+    @property
+    def delivered(self) -> Array:
+        return self._mean(self.delivered_mbit)
+
+    @property
+    def throttled(self) -> Mask:
+        """At any time in the period."""
+        return np.asarray(self.seconds[Known.MEASURED + 1 :].any(axis=0))
+
+    @property
+    def known(self) -> Indices:
+        """The way in which the demand was known for most of the period."""
+        return np.where(self.seconds.any(axis=0), self.seconds.argmax(axis=0), Known.UNMEASURED)
+
+    def _mean(self, mbit: Array) -> Array:
+        seconds = self.seconds.sum(axis=0)
+        mean: Array = np.divide(mbit, seconds, out=np.full_like(mbit, np.nan), where=seconds > 0)
+        return mean

@@ -1,0 +1,49 @@
+"""Demand that has been measured, and waits in memory for the next cycle to store it."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from controller.model.demand import Demand
+from controller.model.period import Period
+from controller.model.shaper_totals import ShaperSample, ShaperTotals
+
+OLDEST_PERIODS = 144
+
+
+class UnstoredDemand:
+    """The agents' reports and the shaper's samples are added up here, by period."""
+
+    def __init__(self, length: timedelta) -> None:
+        self.length = length
+        self._periods: dict[Period, Demand] = {}
+
+    def at(self, instant: datetime, tenants: tuple[str, ...]) -> Demand:
+        """The demand of that instant's period, to add samples to. Its first rows are `tenants`, in that order."""
+        period = Period.containing(instant, self.length)
+        demand = self._periods.get(period)
+        if demand is None:
+            demand = Demand.unmeasured(period, tenants)
+        elif demand.tenants is not tenants and demand.tenants[: len(tenants)] != tenants:  # after a reload
+            demand = demand.joined(Demand.unmeasured(period, tenants), replace=False)
+        self._periods[period] = demand
+        return demand
+
+    def add_shaper_sample(self, sample: ShaperSample, ended: datetime) -> None:
+        period = Period.containing(ended - timedelta(seconds=sample.seconds / 2), self.length)
+        totals = ShaperTotals.empty(len(sample.tenants))
+        totals.add(sample)
+        self._join(replace(Demand.unmeasured(period, sample.tenants), shaper=totals))
+
+    def take(self) -> list[Demand]:
+        taken, self._periods = list(self._periods.values()), {}
+        return taken
+
+    def put_back(self, demands: Iterable[Demand]) -> None:
+        """Keep what could not be stored for the next cycle."""
+        for demand in sorted(demands, key=lambda demand: demand.period)[-OLDEST_PERIODS:]:
+            self._join(demand)
+
+    def _join(self, demand: Demand) -> None:
+        waiting = self._periods.get(demand.period)
+        self._periods[demand.period] = waiting.joined(demand, replace=False) if waiting else demand
