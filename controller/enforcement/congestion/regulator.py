@@ -1,0 +1,123 @@
+"""The control loop for a full link: a reading of the counters goes in, and the rates for the next interval come out."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array, Mask
+from controller.enforcement.congestion.estimates import DemandEstimates
+from controller.enforcement.congestion.probes import Probes
+from controller.enforcement.congestion.sharing import share
+from controller.model.shaper_totals import ShaperSample
+
+_LONGEST_INTERVAL_SECONDS = 5.0
+_LEAST_INTERVALS_PER_PERIOD = 12
+_FULL = 0.9  # of the link
+_USED_UP = 0.9  # of a tenant's rate. Below that, a queue is a passing burst
+_NOTABLE_LOSS = 0.01
+_FIRST_IN_LINE = 10.0  # the other tenants' weights add up to about 1
+_LEAST_WEIGHT = 0.0076  # HTB lends at least a frame at a time: 1,514 of 200,000 bytes
+_MEASUREMENT_SLACK = 1.05  # a promise counts as measured up to this factor
+
+
+def interval_seconds(period: timedelta) -> float:
+    """The time between two readings."""
+    return min(_LONGEST_INTERVAL_SECONDS, period.total_seconds() / _LEAST_INTERVALS_PER_PERIOD)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Commitment:
+    """What holds for one period. Bandwidth is in Mbit/s, and every array follows `tenants`."""
+
+    tenants: tuple[str, ...]
+    link_mbps: float
+    portions: Array
+    rates: Array
+    """The committed rates. They add up to K, and that is at most the link."""
+    forecast: Array
+    expected: Array
+    max_mbps: Array
+    """Infinite for a tenant that has none."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reading:
+    """What the shaper's counters show for one interval, in Mbit/s."""
+
+    seconds: float
+    sent: Array
+    dropped: Array
+    backlogged: Mask
+    """Packets were waiting, or were dropped."""
+    best_effort_sent: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Shares:
+    """How to shape a full link until the next reading."""
+
+    reserved_mbps: float
+    """For the tenants together: K, and what probes take from best effort. Best effort gets the rest of the link."""
+    rates: Array
+    weights: Array
+    """What the rates leave of `reserved_mbps`, or tenants do not use, is lent in these proportions."""
+
+
+class Regulator:
+    """Owns the estimates and the probes. Its shaper calls `commit` for each period, and `step` for each reading."""
+
+    def __init__(self, commitment: Commitment) -> None:
+        self.shares: Shares | None = None
+        """None while the link is not full: the committed rates then stand as they are."""
+        self._estimates = DemandEstimates()
+        self._probes = Probes(commitment.tenants)
+        self.commit(commitment)
+
+    def commit(self, commitment: Commitment) -> None:
+        self._commitment = commitment
+        self._estimates.begin_period(commitment.tenants, commitment.forecast, commitment.expected, commitment.max_mbps)
+        if commitment.tenants != self._probes.tenants:
+            self._probes = Probes(commitment.tenants)
+        if self.shares:
+            self.shares = self._shares(throttled=None)
+
+    def step(self, reading: Reading) -> ShaperSample:
+        """Take in the interval that has just ended, and set `shares` for the next."""
+        commitment, sent = self._commitment, reading.sent
+        full = sent.sum() + reading.best_effort_sent >= _FULL * commitment.link_mbps
+        rates = self.shares.rates if self.shares else commitment.rates
+        losing = reading.dropped > _NOTABLE_LOSS * sent
+        throttled = losing | (full & reading.backlogged & (sent >= _USED_UP * rates))
+        demand, known = self._estimates.update(sent, reading.dropped, throttled, self._probes.draining)
+        if full:
+            self.shares = self._shares(throttled)
+        else:
+            self.shares = None
+            self._probes.stop()
+        return ShaperSample(commitment.tenants, reading.seconds, demand, sent, known)
+
+    def _shares(self, throttled: Mask | None) -> Shares:
+        """`throttled` is from the last reading, or None when only the commitment has changed."""
+        commitment, estimates = self._commitment, self._estimates
+        reserved, demand = float(commitment.rates.sum()), estimates.for_sharing()
+        measured = np.minimum(demand, _MEASUREMENT_SLACK * estimates.measured)
+        rates = share(commitment.rates, commitment.portions * measured, commitment.portions * demand)
+
+        margin = max(reserved - float(rates.sum()), 0)
+        best_effort = max(commitment.link_mbps - reserved, 0)
+        if throttled is not None:
+            self._probes.advance(estimates, throttled, demand, rates, best_effort, margin)
+        lifts, from_best_effort = self._probes.lifts(rates, best_effort, margin)
+        margin = max(margin + from_best_effort - float(lifts.sum()), 0)
+
+        # A tenant keeps the part of its committed rate that it is not using, so a burst need not wait for a reading.
+        # Meanwhile the shaper lends that part out.
+        unused = np.maximum(commitment.rates - demand, 0)
+        if unused.sum() > margin:
+            unused *= margin / unused.sum()
+
+        # All the traffic of a tenant with portion 1 is promised, so it borrows before anyone's unguaranteed traffic.
+        first_in_line = (commitment.portions >= 1) & ~estimates.at_ceiling()
+        weights = np.where(first_in_line, _FIRST_IN_LINE, np.maximum(rates / commitment.link_mbps, _LEAST_WEIGHT))
+        return Shares(reserved_mbps=reserved + from_best_effort, rates=rates + lifts + unused, weights=weights)

@@ -1,0 +1,45 @@
+"""Dividing the reservation among the tenants, by what each is promised just now."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array
+
+_LEAST_WEIGHT = 1e-4  # of the total, so that a tenant that was expected to be idle is not left out
+
+
+def share(committed: Array, measured: Array, estimated: Array) -> Array:
+    """Rates that keep the promises as far as K, the sum of the `committed` rates, allows.
+
+    `estimated` is each tenant's promise by the best estimate of its demand, and `measured` is the part of that which
+    a measurement bears out. K is handed out in three steps, each only as far as it lasts:
+
+    1. promises up to the committed rate, which always fit
+    2. promises above that, as far as they were measured
+    3. the rest of the promises, which may be those of a greedy sender
+
+    The rates leave out what remains. That is the margin, which the shaper lends to whoever needs it.
+    """
+    weights = committed + _LEAST_WEIGHT * committed.sum() + np.finfo(float).tiny
+    return _in_turn((np.minimum(estimated, committed), measured, estimated), weights, float(committed.sum()))
+
+
+def _in_turn(claims: Iterable[Array], weights: Array, total: float) -> Array:
+    rates = np.zeros_like(weights)
+    for claim in claims:
+        rates += divide(np.maximum(claim - rates, 0), weights, max(total - rates.sum(), 0))
+    return rates
+
+
+def divide(wants: Array, weights: Array, total: float) -> Array:
+    """Weighted max-min fairness: everyone gets what it wants, or the same multiple of its weight if that is less."""
+    if wants.sum() <= total:
+        return wants
+    levels = wants / weights
+    order = np.argsort(levels)
+    # The level if all before a place in this order were satisfied, and all from that place on shared the rest.
+    satisfied = np.cumsum(wants[order]) - wants[order]
+    candidates = (total - satisfied) / np.cumsum(weights[order][::-1])[::-1]
+    level = candidates.max()  # they rise until the first tenant that cannot be satisfied, and then fall
+    return np.asarray(np.minimum(wants, level * weights))
