@@ -64,7 +64,7 @@ class Forecasts:
 
 def learn(forecaster: Forecaster, demand: Demand, portions: Array | None, expected: Array) -> None:
     """Teach the forecaster one period. The demand's tenants must be in the forecaster's order."""
-    mbps = demand.mbps(peak=forecaster.settings.peak)
+    mbps = demand.credible_mbps(peak=forecaster.settings.peak)
     lower_bounds = demand.known == Known.LOWER_BOUND
     # A new tenant's forecast is its expected demand, and a lower bound must not take that down either.
     mbps = np.where(lower_bounds & forecaster.never_measured & (mbps < expected), np.nan, mbps)

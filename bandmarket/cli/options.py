@@ -45,6 +45,13 @@ class Length(click.ParamType):  # type: ignore[type-arg]  # generic only in rece
         return length
 
 
+class Portions(click.ParamType):  # type: ignore[type-arg]  # generic only in recent versions
+    name = "x,y,..."
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> tuple[float, ...]:
+        return tuple(commands.Number(0, 1).convert(part, param, ctx) for part in value.split(","))
+
+
 class Instant(click.ParamType):  # type: ignore[type-arg]  # generic only in recent versions
     name = "time"
 

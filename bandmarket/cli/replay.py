@@ -1,6 +1,7 @@
 """`bandmarket replay` and `bandmarket import`: the commands that take past traffic."""
 
 import json
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,12 @@ from bandmarket_runtime.commands import Number
 @click.command()
 @click.argument("path", type=Path, metavar="TRACE")
 @click.option("--guarantee-all", is_flag=True, help="Fix every portion at 1, and skip pricing.")
+@click.option(
+    "--portions", type=options.Portions(), help="Fix the portions instead, such as 1,0.5 for tenants in turn."
+)
 @options.utility
+@click.option("--congested", is_flag=True, help="Flood the link after the warm-up, and show what tenants received.")
+@click.option("--flood-hours", type=Number(0, 24, min_open=True), help="Of each day, with --congested.  [default: 24]")
 @click.option("--epsilon", type=Number(1e-6, 0.5, max_open=True), default=0.01, show_default=True)
 @click.option("--model", type=click.Choice(["adaptive", "arima-garch"]), default="adaptive", show_default=True)
 @click.option("--theta", type=click.Choice(["calibrated", "gaussian"]), default="calibrated", show_default=True)
@@ -29,7 +35,10 @@ def replay(
     path: Path,
     read: Read,
     guarantee_all: bool,
+    portions: tuple[float, ...] | None,
     utility: str,
+    congested: bool,
+    flood_hours: float | None,
     epsilon: float,
     period: Any,
     out: Path | None,
@@ -38,7 +47,8 @@ def replay(
     **forecast: Any,
 ) -> None:
     """Show what bandmarket would have reserved on past traffic."""
-    from bandmarket.offline.replay import output, run, scores
+    from bandmarket.offline.replay import output, received, run, scores
+    from bandmarket.offline.replay.fluid import FluidLink
     from bandmarket.offline.traffic import by_period
     from bandmarket.reporting.progress import track
     from bandmarket.reporting.sections import Section, as_text
@@ -46,27 +56,40 @@ def replay(
     from controller.model.settings import ForecastSettings, Pool
 
     settle_memory()
+    if guarantee_all and portions:
+        raise click.UsageError("give --guarantee-all or --portions, not both")
+    if flood_hours and not congested:
+        raise click.UsageError("--flood-hours needs --congested")
+    if congested and forecast["demand"] == "peak":
+        raise click.UsageError("--congested models a period's mean demand, so it does not go with --demand peak")
     if out and report and out.resolve() == report.resolve():
         raise click.UsageError("--out and --report name the same file")
     for target in filter(None, (out, report)):
         check_writable(target, spare=path)
     settings = ForecastSettings(**forecast)
-    trace = by_period(read(path), str(path), period, peak=settings.demand == "peak")
+    samples = read(path)
+    trace = by_period(samples, str(path), period, peak=settings.demand == "peak")
     config = run.config_for(trace, Pool(epsilon=epsilon), settings)
-    steps = list(track(run.replay(trace, config, None if guarantee_all else utility), "Replaying", len(trace.mbps) - 1))
+    link = FluidLink(samples, trace, timedelta(hours=flood_hours or 24)) if congested else None
+    buying = (1.0,) if guarantee_all else portions or utility
+    steps = list(track(run.replay(trace, config, buying, link), "Replaying", len(trace.mbps) - 1))
     result = scores.score(trace, steps, epsilon)
 
-    portions = "everything guaranteed" if guarantee_all else f"portions bought by made-up `{utility}` tenants"
-    summary = f"Periods of {config.schedule.period}, with {portions}. {output.verdict(result)}"
+    summary = f"Periods of {config.schedule.period}, with {output.describe_buying(buying)}. {output.verdict(result)}"
+    tables, document = [output.policies(result)], output.to_json(result)
+    if congested:
+        delivery = received.received(steps)
+        tables.insert(0, received.section(delivery))
+        document["congested"] = delivery.to_json()
     if out:
         output.write_csv(out, result)
     if report:
         from bandmarket.offline.replay import charts
         from bandmarket.reporting import report as pages
 
-        pages.write(report, f"Replay of {path.name}", summary, [output.policies(result), *charts.sections(result)])
-    text = "\n\n".join(map(as_text, (Section("Result", summary), output.policies(result))))
-    click.echo(json.dumps(output.to_json(result)) if as_json else text)
+        pages.write(report, f"Replay of {path.name}", summary, [*tables, *charts.sections(result)])
+    text = "\n\n".join(map(as_text, (Section("Result", summary), *tables)))
+    click.echo(json.dumps(document) if as_json else text)
 
 
 @click.command("import")

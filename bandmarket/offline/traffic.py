@@ -58,7 +58,7 @@ def from_trace(trace: Trace, origin: str, tenants: int | None) -> Traffic:
 
 
 def synthetic(tenants: int, seed: int = 0) -> Traffic:
-    """Sizes with a heavy tail, a daily daily_cycle, and slow noise that is partly shared. Play starts today."""
+    """Sizes with a heavy tail, a daily cycle, and slow noise that is partly shared. Play starts today."""
     random = np.random.default_rng(seed)
     per_day = DAY // PERIOD_SECONDS
     days = 7 if tenants <= 2000 else 1  # of history; a large pool gets less, to bound time and memory

@@ -48,8 +48,13 @@ class Demand:
         source = np.where(self.samples > 0, self.peak if peak else self.mean, np.nan)
         return np.where(self._by_shaper, self.shaper.demand(peak=peak), source) if self.shaper else source
 
+    def credible_mbps(self, *, peak: bool) -> Array:
+        """The same, without what a tenant that may be greedy wanted beyond its bounds. The forecaster learns this."""
+        mbps = self.mbps(peak=peak)
+        return np.where(self._by_shaper, self.shaper.credible(peak=peak), mbps) if self.shaper else mbps
+
     def estimated_mbps(self, forecast: Array, *, peak: bool) -> Array:
-        """The same, but a throttled sample of the source counts as at least the tenant's `forecast`."""
+        """Like `mbps`, but a throttled sample of the source counts as at least the tenant's `forecast`."""
         if peak:
             raised = np.where(self.throttled_samples > 0, np.maximum(forecast - self.peak, 0), 0)
         else:

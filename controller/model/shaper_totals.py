@@ -18,6 +18,8 @@ class ShaperSample:
     tenants: tuple[str, ...]
     seconds: float
     demand: Array
+    credible: Array
+    """As much of the demand as may be learnt. It is less for a tenant that may be greedy, lest K run away."""
     delivered: Array
     known: Indices
     """As a `Known`. Anything but MEASURED means that the tenant was throttled."""
@@ -28,22 +30,24 @@ class ShaperTotals:
     """The shaper's samples of one period, added up. The last axis of every array follows the tenants."""
 
     demand_mbit: Array
+    credible_mbit: Array
     delivered_mbit: Array
     peak_mbps: Array
+    """Of the credible demand."""
     seconds: Array
     """For how long the demand was known in each way: a row for each `Known` but UNMEASURED."""
 
     @classmethod
     def empty(cls, tenants: int) -> Self:
-        demand, delivered, peak = np.zeros((3, tenants))
-        return cls(demand, delivered, peak, np.zeros((Known.UNMEASURED, tenants)))
+        demand, credible, delivered, peak = np.zeros((4, tenants))
+        return cls(demand, credible, delivered, peak, np.zeros((Known.UNMEASURED, tenants)))
 
     @classmethod
     def from_columns(cls, columns: Sequence[Array] | Array) -> Self:
-        return cls(columns[0], columns[1], columns[2], np.array(columns[3:]))
+        return cls(columns[0], columns[1], columns[2], columns[3], np.array(columns[4:]))
 
     def columns(self) -> list[Array]:
-        return [self.demand_mbit, self.delivered_mbit, self.peak_mbps, *self.seconds]
+        return [self.demand_mbit, self.credible_mbit, self.delivered_mbit, self.peak_mbps, *self.seconds]
 
     def onto(self, tenants: tuple[str, ...], onto: tuple[str, ...]) -> Self:
         return self.from_columns([realign(column, tenants, onto, 0) for column in self.columns()])
@@ -51,6 +55,7 @@ class ShaperTotals:
     def joined(self, other: Self) -> Self:
         return type(self)(
             self.demand_mbit + other.demand_mbit,
+            self.credible_mbit + other.credible_mbit,
             self.delivered_mbit + other.delivered_mbit,
             np.maximum(self.peak_mbps, other.peak_mbps),
             self.seconds + other.seconds,
@@ -58,13 +63,17 @@ class ShaperTotals:
 
     def add(self, sample: ShaperSample) -> None:
         self.demand_mbit[:] += sample.seconds * sample.demand
+        self.credible_mbit[:] += sample.seconds * sample.credible
         self.delivered_mbit[:] += sample.seconds * sample.delivered
-        np.maximum(self.peak_mbps, sample.demand, out=self.peak_mbps)
+        np.maximum(self.peak_mbps, sample.credible, out=self.peak_mbps)
         self.seconds[sample.known, np.arange(len(sample.known))] += sample.seconds
 
     def demand(self, *, peak: bool) -> Array:
         """NaN for a tenant with no sample."""
         return np.where(self.seconds.any(axis=0), self.peak_mbps, np.nan) if peak else self._mean(self.demand_mbit)
+
+    def credible(self, *, peak: bool) -> Array:
+        return self.demand(peak=True) if peak else self._mean(self.credible_mbit)
 
     @property
     def delivered(self) -> Array:

@@ -18,7 +18,12 @@ _CLOSE_UP = timedelta(days=2)
 
 def sections(result: Result) -> list[Section]:
     close_up = slice(-max(_CLOSE_UP // result.steps[0].period.length, 2), None)
-    return [
+    flooded = Section(
+        "Promised and received",
+        "Above, all tenants together. Below, how much of the promise was not delivered.",
+        draw=partial(_received, result),
+    )
+    usual = [
         Section(
             "Bandwidth against reliability",
             "Nearer the lower left is better. The dashed line is the target ε.",
@@ -36,6 +41,21 @@ def sections(result: Result) -> list[Section]:
             draw=partial(_violations, result),
         ),
     ]
+    return [flooded, *usual] if result.steps[-1].fluid else usual
+
+
+def _received(result: Result, figure: Figure) -> None:
+    truths = [step.fluid.truth for step in result.steps[result.scored] if step.fluid]
+    times = date2num([step.period.start for step in result.steps[result.scored]])
+    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    above.plot(times, [truth.demand.sum() for truth in truths], color="grey", linewidth=0.6, label="demand")
+    above.plot(times, [truth.delivered.sum() for truth in truths], linewidth=0.8, label="delivered")
+    above.plot(times, [truth.promised.sum() for truth in truths], color="#222", linewidth=0.6, label="promised")
+    above.set(ylabel="Mbit/s", ylim=(0, None))
+    below.fill_between(times, [truth.undelivered.sum() for truth in truths], step="mid", color="#d00")
+    below.set(ylabel="undelivered", ylim=(0, None))
+    _date_axis(below)
+    figure.legend(loc="outside upper right", ncols=3)
 
 
 def _trade_off(result: Result, figure: Figure) -> None:
@@ -71,7 +91,12 @@ def _violations(result: Result, figure: Figure) -> None:
 
 
 def _over_time(result: Result, span: slice, figure: Figure) -> tuple[Axes, Array]:
-    axes, locator = figure.subplots(), AutoDateLocator()
+    axes = figure.subplots()
+    _date_axis(axes)
+    return axes, date2num([step.period.start for step in result.steps[span]])
+
+
+def _date_axis(axes: Axes) -> None:
+    locator = AutoDateLocator()
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     axes.margins(x=0)
-    return axes, date2num([step.period.start for step in result.steps[span]])

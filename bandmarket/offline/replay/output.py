@@ -1,6 +1,7 @@
 """A replay's result as words, a table, JSON and CSV."""
 
 import csv
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,14 @@ from bandmarket_runtime.errors import UserError
 from controller.model.period import iso
 
 _FEW_VIOLATIONS = 5  # where fewer are expected, their share is mostly chance
+
+
+def describe_buying(buying: str | Sequence[float]) -> str:
+    if isinstance(buying, str):
+        return f"portions bought by made-up `{buying}` tenants"
+    if set(buying) == {1}:
+        return "everything guaranteed"
+    return f"portions fixed at {', '.join(f'{portion:g}' for portion in buying)}"
 
 
 def verdict(result: Result) -> str:

@@ -1,6 +1,6 @@
 """Step the daemon's own forecast and round through a trace. Nothing here looks ahead."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -8,13 +8,15 @@ import numpy as np
 
 from bandmarket.offline import population
 from bandmarket.offline.memory_link import Link
+from bandmarket.offline.replay.fluid import FluidLink, FluidPeriod
 from bandmarket.offline.traffic import first_period
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.durations import Duration
 from controller.config import Config
+from controller.forecasts import learn
 from controller.model.period import Period
-from controller.model.reservation import Reservation
+from controller.model.reservation import Reservation, committed_rates
 from controller.model.rules import PoolRules
 from controller.model.settings import ForecastSettings, Pool, Schedule, Tenant
 from forecasting.fitting import fit_all
@@ -36,6 +38,8 @@ class ReplayedPeriod:
     unpooled_mbps: float
     theta: float
     converged: bool
+    fluid: FluidPeriod | None
+    """Only on a flooded link."""
 
 
 def config_for(trace: Trace, pool: Pool, forecast: ForecastSettings) -> Config:
@@ -47,11 +51,17 @@ def config_for(trace: Trace, pool: Pool, forecast: ForecastSettings) -> Config:
     )
 
 
-def replay(trace: Trace, config: Config, utility: str | None) -> Iterator[ReplayedPeriod]:
-    """A step for each period but the first. Without a `utility`, everything is guaranteed and nothing priced."""
+def replay(
+    trace: Trace, config: Config, buying: str | Sequence[float], link: FluidLink | None = None
+) -> Iterator[ReplayedPeriod]:
+    """A step for each period but the first.
+
+    `buying` is a kind of made-up utility, or fixed portions that the tenants take in turn, with nothing priced.
+    On a flooded `link`, the forecaster learns what the shaper makes of the demand.
+    """
     rules, first = PoolRules(config), first_period(trace)
     forecaster = Forecaster(rules.forecast_settings, len(trace.names))
-    market = _Market(rules, trace, utility) if utility else None
+    market = _Market(rules, trace, buying) if isinstance(buying, str) else None
     forecaster.observe(first.index, trace.mbps[0])
     for row in range(1, len(trace.mbps)):
         period = first.shifted(row)
@@ -59,19 +69,29 @@ def replay(trace: Trace, config: Config, utility: str | None) -> Iterator[Replay
         if history is not None:
             forecaster.adopt(period.index, fit_all(history, seconds=None))
         forecast = forecaster.forecast(period.index, rules.expected_mbps)
-        portions, converged = market.price(row, period, forecast) if market else (np.ones(len(trace.names)), True)
+        if market:
+            portions, converged = market.price(row, period, forecast)
+        else:
+            portions, converged = np.resize(np.array(buying, dtype=float), len(trace.names)), True
         cost = rules.cost(forecast)
+        reserved, fluid = cost.reservation(portions), None
+        if link and row >= link.first_row:
+            fluid = link.play(row, portions, cost.mean, committed_rates(portions, cost.mean, cost.sd, reserved))
         yield ReplayedPeriod(
             period=period,
             portions=portions,
-            reserved_mbps=cost.reservation(portions),
+            reserved_mbps=reserved,
             forecast_mbps=float(cost.mean @ portions),
             deviation_mbps=cost.deviation(portions),
             unpooled_mbps=float(cost.alone @ portions),
             theta=cost.theta,
             converged=converged,
+            fluid=fluid,
         )
-        forecaster.observe(period.index, trace.mbps[row], portions)
+        if fluid:
+            learn(forecaster, fluid.measured, portions, rules.expected_mbps)
+        else:
+            forecaster.observe(period.index, trace.mbps[row], portions)
 
 
 class _Market:

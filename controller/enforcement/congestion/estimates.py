@@ -42,6 +42,8 @@ class DemandEstimates:
         self._free = np.zeros(0)  # intervals in a row without being throttled
         self.age = np.zeros(0)
         """Intervals since the last measurement."""
+        self.ceiling = np.zeros(0)
+        """The most demand that is credible. Only that much is learnt, or has a claim on the reservation."""
         self.outgrown = np.zeros(0, dtype=bool)
         """The demand is known to be above the last measurement, but not by how much."""
 
@@ -59,6 +61,7 @@ class DemandEstimates:
         self.age = carried(self.age, _STALE_INTERVALS)
         self.outgrown = carried(self.outgrown.astype(float), 0) > 0
         self._tenants, self._forecast, self._expected, self._max = tenants, forecast, expected, max_mbps
+        self.ceiling = self._highest_credible()
 
     def update(self, sent: Array, dropped: Array, throttled: Mask, draining: Mask) -> tuple[Array, Indices]:
         """Take in one interval. Returns its demand, and how that is known.
@@ -73,18 +76,17 @@ class DemandEstimates:
         self.measured = np.where(measured, offered, self.measured)
         self.level = np.where(measured, offered, np.where(reached, np.maximum(self.level, sent), self.level))
         self._offered = np.where(draining & ~measured, self._offered, offered)
+        self.ceiling = self._highest_credible()
         self.age = np.where(measured, 0, self.age + 1)
         self.outgrown = ~measured & (self.outgrown | reached)
 
         counted = ~measured & (dropped > _HEAVY_LOSS * offered) & (offered >= _STILL_OFFERED * self.level)
         demand = np.where(counted, offered, np.maximum(self.level, self._offered))
-        ceiling = self._ceiling()
         known = np.full(len(sent), Known.PROBED, dtype=np.intp)
         known[self._in_doubt()] = Known.LOWER_BOUND
         known[counted] = Known.COUNTED
-        known[demand > ceiling] = Known.LOWER_BOUND
         known[measured] = Known.MEASURED
-        return np.minimum(demand, ceiling), known
+        return np.minimum(demand, self._max), known
 
     def for_sharing(self) -> Array:
         """The demand to keep promises by. Where it is in doubt, it errs on the tenant's side.
@@ -93,16 +95,16 @@ class DemandEstimates:
         """
         demand = np.maximum(self.level * np.where(self.outgrown, _STEP_UP, 1), self._offered)
         at_least = np.where(self._in_doubt(), np.minimum(self._forecast, self._max), 0)
-        return np.asarray(np.maximum(np.minimum(demand, self._ceiling()), at_least))
+        return np.asarray(np.maximum(np.minimum(demand, self.ceiling), at_least))
 
     def at_ceiling(self) -> Mask:
         """Throttled, and already sending the most that is believed of it."""
-        return self.outgrown & (self.level >= self._ceiling())
+        return self.outgrown & (self.level >= self.ceiling)
 
     def _in_doubt(self) -> Mask:
         return self.outgrown | (self.age >= _STALE_INTERVALS)
 
-    def _ceiling(self) -> Array:
+    def _highest_credible(self) -> Array:
         start = np.maximum(np.maximum(self._forecast, self.measured), _LEAST_OF_EXPECTED * self._expected)
         default = _MOST_WITHOUT_MAX * np.maximum(self._expected, self.measured)
         return np.asarray(np.minimum(_GROWTH_PER_PERIOD * start, np.where(np.isinf(self._max), default, self._max)))

@@ -27,6 +27,17 @@ def interval_seconds(period: timedelta) -> float:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Shares:
+    """How to shape a full link until the next reading."""
+
+    reserved_mbps: float
+    """For the tenants together: K, and what probes take from best effort. Best effort gets the rest of the link."""
+    rates: Array
+    weights: Array
+    """What the rates leave of `reserved_mbps`, or tenants do not use, is lent in these proportions."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Commitment:
     """What holds for one period. Bandwidth is in Mbit/s, and every array follows `tenants`."""
 
@@ -39,6 +50,13 @@ class Commitment:
     expected: Array
     max_mbps: Array
     """Infinite for a tenant that has none."""
+
+    def shares(self) -> Shares:
+        """The committed rates as they are."""
+        return Shares(reserved_mbps=float(self.rates.sum()), rates=self.rates, weights=self.weights(self.rates))
+
+    def weights(self, rates: Array) -> Array:
+        return np.maximum(rates / self.link_mbps, _LEAST_WEIGHT)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,17 +71,6 @@ class Reading:
     best_effort_sent: float
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Shares:
-    """How to shape a full link until the next reading."""
-
-    reserved_mbps: float
-    """For the tenants together: K, and what probes take from best effort. Best effort gets the rest of the link."""
-    rates: Array
-    weights: Array
-    """What the rates leave of `reserved_mbps`, or tenants do not use, is lent in these proportions."""
-
-
 class Regulator:
     """Owns the estimates and the probes. Its shaper calls `commit` for each period, and `step` for each reading."""
 
@@ -73,6 +80,10 @@ class Regulator:
         self._estimates = DemandEstimates()
         self._probes = Probes(commitment.tenants)
         self.commit(commitment)
+
+    @property
+    def probing(self) -> Mask:
+        return self._probes.running
 
     def commit(self, commitment: Commitment) -> None:
         self._commitment = commitment
@@ -95,7 +106,8 @@ class Regulator:
         else:
             self.shares = None
             self._probes.stop()
-        return ShaperSample(commitment.tenants, reading.seconds, demand, sent, known)
+        credible = np.minimum(demand, self._estimates.ceiling)
+        return ShaperSample(commitment.tenants, reading.seconds, demand, credible, sent, known)
 
     def _shares(self, throttled: Mask | None) -> Shares:
         """`throttled` is from the last reading, or None when only the commitment has changed."""
@@ -119,5 +131,5 @@ class Regulator:
 
         # All the traffic of a tenant with portion 1 is promised, so it borrows before anyone's unguaranteed traffic.
         first_in_line = (commitment.portions >= 1) & ~estimates.at_ceiling()
-        weights = np.where(first_in_line, _FIRST_IN_LINE, np.maximum(rates / commitment.link_mbps, _LEAST_WEIGHT))
+        weights = np.where(first_in_line, _FIRST_IN_LINE, commitment.weights(rates))
         return Shares(reserved_mbps=reserved + from_best_effort, rates=rates + lifts + unused, weights=weights)

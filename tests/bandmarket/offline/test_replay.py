@@ -4,7 +4,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from benchmarks import congestion
 from tests.forecasting.test_forecaster import traffic
+from tests.support.ledgers import bandmarket
 from tests.support.machine import command, shared
 from tests.support.pools import running_pool, write_config
 
@@ -93,3 +95,38 @@ def test_an_import_says_which_series_are_not_tenants(tmp_path):
     assert "not tenants of the pool: other.\nNot in these files: bolt." in run(["acme", "other"])
     assert "none of its series (other) is a tenant" in run(["other"])
     assert "1 of 2 tenants" in run(["other"], "--tenant", "bolt")
+
+
+def test_on_a_flooded_link_tenants_receive_their_promise_and_the_report_says_so(tmp_path):
+    trace, page = write_trace(tmp_path / "trace.csv", 120), tmp_path / "report.html"
+    calm = replay(trace, "--portions", "1,0.5")
+    result = replay(trace, "--portions", "1,0.5", "--congested", "--report", page)
+    flooded = result["congested"]
+    assert flooded["flooded_periods"] == result["scored_periods"]
+    assert flooded["undelivered"] <= 0.01
+    assert flooded["true_violations"] == result["violations"]
+    assert 0 < flooded["best_effort_lost_to_probes"] <= 0.1
+    assert result["mean_reserved_mbps"] == pytest.approx(calm["mean_reserved_mbps"], rel=0.05)
+    assert "What the tenants received" in page.read_text()
+
+
+def test_real_traffic_keeps_its_promise_through_a_daily_flood():
+    shared("traces/abilene.csv.gz")
+    result = congestion.flood(congestion.largest_series("abilene", days=2), (1, 0.5), hours=4)
+    assert result.flooded_periods == 48
+    assert result.undelivered <= 0.01
+    assert result.short_at_portion_1 <= 0.01
+    assert result.reserved_over_promised <= 1.15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--portions", "1,1.5"], "1.5 is not in the range"),
+        (["--portions", "1", "--guarantee-all"], "not both"),
+        (["--flood-hours", "4"], "needs --congested"),
+        (["--congested", "--demand", "peak"], "does not go with --demand peak"),
+    ],
+)
+def test_options_of_a_flood_that_do_not_fit_are_refused(options, message):
+    assert message in bandmarket("replay", "unread.csv", *options).stderr

@@ -1,0 +1,151 @@
+"""A fluid model of a flooded link, around the daemon's own regulator.
+
+The model stands in for the kernel and the tenants. The regulator sees only what a shaper would show it: what was
+delivered, and who is backlogged. All senders back off, which is the hard case, so nothing is ever dropped. A tenant
+that is being probed sends its demand with 5% noise. `received` adds the periods up.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from bandmarket.offline.traffic import first_period, warm_up_periods
+from bandmarket.traces.trace import Trace
+from bandmarket_runtime.arrays import Array
+from controller.enforcement.congestion.estimates import FREE_INTERVALS
+from controller.enforcement.congestion.regulator import Commitment, Reading, Regulator, interval_seconds
+from controller.enforcement.congestion.sharing import divide
+from controller.model.delivery import Delivery, Known
+from controller.model.demand import Demand
+from controller.model.period import Period
+from controller.model.shaper_totals import ShaperTotals
+
+BEST_EFFORT_OVER_K = 0.25
+"""The link is this much larger than K. A flood fills that part, and so leaves the tenants exactly K."""
+PROBE_NOISE = 0.05
+
+_FLOOD_ENDS = timedelta(hours=24)  # each day's flood ends at midnight, UTC
+
+
+@dataclass(frozen=True, eq=False)
+class FluidPeriod:
+    measured: Demand
+    """What the controller learns."""
+    truth: Delivery
+    """What really happened."""
+    flooded: bool
+    taken_from_best_effort: float
+    """The share of best effort's part of the link that went to probes."""
+
+
+class FluidLink:
+    """Owns the regulator, and each tenant's true demand. `run.replay` has it play every period after the warm-up."""
+
+    def __init__(self, samples: Trace, periods: Trace, flood: timedelta, seed: int = 0) -> None:
+        """`periods` is `samples` with a row for each period. `flood` is for how long each day the link is flooded."""
+        self.first_row = warm_up_periods(periods)
+        self._first = first_period(periods)
+        self._tenants = periods.names
+        self._flood = flood
+        self._seconds = interval_seconds(self._first.length)
+        self._intervals = round(periods.step / self._seconds)
+        self._demand = _within_periods(samples, periods, self._intervals)
+        self._expected = self._demand[: self.first_row].mean(axis=(0, 1))  # what an operator would have written
+        self._random = np.random.default_rng(seed)
+        self._regulator: Regulator | None = None
+
+    def play(self, row: int, portions: Array, forecast: Array, rates: Array) -> FluidPeriod:
+        period, reserved = self._first.shifted(row), float(rates.sum())
+        flooded = self._flooded(period) and reserved > 0
+        commitment = Commitment(
+            tenants=self._tenants,
+            link_mbps=(1 + BEST_EFFORT_OVER_K) * reserved if flooded else np.inf,
+            portions=portions,
+            rates=rates,
+            forecast=forecast,
+            expected=self._expected,
+            max_mbps=np.full(len(rates), np.inf),
+        )
+        regulator = self._commit(commitment)
+        totals, demands = ShaperTotals.empty(len(rates)), self._demand[row]
+        delivered, throttled, taken = np.zeros(len(rates)), np.zeros(len(rates), dtype=bool), 0.0
+        for demand in demands:
+            for seconds in self._interval_lengths(period.length.total_seconds() / len(demands), flooded):
+                reading = self._interval(regulator, commitment, demand, seconds, flooded)
+                totals.add(regulator.step(reading))
+                weight = seconds / period.length.total_seconds()
+                delivered += weight * np.minimum(reading.sent, demand)  # a probe's noise is not wanted traffic
+                throttled |= reading.backlogged
+                taken += weight * max(float(reading.sent.sum()) - reserved, 0)
+
+        mean = demands.mean(axis=0)
+        return FluidPeriod(
+            measured=dataclasses.replace(Demand.unmeasured(period, self._tenants), shaper=totals),
+            truth=Delivery(
+                demand=mean,
+                known=np.full(len(mean), Known.MEASURED),
+                promised=portions * mean,
+                delivered=delivered,
+                throttled=throttled,
+            ),
+            flooded=flooded,
+            taken_from_best_effort=taken / (BEST_EFFORT_OVER_K * reserved) if flooded else 0.0,
+        )
+
+    def _commit(self, commitment: Commitment) -> Regulator:
+        if self._regulator is None:
+            self._regulator = Regulator(commitment)
+        else:
+            self._regulator.commit(commitment)
+        return self._regulator
+
+    def _interval_lengths(self, seconds: float, flooded: bool) -> list[float]:
+        """For a stretch of steady demand. On a link that is not full, the first few readings say all."""
+        count = round(seconds / self._seconds)
+        if not flooded:
+            count = min(count, FREE_INTERVALS)
+        return [self._seconds] * (count - 1) + [seconds - (count - 1) * self._seconds]
+
+    def _interval(
+        self, regulator: Regulator, commitment: Commitment, demand: Array, seconds: float, flooded: bool
+    ) -> Reading:
+        """What HTB does: each tenant gets its rate, and what is left of the reserved class is lent by weight."""
+        sent, best_effort = demand, 0.0
+        if flooded:
+            probed = np.flatnonzero(regulator.probing)
+            demand = demand.copy()
+            demand[probed] *= 1 + PROBE_NOISE * self._random.standard_normal(len(probed))
+            shares = regulator.shares or commitment.shares()
+            sent = np.minimum(demand, shares.rates)
+            sent = sent + divide(demand - sent, shares.weights, max(shares.reserved_mbps - float(sent.sum()), 0))
+            best_effort = commitment.link_mbps - float(sent.sum())
+        return Reading(
+            seconds=seconds,
+            sent=sent,
+            dropped=np.zeros(len(sent)),
+            backlogged=sent < demand * (1 - 1e-9),
+            best_effort_sent=best_effort,
+        )
+
+    def _flooded(self, period: Period) -> bool:
+        midnight = period.start.replace(hour=0, minute=0, second=0, microsecond=0)
+        return period.start - midnight >= _FLOOD_ENDS - self._flood
+
+
+def _within_periods(samples: Trace, periods: Trace, intervals: int) -> Array:
+    """True demand by period, part of the period and tenant, in as many parts as the samples and intervals allow.
+
+    A gap takes its period's mean, and a period with no sample takes the one before, as in `scores`.
+    """
+    most = max(int(periods.step // samples.step), 1)
+    parts = max(count for count in range(1, min(most, intervals) + 1) if intervals % count == 0)
+    finer = samples.per_period(periods.step / parts)
+    demand = np.full((len(periods.mbps) * parts, len(periods.names)), np.nan)
+    first = round((finer.start - periods.start) / finer.step)
+    demand[first : first + len(finer.mbps)] = finer.mbps[: len(demand) - first]
+    by_period = demand.reshape(len(periods.mbps), parts, -1)
+    means = pd.DataFrame(periods.mbps).ffill().fillna(0).to_numpy()
+    return np.where(np.isnan(by_period), means[:, None], by_period)

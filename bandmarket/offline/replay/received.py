@@ -1,0 +1,83 @@
+"""What the tenants received in a replay of a flooded link: the figures, in words and as JSON."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from bandmarket.offline.replay.fluid import BEST_EFFORT_OVER_K, PROBE_NOISE
+from bandmarket.offline.replay.run import ReplayedPeriod
+from bandmarket.offline.replay.scores import violated
+from bandmarket.reporting.sections import Section, Table
+from controller.model.delivery import SHORT_TOLERANCE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Received:
+    """Shares are between 0 and 1, over the periods after the warm-up. None means that there was nothing to count."""
+
+    flooded_periods: int
+    undelivered: float | None
+    """Of the promised volume."""
+    short: float | None
+    """Of all tenants' periods with a promise."""
+    short_at_portion_1: float | None
+    true_violations: float
+    reported_violations: float
+    """By the demand that the controller estimated."""
+    reserved_over_promised: float | None
+    best_effort_lost_to_probes: float | None
+    """Of its part of the link, in the flooded periods."""
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def received(steps: Sequence[ReplayedPeriod]) -> Received:
+    played = [(step, step.fluid) for step in steps if step.fluid]
+    portions = np.array([step.portions for step, _ in played])
+    reserved = np.array([step.reserved_mbps for step, _ in played])
+    promised = np.array([fluid.truth.promised for _, fluid in played])
+    short = np.array([fluid.truth.short for _, fluid in played])
+    estimated = np.array([step.portions @ fluid.measured.mbps(peak=False) for step, fluid in played])
+    taken = [fluid.taken_from_best_effort for _, fluid in played if fluid.flooded]
+    return Received(
+        flooded_periods=len(taken),
+        undelivered=_ratio(sum(fluid.truth.undelivered.sum() for _, fluid in played), promised.sum()),
+        short=_ratio(short.sum(), np.count_nonzero(promised)),
+        short_at_portion_1=_ratio(short[portions >= 1].sum(), np.count_nonzero(promised[portions >= 1])),
+        true_violations=float(violated(promised.sum(axis=1), reserved).mean()),
+        reported_violations=float(violated(estimated, reserved).mean()),
+        reserved_over_promised=_ratio(reserved.sum(), promised.sum()),
+        best_effort_lost_to_probes=_ratio(sum(taken), len(taken)),
+    )
+
+
+def section(result: Received) -> Section:
+    over = result.reserved_over_promised
+    rows = [
+        ("promised volume not delivered", _percent(result.undelivered)),
+        ("periods in which a tenant was short", _percent(result.short)),
+        ("the same, for tenants with portion 1", _percent(result.short_at_portion_1)),
+        ("periods violated, in truth", _percent(result.true_violations)),
+        ("periods violated, as reported", _percent(result.reported_violations)),
+        ("reserved over promised", "-" if over is None else f"{over:.2f}"),
+        ("best effort's share lost to probes", _percent(result.best_effort_lost_to_probes)),
+    ]
+    return Section(
+        "What the tenants received",
+        f"In a model of a link {BEST_EFFORT_OVER_K:.0%} larger than the reservation, which best effort flooded in"
+        f" {result.flooded_periods:,} periods. The controller saw only what got through, and probes with"
+        f" {PROBE_NOISE:.0%} noise. A tenant is promised its portion of its demand, and is short when it is throttled"
+        f" to over {SHORT_TOLERANCE:.0%} below that.",
+        Table(("on a full link", ""), rows),
+    )
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.2%}"

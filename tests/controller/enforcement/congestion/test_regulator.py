@@ -1,0 +1,143 @@
+"""The regulator in a closed loop, with senders that queue, drop or never have enough."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controller.enforcement.congestion.regulator import Commitment, Reading, Regulator
+from controller.enforcement.congestion.sharing import divide
+from controller.model.delivery import Known
+from controller.model.shaper_totals import ShaperTotals
+
+
+class Link:
+    """A 100 Mbit/s link. Each tenant is forecast at 20 Mbit/s, and its rate has a margin of 10%."""
+
+    def __init__(self, portions, *, mbps=100.0, max_mbps=np.inf, backs_off=True, buffer=0.0):
+        portions, forecast = np.array(portions, dtype=float), np.full(len(portions), 20.0)
+        self.commitment = Commitment(
+            tenants=tuple(map(str, range(len(portions)))),
+            link_mbps=mbps,
+            portions=portions,
+            rates=1.1 * portions * forecast,
+            forecast=forecast,
+            expected=forecast,
+            max_mbps=np.full(len(portions), max_mbps),
+        )
+        self.regulator = Regulator(self.commitment)
+        self.taken = []
+        """From best effort, as a share of its part, in each interval."""
+        self._backs_off, self._buffer, self._queued = backs_off, buffer, 0 * forecast
+
+    def play(self, demand, intervals=240, *, flood=True):
+        link, reserved = self.commitment.link_mbps, self.commitment.rates.sum()
+        totals = ShaperTotals.empty(len(demand))
+        for _ in range(intervals):
+            shares, wanted = self.regulator.shares or self.commitment.shares(), demand + self._queued
+            assert shares.rates.sum() <= shares.reserved_mbps * (1 + 1e-9) <= link * (1 + 2e-9)
+            sent = np.minimum(wanted, shares.rates)
+            sent += divide(
+                wanted - sent, shares.weights, max((shares.reserved_mbps if flood else link) - sent.sum(), 0)
+            )
+            refused = np.where(wanted - sent > 1e-9, wanted - sent, 0)
+            self._queued = np.minimum(refused, self._buffer)
+            self.taken.append((shares.reserved_mbps - reserved) / max(link - reserved, 1e-9))
+            reading = Reading(
+                seconds=1,
+                sent=sent,
+                dropped=0 * sent if self._backs_off else refused - self._queued,
+                backlogged=refused > 0,
+                best_effort_sent=link - sent.sum() if flood else 0,
+            )
+            totals.add(self.regulator.step(reading))
+        return totals
+
+
+@pytest.mark.parametrize("portion", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("change", [0.6, 1.05])
+@pytest.mark.parametrize("buffer", [0, 15])
+def test_a_throttled_tenant_is_measured_at_its_demand_whatever_its_backlog(portion, change, buffer):
+    link, demand = Link([1, portion], buffer=buffer), np.array([20, 20 * change])
+    link.play(np.array([20.0, 20.0]), 60)
+    link.play(demand, 60)
+    totals = link.play(demand)
+    assert totals.demand(peak=False) == pytest.approx(demand, rel=0.03)
+    assert (totals.delivered >= 0.99 * np.array([1, portion]) * demand).all()
+
+
+def test_senders_that_do_not_back_off_are_counted_even_where_nothing_can_be_probed():
+    link = Link([0.5, 0.5], mbps=22, backs_off=False)
+    totals = link.play(np.array([26.0, 18.0]))
+    assert totals.demand(peak=False) == pytest.approx([26, 18], rel=0.01)
+    assert totals.known.tolist() == [Known.COUNTED] * 2
+
+
+def test_where_no_probe_fits_a_throttled_tenant_keeps_its_forecast_as_a_lower_bound():
+    totals = Link([0.5, 0.5], mbps=22).play(np.array([20.0, 20.0]))
+    assert totals.demand(peak=False) == pytest.approx([20, 20])
+    assert totals.known.tolist() == [Known.LOWER_BOUND] * 2
+
+
+def test_a_link_that_is_all_reserved_is_probed_out_of_its_margin():
+    link, demand = Link([0.9] * 10, mbps=198), np.linspace(18.5, 21.5, 10)
+    link.play(demand, 60)
+    assert link.play(demand).demand(peak=False) == pytest.approx(demand, rel=0.01)
+
+
+def test_the_margin_goes_to_a_promise_before_anyones_unguaranteed_traffic():
+    link = Link([1, 0.5, 0.5])
+    link.play(np.array([20.0, 20.0, 20.0]), 60)
+    at_once = link.play(np.array([23.5, 20.0, 20.0]), 1)
+    assert at_once.delivered[0] == pytest.approx(23.5)
+
+
+@pytest.mark.parametrize("backs_off", [True, False])
+@pytest.mark.parametrize("portion", [1, 0.5])
+def test_a_greedy_tenant_takes_no_promise_and_only_a_bounded_demand_of_its_is_learnt(portion, backs_off):
+    link, demand = Link([portion, 1, 0.5], backs_off=backs_off), np.array([1e4, 21, 20])
+    link.play(np.array([20.0, 20.0, 20.0]), 60)
+    link.play(demand, 60)
+    totals = link.play(demand)
+    assert (totals.delivered[1:] >= 0.99 * np.array([21, 10])).all()
+    assert totals.credible(peak=False)[0] <= 1.5 * 20
+    assert totals.demand(peak=False)[0] > 1.5 * 20  # the record does not hide it
+
+    for _ in range(8):  # the forecast follows what is learnt
+        learnt = link.play(demand, 30).credible(peak=False)
+        link.regulator.commit(replace(link.commitment, forecast=learnt))
+    assert learnt[0] == pytest.approx(2 * 20)
+
+
+def test_no_estimate_exceeds_max_mbps():
+    totals = Link([0.5, 0.5], max_mbps=23, backs_off=False).play(np.array([90.0, 20.0]))
+    assert totals.demand(peak=False)[0] == totals.credible(peak=False)[0] == 23
+
+
+def test_nothing_runs_on_a_link_that_is_not_full():
+    link = Link([1, 0.5])
+    link.play(np.array([20.0, 20.0]), 21)
+    link.play(np.array([20.0, 45.0]), 3, flood=False)
+    totals = link.play(np.array([20.0, 45.0]), flood=False)
+    assert link.regulator.shares is None
+    assert not link.regulator.probing.any()
+    assert totals.known.tolist() == [Known.MEASURED] * 2
+
+
+def test_what_was_learnt_survives_a_change_of_tenants():
+    link = Link([0.5, 0.5])
+    link.play(np.array([14.0, 26.0]), 90)
+    link.commitment = replace(link.commitment, tenants=("1", "new"))
+    link.regulator.commit(link.commitment)
+    assert link.play(np.array([26.0, 5.0]), 1).demand(peak=False)[0] == pytest.approx(26)
+
+
+@settings(max_examples=15)
+@given(st.lists(st.tuples(st.floats(0.05, 1), st.floats(0, 200)), min_size=1, max_size=4), st.floats(90, 400))
+def test_probes_cost_best_effort_at_most_a_tenth_of_its_share(tenants, mbps):
+    portions, demand = np.array(tenants).T
+    link = Link(portions, mbps=mbps)
+    link.play(demand, 300)
+    assert np.mean(link.taken) <= 0.1
