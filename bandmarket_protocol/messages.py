@@ -92,14 +92,18 @@ class Grant(Message, frozen=True, kw_only=True):
 
 
 class Usage(Message, frozen=True, kw_only=True):
-    """One sample of each tenant's demand. It counts towards the period that contains `at`."""
+    """One sample of each tenant's demand. It counts towards the period that contains `at`.
+
+    `throttled` is true where a shaper held the tenant back, so that its demand was at least `mbps`; null is not known.
+    """
 
     at: Instant
     tenants: list[Token]
     mbps: list[Mbps]
+    throttled: list[bool | None] | None = None
 
     def __post_init__(self) -> None:
-        _check_columns(self.tenants, self.mbps)
+        _check_columns(self.tenants, self.mbps, self.throttled)
 
 
 class Presence(Message, frozen=True, kw_only=True):

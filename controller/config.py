@@ -72,6 +72,39 @@ class Config(PoolSettings, frozen=True, kw_only=True):
     def takeover_seconds(self) -> float:
         return self.ledger.takeover_seconds(self.schedule.period)
 
+    def warnings(self, *, reports_say_throttled: bool | None = None) -> list[str]:
+        """What is valid in this file, and will still go wrong.
+
+        Only a running controller knows whether the agents' reports say who was throttled. None means not known.
+        """
+        hook = "enforce.webhook" if self.enforce.webhook else "enforce.command" if self.enforce.command else None
+        if hook is None or (self.enforce.htb and not self.enforce.htb.dry_run):
+            return []
+        harm = (
+            "On a full link, what a throttled tenant was allowed to send is then learnt as its demand,"
+            " so its grant shrinks period after period while no violation is reported."
+        )
+        if self.prometheus:
+            if self.prometheus.throttled_query:
+                return []
+            return [
+                f"[{hook}] is set, but nothing says which tenants your shaper throttles. {harm}"
+                " Set prometheus.throttled_query; see docs/demand.md."
+            ]
+        if reports_say_throttled:
+            return []
+        if reports_say_throttled is None:
+            cause = (
+                "this file cannot show whether the agents' reports say which tenants your shaper throttles"
+                " (the status page does). Suppose that they do not."
+            )
+        else:
+            cause = "not every tenant's usage reports have said whether your shaper throttles it."
+        return [
+            f"[{hook}] is set, but {cause} {harm} Set usage.throttled_command in each agent's file,"
+            " or measure with [prometheus] and its throttled_query; see docs/demand.md."
+        ]
+
     def check_secrets(self) -> None:
         """Read every secret once, so that a missing one stops the start rather than the first use."""
         self.broker.endpoint()

@@ -86,6 +86,9 @@ class Controller:
             self._reload_error = str(error)
             log.error("kept the running configuration: %s", error)
         else:
+            for warning in config.warnings():
+                if warning not in self.config.warnings():
+                    log.warning("%s", warning)
             self.config, self.rules, self._reload_error = config, rules, None
             if self.leader:
                 await self.leader.reconfigure(config, rules)
@@ -99,6 +102,7 @@ class Controller:
         unready = [f"the {part} is failing" for part in ("broker", "ledger") if part in problems]
         if leader and (latest is None or latest.summary.period.end <= now):
             unready.append("no reservation is in force")
+        say_throttled = leader.cycle.observer.reports.all_say_throttled if leader else None
         return Snapshot(
             now=now,
             config=self.config,
@@ -109,6 +113,7 @@ class Controller:
             problems=problems,
             unhealthy=unhealthy,
             unready=unhealthy + unready,
+            warnings=self.config.warnings(reports_say_throttled=say_throttled),
         )
 
 
@@ -132,6 +137,8 @@ async def started(config: Config, now: Callable[[], datetime] = utc_now) -> Asyn
         controller.address = Address(*listener.getsockname()[:2])
         await stack.enter_async_context(serving(listener, controller.snapshot, controller.metrics, controller.ledger))
         log.info("pool %r with %d tenants, on http://%s", config.pool.name, len(config.tenants), controller.address)
+        for warning in config.warnings():
+            log.warning("%s", warning)
         yield controller
 
 

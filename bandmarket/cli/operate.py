@@ -64,6 +64,8 @@ def check(config_file: Path, connect: bool) -> None:
         f"ledger    {config.ledger}\n"
         f"http      {config.http.listen}"
     )
+    for warning in config.warnings():
+        click.echo(f"Warning: {warning}", err=True)
 
 
 @click.command()

@@ -1,7 +1,7 @@
 """What the controller knows of itself at one moment, for the HTTP listener to show."""
 
 from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from controller.config import Config
@@ -23,3 +23,5 @@ class Snapshot:
     """What is failing, by part ("broker", "ledger", "forecast", "demand", "webhook", ...), with the reason."""
     unhealthy: list[str]
     unready: list[str]
+    warnings: list[str] = field(default_factory=list)
+    """What is not failing, but is set up so that it will go wrong. Each is a few whole sentences."""

@@ -14,17 +14,25 @@ CLOCK_SKEW = timedelta(minutes=1)
 
 
 class AgentReports:
-    """Checks each report, and owns the time of each tenant's latest sample."""
+    """Checks each report, and owns the time of each tenant's latest sample and whether that said `throttled`."""
 
     def __init__(self, roster: Roster, limits: SampleLimits, unstored: UnstoredDemand) -> None:
         self._roster = roster
         self._limits = limits
         self._unstored = unstored
         self._latest = np.full(len(roster.tenants), -np.inf)
+        self._said = np.zeros(len(roster.tenants))  # 1 where it said so, as either true or false
         self.count = 0
+
+    @property
+    def all_say_throttled(self) -> bool:
+        """Whether there are reports, and each reporting tenant's latest one said if it was throttled."""
+        reporting = np.isfinite(self._latest)
+        return bool(reporting.any() and self._said[reporting].all())
 
     def reconfigure(self, roster: Roster, limits: SampleLimits) -> None:
         self._latest = realign(self._latest, self._roster.tenants, roster.tenants, -np.inf)
+        self._said = realign(self._said, self._roster.tenants, roster.tenants, 0)
         self._roster, self._limits = roster, limits
 
     def record(self, agent: str, usage: Usage, now: datetime) -> str | None:
@@ -38,10 +46,12 @@ class AgentReports:
         new = (latest < at) | (latest > (now + CLOCK_SKEW).timestamp())
         rows = rows[own & new]
         mbps = self._limits.apply(rows, np.array(usage.mbps)[own & new])
+        throttled = np.array(usage.throttled or [None] * len(usage.tenants), dtype=float)[own & new]  # None is NaN
         sound = ~np.isnan(mbps)
         if sound.any():
-            self._unstored.at(usage.at, self._roster.tenants).add(rows[sound], mbps[sound])
+            self._unstored.at(usage.at, self._roster.tenants).add(rows[sound], mbps[sound], throttled[sound] > 0)
             self._latest[rows] = at
+            self._said[rows] = ~np.isnan(throttled)
         self.count += 1
         if not own.all():
             return "foreign_tenant"

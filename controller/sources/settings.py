@@ -16,6 +16,8 @@ class PrometheusSettings(Remote, frozen=True, kw_only=True):
     unit: Literal["bytes/s", "bit/s", "kbit/s", "Mbit/s", "Gbit/s"]
     tenant_label: str = "tenant"
     step: Duration | None = None
+    throttled_query: Annotated[str, Meta(min_length=1)] | None = None
+    """Above 0 for a tenant while someone else's shaper throttles it."""
 
     def step_within(self, period: timedelta) -> timedelta:
         """The time between samples: by default a tenth of the period, if that is a whole number of milliseconds."""
