@@ -131,9 +131,12 @@ class Forecaster:
         if lower_bounds is not None and lower_bounds.any():
             # A bound below what we expected says nothing new, so the tenant stays where it was. It may rise with its
             # forecast, but only to its usual level: a forecast that fed on itself could drift without end.
-            expected = np.maximum(tenants.sample_filter.last, np.minimum(prediction.mean, tenants.model.usual(period)))
-            held = lower_bounds & (demand < expected)
-            demand = np.where(held, expected, demand)
+            usual = tenants.model.usual(period)
+            forecast = np.where(prediction.fresh, prediction.mean, usual)
+            level = np.maximum(tenants.sample_filter.last, np.minimum(forecast, usual))
+            # A bound between that level and the forecast raises the level, but does not show the forecast too high.
+            held = lower_bounds & (demand < np.maximum(level, forecast))
+            demand = np.where(held, np.maximum(demand, level), demand)
         sample = tenants.sample_filter.take(period, demand, prediction.mean, limit, held)
         guaranteed = np.where(sample.scored, 1.0 if portions is None else portions, 0)
         deviation = _deviation(prediction.factors, prediction.diagonal, guaranteed)
