@@ -36,9 +36,14 @@ class Agent:
         """Answer quotes until cancelled, reconnecting as needed."""
         await self._core.run()
 
-    def report(self, mbps: Mapping[str, float], at: datetime | None = None) -> None:
-        """Report one sample of demand per tenant. It is kept until the broker has it."""
-        self._core.report(mbps, at)
+    def report(
+        self, mbps: Mapping[str, float], at: datetime | None = None, *, throttled: Mapping[str, bool] | None = None
+    ) -> None:
+        """Report one sample of demand per tenant. It is kept until the broker has it.
+
+        `throttled` says, for the tenants of which you know it, whether a shaper held them back during the sample.
+        """
+        self._core.report(mbps, at, throttled=throttled)
 
     def lease(self, tenant: str) -> Lease | None:
         """What is guaranteed to this tenant right now, if anything."""

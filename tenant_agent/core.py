@@ -104,7 +104,9 @@ class AgentCore:
                 raise
         raise UserError(f"another agent with the id {self.id!r} is already running in pool {self._topics.pool!r}")
 
-    def report(self, mbps: Mapping[str, float], at: datetime | None = None) -> None:
+    def report(
+        self, mbps: Mapping[str, float], at: datetime | None = None, *, throttled: Mapping[str, bool] | None = None
+    ) -> None:
         for tenant, rate in mbps.items():
             if tenant not in self.last_demand_mbps:
                 raise ValueError(f"this agent does not host the tenant {tenant!r}")
@@ -112,8 +114,12 @@ class AgentCore:
                 raise ValueError(
                     f"the demand of {tenant!r} must be between 0 and {LARGEST_MBPS:g} Mbit/s, but is {rate}"
                 )
+        for tenant in throttled or ():
+            if tenant not in mbps:
+                raise ValueError(f"`throttled` names {tenant!r}, which has no sample in this report")
+        flags = [bool(throttled[tenant]) if tenant in throttled else None for tenant in mbps] if throttled else None
         at = (at or self._now()).astimezone(UTC)
-        usage = Usage(at=at, tenants=list(mbps), mbps=[float(rate) for rate in mbps.values()])
+        usage = Usage(at=at, tenants=list(mbps), mbps=[float(rate) for rate in mbps.values()], throttled=flags)
         self.last_demand_mbps.update(mbps)
         self._reports.add(usage)
 

@@ -29,6 +29,8 @@ class Measure(Section, frozen=True):
     interface: str | None = None
     direction: Literal["tx", "rx"] = "tx"
     command: Command | None = None
+    throttled_command: Command | None = None
+    """Prints 1 if a shaper has held the tenant back since the last sample, and otherwise 0."""
 
     def __post_init__(self) -> None:
         if (self.interface is None) == (self.command is None):
@@ -45,8 +47,14 @@ class Gauge:
     async def read(self, seconds: float) -> float | None:
         """None when a counter has no earlier reading to go by. Raises UserError on failure."""
         if self._measure.command:
-            return _number(self._measure.command[0], await run_hook(self._measure.command, seconds))
+            return await _number(self._measure.command, seconds, "one number of Mbit/s, like 12.5")
         return self.rate(asyncio.get_running_loop().time(), self._counter())
+
+    async def throttled(self, seconds: float) -> bool | None:
+        """None when there is no command to ask. Raises UserError on failure."""
+        if not self._measure.throttled_command:
+            return None
+        return await _number(self._measure.throttled_command, seconds, "1 while throttled, and otherwise 0") > 0
 
     def rate(self, now: float, count: int) -> float | None:
         """Mbit/s since the previous reading of a byte counter."""
@@ -72,36 +80,47 @@ class Gauge:
         return int(counters[self._measure.interface][_COLUMNS[self._measure.direction]])
 
 
-def _number(program: str, output: str) -> float:
+async def _number(command: Command, seconds: float, wanted: str) -> float:
+    output = await run_hook(command, seconds)
     try:
-        mbps = float(output)
+        number = float(output)
     except ValueError:
-        mbps = math.nan
-    if not 0 <= mbps <= LARGEST_MBPS:
-        raise UserError(f"{program} must print one number of Mbit/s, like 12.5, but printed {output[:40]!r}")
-    return mbps
+        number = math.nan
+    if not 0 <= number <= LARGEST_MBPS:
+        raise UserError(f"{command[0]} must print {wanted}, but printed {output[:40]!r}")
+    return number
 
 
 async def measure(agent: AgentCore, measures: Mapping[str, Measure], every: timedelta) -> None:
-    """Report a sample at each interval. A tenant that cannot be measured is left out, not reported as zero."""
+    """Report a sample at each interval. A tenant that cannot be measured is left out, not reported as zero.
+
+    A tenant whose `throttled_command` fails is left out too, since its traffic might not be its demand.
+    """
     gauges = {tenant: (Gauge(how), Outage(log, f"measuring {tenant!r}")) for tenant, how in measures.items()}
     seconds = every.total_seconds()
     slots = asyncio.Semaphore(_AT_ONCE)
 
-    async def read(gauge: Gauge, outage: Outage) -> float | None:
+    async def read(gauge: Gauge, outage: Outage) -> tuple[float | None, bool | None]:
         try:
             async with slots:
                 mbps = await gauge.read(seconds)
+                throttled = await gauge.throttled(seconds)
         except UserError as error:
             outage.failed(error)
-            return None
+            return None, None
         outage.worked()
-        return mbps
+        return mbps, throttled
 
     while gauges:
         began = asyncio.get_running_loop().time()
         readings = await asyncio.gather(*(read(*gauge) for gauge in gauges.values()))
-        sample = {tenant: mbps for tenant, mbps in zip(gauges, readings, strict=True) if mbps is not None}
+        sample: dict[str, float] = {}
+        flags: dict[str, bool] = {}
+        for tenant, (mbps, throttled) in zip(gauges, readings, strict=True):
+            if mbps is not None:
+                sample[tenant] = mbps
+                if throttled is not None:
+                    flags[tenant] = throttled
         if sample:
-            agent.report(sample)
+            agent.report(sample, throttled=flags)
         await asyncio.sleep(began + seconds - asyncio.get_running_loop().time())

@@ -3,19 +3,22 @@
 The value at time t describes the moments before it, so a period's samples are those in (start, end].
 Every request covers whole periods and replaces what is stored for them, so requests have no seams and can
 be repeated. After a start or an outage, they work forwards from the last period that is complete.
+
+A `throttled_query` is asked over the same steps. Where it is above 0, the sample of demand is a lower bound.
 """
 
 import asyncio
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Annotated
 
 import msgspec
 import numpy as np
 
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.retries import attempt
@@ -50,6 +53,25 @@ class _Reply(msgspec.Struct):
     data: _Data | None = None
     error: str = ""
     warnings: list[str] = []
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Points:
+    """One reply's values for the pool's tenants. Each has its tenant's row, and its step within the request."""
+
+    rows: Indices
+    slots: Indices
+    values: Array
+    warnings: list[str]
+    lacks_label: bool
+    """There were series, and none of them had the tenant label."""
+
+    def added_up(self, weights: Array | Mask, shape: tuple[int, int, int]) -> Array:
+        """A weight for each value, by period, step and tenant. Series of one tenant, such as one per router, add up."""
+        periods, steps, tenants = shape
+        inside = (self.slots >= 0) & (self.slots < periods * steps)
+        cells = self.slots[inside] * tenants + self.rows[inside]
+        return np.bincount(cells, weights[inside], math.prod(shape)).astype(float).reshape(shape)
 
 
 class Prometheus:
@@ -121,46 +143,73 @@ class Prometheus:
             raise UserError(f"the query gives no recent series whose `{self._settings.tenant_label}` is a tenant")
 
     async def _fetch(self, first: Period, until: datetime) -> tuple[list[Demand], list[str]]:
-        start, settings = first.start + self._step, self._settings
-        if start > until:
+        """If either query fails, so does this. Demand without its throttling would be learnt as if there were none."""
+        if first.start + self._step > until:
             return [], []
-        form = {"query": settings.query, "start": start.isoformat(), "end": until.isoformat()}
-        form["step"] = f"{self._step // timedelta(milliseconds=1)}ms"
-        status, content = await settings.post("prometheus", "/api/v1/query_range", form, {})
-        return await self._worker.run(lambda: self._read(status, content, first, until), None)
+        rates = await self._ask("query", self._settings.query, first, until)
+        signal = None
+        if self._settings.throttled_query:
+            signal = await self._ask("throttled_query", self._settings.throttled_query, first, until)
+            if signal.lacks_label:
+                raise UserError(f"the series of throttled_query have no `{self._settings.tenant_label}` label")
+        demands = await self._worker.run(lambda: self._demands(rates, signal, first, until), None)
+        return demands, rates.warnings + (signal.warnings if signal else [])
 
-    def _read(self, status: int, content: bytes, first: Period, until: datetime) -> tuple[list[Demand], list[str]]:
+    async def _ask(self, key: str, query: str, first: Period, until: datetime) -> _Points:
+        form = {"query": query, "start": (first.start + self._step).isoformat(), "end": until.isoformat()}
+        form["step"] = f"{self._step // timedelta(milliseconds=1)}ms"
+        status, content = await self._settings.post("prometheus", "/api/v1/query_range", form, {})
+        return await self._worker.run(lambda: self._read(key, status, content, first), None)
+
+    def _read(self, key: str, status: int, content: bytes, first: Period) -> _Points:
+        origin = self._settings.origin
         try:
             reply = msgspec.json.decode(content, type=_Reply)
             if reply.status != "success" or reply.data is None:
-                raise UserError(f"{self._settings.origin} refused the query: {reply.error[:300]}")
-            return self._demands(reply.data.result, first, until), reply.warnings
+                raise UserError(f"{origin} refused the {key}: {reply.error[:300]}")
+            return self._points(reply.data.result, reply.warnings, first)
         except (ValueError, RecursionError, msgspec.DecodeError):
-            raise UserError(f"{self._settings.origin} answered {status}, and not with a range of values") from None
+            raise UserError(f"{origin} answered {status} to the {key}, and not with a range of values") from None
 
-    def _demands(self, result: list[_Series], first: Period, until: datetime) -> list[Demand]:
-        roster, per_period = self._rules.roster, first.length // self._step
-        periods = math.ceil((until - first.start) / first.length)
-        known = [(roster.position.get(series.metric.get(self._settings.tenant_label, "")), series) for series in result]
+    def _points(self, result: list[_Series], warnings: list[str], first: Period) -> _Points:
+        position, label = self._rules.roster.position, self._settings.tenant_label
+        known = [(position.get(series.metric.get(label, "")), series) for series in result]
         known = [(row, series) for row, series in known if row is not None]
-        rows = np.repeat(np.array([row for row, _ in known], np.intp), [len(series.values) for _, series in known])
         times = np.array([time for _, series in known for time, _ in series.values])
-        values = np.array([float(value) for _, series in known for _, value in series.values])
-        slots = np.rint((times - first.start.timestamp()) / self._step.total_seconds()).astype(np.intp) - 1
-        mbps = self._limits.apply(rows, values * MBPS_PER_UNIT[self._settings.unit])
-        sound = ~np.isnan(mbps) & (slots >= 0) & (slots < periods * per_period)
+        return _Points(
+            rows=np.repeat(np.array([row for row, _ in known], np.intp), [len(series.values) for _, series in known]),
+            slots=np.rint((times - first.start.timestamp()) / self._step.total_seconds()).astype(np.intp) - 1,
+            values=np.array([float(value) for _, series in known for _, value in series.values]),
+            warnings=warnings,
+            lacks_label=bool(result) and not any(label in series.metric for series in result),
+        )
 
-        # Series of one tenant, such as one per router, add up.
-        cells, shape = slots[sound] * len(roster.tenants) + rows[sound], (periods, per_period, len(roster.tenants))
-        totals = np.bincount(cells, mbps[sound], np.prod(shape)).reshape(shape)
-        samples = (np.bincount(cells, minlength=totals.size).reshape(shape) > 0).sum(axis=1).astype(float)
-        means, peaks = totals.sum(axis=1) / np.maximum(samples, 1), totals.max(axis=1).astype(float)
+    def _demands(self, rates: _Points, signal: _Points | None, first: Period, until: datetime) -> list[Demand]:
+        tenants = self._rules.roster.tenants
+        shape = (math.ceil((until - first.start) / first.length), first.length // self._step, len(tenants))
+        mbps = self._limits.apply(rates.rows, rates.values * MBPS_PER_UNIT[self._settings.unit])
+        sound = ~np.isnan(mbps)
+        measured = rates.added_up(sound, shape) > 0
+        # Each series is within the tenant's limit by now, but their sum may not be.
+        totals = np.minimum(rates.added_up(np.where(sound, mbps, 0), shape), self._rules.max_mbps)
+
+        throttled = np.zeros(shape, dtype=bool)
+        if signal:
+            throttled = signal.added_up(signal.values > 0, shape) > 0
+            if signal.warnings:  # in a partial reply, a missing value does not show that the tenant was left alone
+                throttled |= signal.added_up(np.ones(len(signal.values)), shape) == 0
+            throttled &= measured
+
+        samples = measured.sum(axis=1).astype(float)
         return [
-            replace(
-                Demand.unmeasured(first.shifted(period), roster.tenants),
-                mean=means[period],
-                peak=peaks[period],
+            Demand(
+                first.shifted(period),
+                tenants,
+                mean=totals[period].sum(axis=0) / np.maximum(samples[period], 1),
+                peak=totals[period].max(axis=0),
                 samples=samples[period],
+                throttled_samples=throttled[period].sum(axis=0).astype(float),
+                throttled_sum=(totals[period] * throttled[period]).sum(axis=0),
             )
             for period in np.flatnonzero(samples.any(axis=1)).tolist()
         ]

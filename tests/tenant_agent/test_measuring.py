@@ -8,6 +8,7 @@ import pytest
 
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.process import background
+from tenant_agent import Agent, Exponential
 from tenant_agent.measuring import Gauge, Measure, measure
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
@@ -84,3 +85,22 @@ async def test_samples_taken_while_the_broker_is_away_arrive_later(tmp_path, mos
             await until(lambda: pool.leader.observer.reports.count > reports)
         [demand] = pool.leader.observer.unstored.take()
     assert (demand.mean[0], demand.samples[0]) == (30, 4)
+
+
+async def test_a_command_says_who_is_throttled_and_a_tenant_whose_command_fails_is_left_out(tmp_path, caplog):
+    says = {"held": ("echo", "1"), "free": ("echo", "0"), "unsaid": None, "garbled": ("echo", "yes"), "bad": ("false",)}
+    measures = {name: Measure(command=("echo", "30"), throttled_command=how) for name, how in says.items()}
+    async with running_pool(write_config(tmp_path, tenants=[{"id": name, "agent": "host"} for name in says])) as pool:
+        agent = await pool.join("host", dict.fromkeys(says, Exponential()))
+        async with background(job=measure(agent, measures, timedelta(minutes=1))):
+            await until(lambda: pool.leader.observer.reports.count)
+        [demand] = pool.leader.observer.unstored.take()
+        assert not pool.leader.observer.reports.all_say_throttled
+    assert list(demand.samples) == [1, 1, 1, 0, 0]
+    assert list(demand.throttled_sum) == [30, 0, 0, 0, 0]
+    assert "echo must print 1 while throttled, and otherwise 0, but printed 'yes'" in caplog.text
+
+
+async def test_only_a_tenant_with_a_sample_can_be_reported_as_throttled():
+    with pytest.raises(ValueError, match="`throttled` names 'bolt', which has no sample"):
+        Agent("acme", {"acme": Exponential()}).report({"acme": 1}, throttled={"bolt": True})

@@ -4,6 +4,7 @@ from urllib.parse import parse_qs
 import numpy as np
 import pytest
 
+from controller.model.delivery import Known
 from controller.model.period import EPOCH
 from tests.support.pools import running_pool, write_config
 from tests.support.servers import Prometheus
@@ -28,16 +29,21 @@ class Scripted:
     def __init__(self):
         self.series = lambda time: [("acme", 10), ("bolt", 20)]
         self.extra = {}
+        self.throttled = lambda time: []
+        self.throttled_extra = {}
+        """These two answer the query `drops`."""
 
     def __call__(self, headers, body):
         form = {key: values[0] for key, values in parse_qs(body.decode()).items()}
         start, end = (np.datetime64(form[key][:-6], "s").astype(int) for key in ("start", "end"))
+        signal = form["query"] == "drops"
+        series, extra = (self.throttled, self.throttled_extra) if signal else (self.series, self.extra)
         result = [
             {"metric": {"tenant": tenant}, "values": [[int(time), str(value)]]}
             for time in range(start, end + 1, int(form["step"].removesuffix("ms")) // 1000)
-            for tenant, value in self.series(time)
+            for tenant, value in series(time)
         ]
-        return 200, json.dumps({"status": "success", "data": {"resultType": "matrix", "result": result}} | self.extra)
+        return 200, json.dumps({"status": "success", "data": {"resultType": "matrix", "result": result}} | extra)
 
 
 @pytest.fixture
@@ -124,3 +130,60 @@ async def test_an_empty_ledger_is_filled_when_a_period_lasts_a_day(tmp_path):
         async with running_pool(write_config(tmp_path, extra=extra)) as pool:
             assert "demand" not in pool.controller.snapshot().problems
             assert list(stored(pool)[-1]) == [10, 20]
+
+
+def last_finished(pool):
+    period = pool.running.shifted(-1)
+    return next(pool.controller.ledger.demand(period.length, period.start, period.end), None)
+
+
+async def test_a_real_prometheus_says_who_was_throttled_and_nothing_is_stored_if_it_cannot(tmp_path):
+    def of(tenant, expression):
+        return f'label_replace({expression}, "tenant", "{tenant}", "", "")'
+
+    def config(throttled_query):
+        extra = settings(prometheus.url, f"throttled_query = '{throttled_query}'") + '[forecast]\nhistory = "1h"'
+        return write_config(tmp_path, extra=extra.replace('"demand"', f"'{demand}'"))
+
+    odd_minutes = "vector(time() % 120 / 60)"  # 1 at every second step, and otherwise 0
+    demand = f"{of('acme', f'10 - 6 * {odd_minutes}')} or {of('bolt', 'vector(20)')}"
+    with Prometheus(tmp_path) as prometheus:
+        async with running_pool(config("rate(")) as pool:
+            assert "refused the throttled_query" in pool.controller.snapshot().problems["demand"]
+            assert stored(pool) == {}
+        async with running_pool(config("vector(1)")) as pool:
+            assert "throttled_query have no `tenant` label" in pool.controller.snapshot().problems["demand"]
+            assert stored(pool) == {}
+        async with running_pool(config(f"{of('acme', odd_minutes)} or {of('bolt', 'vector(0) / 0')}")) as pool:
+            assert "demand" not in pool.controller.snapshot().problems
+            found = last_finished(pool)
+    assert list(found.mean) == [7, 20]
+    assert (list(found.throttled_samples), list(found.throttled_sum)) == ([5, 0], [20, 0])
+    assert list(found.known) == [Known.LOWER_BOUND, Known.MEASURED]
+
+
+async def test_a_failed_or_partial_throttled_query_never_passes_for_nobody_throttled(tmp_path):
+    script = Scripted()
+    with web_server(script) as url:
+        extra = settings(url, 'throttled_query = "drops"') + '[forecast]\nhistory = "3h"'
+        async with running_pool(write_config(tmp_path, extra=extra)) as pool:
+            assert list(last_finished(pool).known) == [Known.MEASURED, Known.MEASURED]
+            script.series = lambda time: [("acme", 5), ("bolt", 20)]
+            script.throttled_extra = {"status": "error", "error": "too busy"}
+            for _ in range(3):
+                assert (await pool.play()).mean_mbps[0] == pytest.approx(10)
+            assert last_finished(pool) is None
+
+            script.throttled, script.throttled_extra = lambda time: [("bolt", 0)], {"warnings": ["a shard is down"]}
+            assert (await pool.play()).mean_mbps[0] == pytest.approx(10)
+            assert list(last_finished(pool).known) == [Known.LOWER_BOUND, Known.MEASURED]
+            assert "may be partial" in pool.controller.snapshot().problems["demand"]
+
+
+async def test_the_series_of_one_tenant_are_capped_together(tmp_path):
+    script = Scripted()
+    script.series = lambda time: [("acme", 40), ("acme", 40)]
+    with web_server(script) as url:
+        extra = settings(url) + '[forecast]\nhistory = "1h"'
+        async with running_pool(write_config(tmp_path, tenants=[{"id": "acme", "max_mbps": 50}], extra=extra)) as pool:
+            assert list(stored(pool)[-1]) == [50]
