@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bandmarket_runtime.arrays import Array
+from pricing.cost import NEGLIGIBLE_MBPS
 
 _LEAST_WEIGHT = 1e-4  # of the total, so that a tenant that was expected to be idle is not left out
 
@@ -21,7 +22,7 @@ def share(committed: Array, measured: Array, estimated: Array) -> Array:
 
     The rates leave out what remains. That is the margin, which the shaper lends to whoever needs it.
     """
-    weights = committed + _LEAST_WEIGHT * committed.sum() + np.finfo(float).tiny
+    weights = committed + _LEAST_WEIGHT * committed.sum() + NEGLIGIBLE_MBPS
     return _in_turn((np.minimum(estimated, committed), measured, estimated), weights, float(committed.sum()))
 
 

@@ -17,7 +17,8 @@ TENANTS = ("acme", "bolt", "cask", "dune")
 
 
 def shaper_sample(tenants, demand, delivered, known, seconds=2.0):
-    return ShaperSample(tenants, seconds, np.array(demand, float), np.array(delivered, float), np.array(known))
+    demand = np.array(demand, float)
+    return ShaperSample(tenants, seconds, demand, demand, np.array(delivered, float), np.array(known))
 
 
 def shaped(*samples):
