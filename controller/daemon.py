@@ -114,6 +114,7 @@ class Controller:
             unhealthy=unhealthy,
             unready=unhealthy + unready,
             warnings=self.config.warnings(reports_say_throttled=say_throttled),
+            shaper=leader.enforcers.shaper_state if leader else None,
         )
 
 

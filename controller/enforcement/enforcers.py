@@ -10,6 +10,7 @@ from controller.enforcement.runner import Enforcer, EnforcerRunner
 from controller.enforcement.settings import Enforce
 from controller.model.reservation import RecentReservations
 from controller.model.settings import PoolSettings
+from controller.model.shaper_state import ShaperState
 
 
 class Enforcers:
@@ -27,6 +28,7 @@ class Enforcers:
         self._count = count
         self._leading = leading
         self._runners: list[EnforcerRunner] = []
+        self.shaper_state: ShaperState | None = None
 
     def configure(self, enforce: Enforce, settings: PoolSettings) -> None:
         """`run` must be started anew after this."""

@@ -7,6 +7,7 @@ from datetime import datetime
 from controller.config import Config
 from controller.model.reservation import Reservation
 from controller.model.roster import Roster
+from controller.model.shaper_state import ShaperState
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,3 +26,5 @@ class Snapshot:
     unready: list[str]
     warnings: list[str] = field(default_factory=list)
     """What is not failing, but is set up so that it will go wrong. Each is a few whole sentences."""
+    shaper: ShaperState | None = None
+    """None unless this controller shapes with HTB and has read its counters."""
