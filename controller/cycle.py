@@ -137,8 +137,8 @@ class Cycle:
         """Export how the last finished period turned out, drop what is too old, and save the forecaster."""
         finished = period.shifted(-2)  # the one just before `period` is still running
         try:
-            for summary in await self.ledger.summary_and_prune(finished, self.config.ledger):
-                self.metrics.scored(summary)
+            for reservation, delivery in await self.ledger.outcome_and_prune(finished, self.config.ledger):
+                self.metrics.scored(reservation, delivery)
             await self.forecasts.save(self.config.schedule.stage_seconds)
         except FAILURES as error:  # the commit stands, and the next cycle tries again
             self.upkeep_outage.failed(error)

@@ -91,26 +91,28 @@ def status(config_file: Path, as_json: bool) -> None:
     type=click.IntRange(1, options.MOST_PERIODS),
     help=f"Only this many.  [default: {_RECENT_PERIODS} in a table with no times]",
 )
+@click.option("--tenant", metavar="ID", help="This tenant's periods: its charge, and what it wanted and received.")
 @options.as_json
-def history(config_file: Path, since: datetime | None, until: datetime | None, last: int | None, as_json: bool) -> None:
+def history(
+    config_file: Path,
+    since: datetime | None,
+    until: datetime | None,
+    last: int | None,
+    tenant: str | None,
+    as_json: bool,
+) -> None:
     """List committed reservations, oldest first."""
-    from bandmarket.reporting import period_rows
+    from bandmarket.operations.history import Selection, print_pool, print_tenant
     from controller.config import load
-    from controller.ledger.store import existing_ledger
 
     options.check_span(since, until)
     if not (last or since or until or as_json):
         last = _RECENT_PERIODS
-    config = load(config_file)
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
-        summaries = ledger.summaries(since, until, last)
-        if not summaries:
-            click.echo(f"Pool {config.pool.name!r} has no such reservations.", err=True)
-        elif as_json:
-            for reservation in ledger.reservations(summaries[0].period.start, summaries[-1].period.end):
-                click.echo(period_rows.json_line(reservation))
-        else:
-            click.echo("\n".join([period_rows.HEADER, *period_rows.rows(summaries)]))
+    config, selection = load(config_file), Selection(since, until, last)
+    if tenant is None:
+        print_pool(config, selection, as_json=as_json)
+    else:
+        print_tenant(config, tenant, selection, as_json=as_json)
 
 
 @click.command()

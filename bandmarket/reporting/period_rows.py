@@ -1,4 +1,4 @@
-"""A reservation as one line: a row for people, or JSON for programs."""
+"""A period as one line, of the pool or of one tenant: a row for people, or JSON for programs."""
 
 from collections.abc import Iterable, Iterator
 from datetime import datetime
@@ -7,6 +7,7 @@ import click
 import msgspec
 
 from bandmarket_runtime.tables import TableLayout
+from controller.billing.tenant_periods import TenantPeriod
 from controller.model.reservation import Reservation, Summary
 
 # The widths are fixed, since the demo prints each row before the next is known.
@@ -15,6 +16,22 @@ _LAYOUT = TableLayout(list(_WIDTHS.values()), labels=2)
 _COLOURS = {"converged": "green", "deadline": "yellow", "fallback": "red"}
 
 HEADER = click.style(_LAYOUT.line(list(_WIDTHS)), bold=True)
+
+_TENANT_WIDTHS = {
+    "period (UTC)": 19,
+    "demand is": 11,
+    "portion": 7,
+    "rate": 9,
+    "charge": 9,
+    "demand": 9,
+    "promised": 9,
+    "delivered": 9,
+    "short": 5,
+}
+_TENANT_LAYOUT = TableLayout(list(_TENANT_WIDTHS.values()), labels=2)
+_SHORT = {None: "-", False: "no", True: click.style("yes", fg="red")}
+
+TENANT_HEADER = click.style(_TENANT_LAYOUT.line(list(_TENANT_WIDTHS)), bold=True)
 
 
 def row(summary: Summary) -> str:
@@ -35,8 +52,8 @@ def row(summary: Summary) -> str:
     return line
 
 
-def rows(summaries: Iterable[Summary]) -> Iterator[str]:
-    """With a line for each run of periods that has no reservation."""
+def rows(summaries: Iterable[Summary], now: datetime) -> Iterator[str]:
+    """With a line for each run of periods that has no reservation, and a count of each finished one's short tenants."""
     previous_end = None
     for summary in summaries:
         if previous_end:
@@ -44,7 +61,25 @@ def rows(summaries: Iterable[Summary]) -> Iterator[str]:
             if missed:
                 yield _missed_row(previous_end, missed)
         previous_end = summary.period.end
-        yield row(summary)
+        if summary.short_tenants and summary.period.end <= now:
+            yield row(summary) + click.style(f" {summary.short_tenants:,} short", fg="red")
+        else:
+            yield row(summary)
+
+
+def tenant_row(entry: TenantPeriod) -> str:
+    delivery = entry.delivery
+    received = (delivery.demand_mbps, delivery.promised_mbps, delivery.delivered_mbps)
+    cells = [
+        f"{entry.period.start:%Y-%m-%d %H:%M:%S}",
+        delivery.demand_known.replace("_", " "),
+        f"{entry.portion:.0%}",
+        f"{entry.rate_mbps:,.2f}",
+        f"{entry.charge:,.2f}",
+        *("-" if mbps is None else f"{mbps:,.2f}" for mbps in received),
+        _SHORT[delivery.short],
+    ]
+    return _TENANT_LAYOUT.line(cells)
 
 
 def _missed_row(start: datetime, count: int) -> str:
@@ -52,5 +87,5 @@ def _missed_row(start: datetime, count: int) -> str:
     return f"{start:%Y-%m-%d %H:%M:%S} " + click.style(f"missed    {count:,} {periods}", fg="red")
 
 
-def json_line(reservation: Reservation) -> str:
-    return msgspec.json.encode(reservation.to_json()).decode()
+def json_line(period: Reservation | TenantPeriod) -> str:
+    return msgspec.json.encode(period.to_json()).decode()

@@ -1,1 +1,1 @@
-"""What tenants owe, added up from the ledger's reservations."""
+"""What tenants owe and what they received, read from the ledger: `bills` adds up, and `tenant_periods` itemises."""

@@ -10,8 +10,9 @@ from bandmarket_runtime.logs import Outage
 from controller.ledger.database import LedgerError
 from controller.ledger.settings import LedgerSettings
 from controller.ledger.store import Ledger
+from controller.model.delivery import Delivery
 from controller.model.period import Period
-from controller.model.reservation import Reservation, Summary
+from controller.model.reservation import Reservation
 from controller.worker import Worker
 
 FAILURES = (LedgerError, TimeoutError)
@@ -70,14 +71,16 @@ class LedgerClient:
                 return reservation
         return None
 
-    async def summary_and_prune(self, finished: Period, settings: LedgerSettings) -> list[Summary]:
+    async def outcome_and_prune(
+        self, finished: Period, settings: LedgerSettings
+    ) -> list[tuple[Reservation, Delivery | None]]:
         """Read how a finished period turned out, and drop what is too old. A failure here is not an outage."""
         demands = settings.keep_demand // finished.length + 1
         reservations = settings.keep_reservations // finished.length if settings.keep_reservations else None
 
-        def job() -> list[Summary]:
-            summaries = self._ledger.summaries(finished.start, finished.end)
+        def job() -> list[tuple[Reservation, Delivery | None]]:
+            outcomes = list(self._ledger.deliveries(finished.start, finished.end))
             self._ledger.prune(demands, reservations)
-            return summaries
+            return outcomes
 
         return await self._worker.run(job, self._seconds)

@@ -1,6 +1,7 @@
 """One pool's view of the ledger. Every method blocks, and raises LedgerError when the database fails."""
 
 import contextlib
+import json
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Any
@@ -58,6 +59,30 @@ class Ledger:
         """The same, each with its record of delivery, or None if nothing was measured in its period."""
         return self._paged(self._select_reservations(since, until), _reservations.c.period_start, self._with_delivery)
 
+    def last_finished(self, now: datetime) -> tuple[Reservation, Delivery | None] | None:
+        """The last one whose period is over, with its record of delivery."""
+        query = self._select_reservations(None, now).where(_reservations.c.period_end <= to_ms(now))
+        with self.database.reading() as connection:
+            row = connection.execute(query.order_by(_reservations.c.period_start.desc()).limit(1)).first()
+            return None if row is None else self._with_delivery(connection, row)
+
+    def starts_of_last(
+        self, tenant: str, count: int, since: datetime | None, until: datetime | None
+    ) -> tuple[datetime, datetime] | None:
+        """The narrower [since, until) in which the tenant's last `count` periods start, or None if it has none."""
+        start = _reservations.c.period_start
+        with self.database.reading() as connection:
+            digests = [digest for digest, tenants in self._rosters(connection) if tenant in tenants]
+            own = self._select_reservations(since, until).where(_reservations.c.roster.in_(digests))
+            newest = own.with_only_columns(start).order_by(start.desc()).limit(count).subquery().c.period_start
+            first, last = connection.execute(sa.select(sa.func.min(newest), sa.func.max(newest))).one()
+        return None if first is None else (from_ms(first), from_ms(last + 1))
+
+    def tenant_ids(self) -> set[str]:
+        """Every tenant of which anything is stored."""
+        with self.database.reading() as connection:
+            return {tenant for _, tenants in self._rosters(connection) for tenant in tenants}
+
     def summaries(
         self, since: datetime | None = None, until: datetime | None = None, last: int | None = None
     ) -> list[Summary]:
@@ -109,6 +134,14 @@ class Ledger:
             if self.fence is not None:
                 fencing.check(connection, self._pool, self.fence)
             yield connection
+
+    def _rosters(self, connection: sa.Connection) -> Iterator[tuple[str, list[str]]]:
+        """Each digest with its tenants. They are fetched one at a time, since there may be many large ones."""
+        table = schema.rosters
+        for digest in connection.scalars(sa.select(table.c.digest).filter_by(pool=self._pool)).all():
+            tenants = connection.scalar(sa.select(table.c.tenants).filter_by(pool=self._pool, digest=digest))
+            if tenants is not None:  # else it was pruned just now
+                yield digest, json.loads(tenants)
 
     def _select_demand(self, length: timedelta, until: datetime) -> sa.Select[Any]:
         query = sa.select(_demand).filter_by(pool=self._pool, period_length=length // timedelta(milliseconds=1))

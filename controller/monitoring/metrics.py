@@ -23,8 +23,10 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from bandmarket_protocol.messages import Status
 from bandmarket_runtime.units import BYTES_PER_MBIT
 from controller.enforcement.settings import Enforce
+from controller.model.delivery import Delivery
 from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign
+from controller.monitoring import delivery_metrics
 from controller.monitoring.snapshot import Snapshot
 
 DROP_REASONS = ("late", "malformed", "unknown_agent", "foreign_tenant", "implausible", "bad_time", "oversized", "flood")
@@ -45,6 +47,7 @@ class Metrics:
         self._pool = pool
         self._snapshot = snapshot
         self._scored: Summary | None = None
+        self._delivered: tuple[Reservation, Delivery] | None = None
 
         self._rounds = self._counter("rounds", "Committed reservations, by how their round ended.", "status")
         self._dropped = self._counter("messages_dropped", "Messages from agents that were not used.", "reason")
@@ -53,6 +56,10 @@ class Metrics:
         self._periods_scored = self._counter("periods_scored", "Finished periods with measured demand.").labels(pool)
         self._missed = self._counter("periods_missed", "Periods that passed without a reservation.").labels(pool)
         self._violations = self._counter("violations", "Periods whose guaranteed demand exceeded K.").labels(pool)
+        self._short = self._counter("short_periods", "Periods in which any tenant was short.").labels(pool)
+        self._undelivered = self._counter(
+            "undelivered_bytes", "Promised to throttled tenants, and not delivered."
+        ).labels(pool)
         self._stages = self._histogram("stage_duration_seconds", "Time in each stage.", _SECONDS, "stage")
         self._durations = self._histogram("round_duration_seconds", "First quote to decision.", _SECONDS).labels(pool)
         exchanges = self._histogram("round_exchanges", "Most quotes answered by one agent.", _EXCHANGES)
@@ -70,7 +77,7 @@ class Metrics:
 
     def exposition(self, *, tenants: bool) -> bytes:
         """In Prometheus's text format, with or without the series that name tenants."""
-        gauges = _Gauges(self._snapshot(), self._scored, tenants)
+        gauges = _Gauges(self._snapshot(), self._scored, self._delivered, tenants)
         return generate_latest(self._registry) + generate_latest(gauges)
 
     @contextlib.contextmanager
@@ -96,7 +103,15 @@ class Metrics:
     def missed(self, periods: int) -> None:
         self._missed.inc(periods)
 
-    def scored(self, summary: Summary) -> None:
+    def scored(self, reservation: Reservation, delivery: Delivery | None) -> None:
+        """Count a finished period. `delivery` is None if nothing was measured in it."""
+        summary = reservation.summary
+        # An unmeasured period clears the record, so that nobody goes on being shown as short.
+        self._delivered = (reservation, delivery) if delivery else None
+        if delivery:
+            self._short.inc(bool(delivery.short.any()))
+            seconds = summary.period.length.total_seconds()
+            self._undelivered.inc(float(delivery.undelivered.sum()) * seconds * BYTES_PER_MBIT)
         if summary.violated is not None:
             self._scored = summary
             self._periods_scored.inc()
@@ -110,8 +125,10 @@ class Metrics:
 
 
 class _Gauges:
-    def __init__(self, snapshot: Snapshot, scored: Summary | None, tenants: bool) -> None:
-        self._snapshot, self._scored, self._tenants = snapshot, scored, tenants
+    def __init__(
+        self, snapshot: Snapshot, scored: Summary | None, delivered: tuple[Reservation, Delivery] | None, tenants: bool
+    ) -> None:
+        self._snapshot, self._scored, self._delivered, self._tenants = snapshot, scored, delivered, tenants
 
     def collect(self) -> Iterator[Metric]:
         now, scored = self._snapshot, self._scored
@@ -130,6 +147,25 @@ class _Gauges:
             yield self._bandwidth("realised", "Guaranteed demand of the last scored period.", scored.realised_mbps)
             error = scored.realised_mbps / scored.forecast_mbps - 1 if scored.forecast_mbps else 0
             yield self._gauge("forecast_error_ratio", "By how much it exceeded its forecast.", error)
+        shown = self._shown_tenants() if self._tenants else []
+        if self._delivered:
+            reservation, delivery = self._delivered
+            yield from delivery_metrics.of_delivery(now.config.pool.name, reservation.tenants, delivery, shown)
+        if now.shaper:
+            yield from delivery_metrics.of_shaper(now.config.pool.name, now.shaper, shown)
+
+    def _shown_tenants(self) -> list[str]:
+        """Those whose delivery is exported. The short ones come first, so that the cap hides the others instead."""
+        roster, latest = self._snapshot.roster, self._snapshot.latest
+        size = realign(latest.mean_mbps, latest.tenants, roster.tenants, 0) if latest else np.zeros(len(roster.tenants))
+        shortfall = np.zeros(len(roster.tenants))
+        if self._delivered:
+            reservation, delivery = self._delivered
+            shortfall = realign(
+                np.where(delivery.short, delivery.undelivered, 0), reservation.tenants, roster.tenants, 0
+            )
+        order = np.lexsort((-size, -shortfall))  # the last key counts most
+        return roster.names(order[: self._snapshot.config.http.max_tenant_series])
 
     def _of_pool(self, summary: Summary) -> Iterator[Metric]:
         yield self._bandwidth("reserved", "The pooled reservation K.", summary.reserved_mbps)

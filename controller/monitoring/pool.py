@@ -11,6 +11,7 @@ from controller.enforcement.settings import Enforce
 from controller.ledger.store import Ledger
 from controller.model.period import Period, iso
 from controller.model.reservation import Summary
+from controller.model.shaper_state import ShaperState
 from controller.monitoring.snapshot import Snapshot
 from pricing.certificate import TOLERANCE
 
@@ -32,6 +33,8 @@ def status(snapshot: Snapshot, *, reasons: bool) -> Document:
         "agents": len(snapshot.roster.agents),
         "agents_online": len(snapshot.online),
         "problems": [{"part": part, "reason": why if reasons else None} for part, why in snapshot.problems.items()],
+        "warnings": snapshot.warnings,
+        "shaper": _shaper(snapshot.shaper) if snapshot.shaper else None,
         "latest": _reservation(latest.summary) | _round(latest.summary, reasons) if latest else None,
     }
 
@@ -45,6 +48,23 @@ def periods(snapshot: Snapshot, ledger: Ledger, last: int) -> Document:
     return {
         "periods": [_reservation(summary) | _outcome(summary, snapshot.now) for summary in summaries],
         "missed": list(_missed([summary.period for summary in earlier + summaries], since, running)),
+    }
+
+
+def class_counters(sent_bytes: float, dropped_packets: float, backlog_bytes: float) -> Document:
+    return {"sent_bytes": int(sent_bytes), "dropped_packets": int(dropped_packets), "backlog_bytes": int(backlog_bytes)}
+
+
+def _shaper(shaper: ShaperState) -> Document:
+    """The tenants' classes are added up, since anyone may read this."""
+    return {
+        "link_full": bool(shaper.link_full),
+        "unmatched_mbps": float(shaper.unmatched_mbps),
+        "probe_mbps": float(shaper.probe_mbps),
+        "tenants": class_counters(shaper.sent_bytes.sum(), shaper.dropped_packets.sum(), shaper.backlog_bytes.sum()),
+        "unmatched": class_counters(
+            shaper.unmatched_bytes, shaper.unmatched_dropped_packets, shaper.unmatched_backlog_bytes
+        ),
     }
 
 
@@ -78,7 +98,13 @@ def _round(summary: Summary, reasons: bool) -> Document:
 
 def _outcome(summary: Summary, now: datetime) -> Document:
     """A period is judged only when it is over: until then its demand can still change."""
-    return {"realised_mbps": summary.realised_mbps, "violated": summary.violated if summary.period.end <= now else None}
+    over = summary.period.end <= now
+    return {
+        "realised_mbps": summary.realised_mbps,
+        "violated": summary.violated if over else None,
+        "undelivered_mbps": summary.undelivered_mbps if over else None,
+        "short_tenants": summary.short_tenants if over else None,
+    }
 
 
 def _missed(reserved: list[Period], since: datetime, running: Period) -> Iterator[Document]:

@@ -6,9 +6,10 @@ import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
+from controller.billing.tenant_periods import UnknownTenantError
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
-from controller.monitoring import pool, tenants
+from controller.monitoring import pool, tenant, tenants
 from controller.monitoring.access import Access
 from controller.monitoring.metrics import Metrics
 from controller.monitoring.requests import Parameters, RequestError
@@ -17,10 +18,11 @@ from controller.worker import Worker
 
 LEDGER_SECONDS = 5.0
 _TENANTS_SECONDS = 5.0
+_DELIVERY_SECONDS = 1.0  # that the list of tenants waits for the ledger, before it goes without their delivery
 
 
 class Routes:
-    """The handlers. `access` decides who sees tenants' data; `pool` and `tenants` make the documents."""
+    """The handlers. `access` decides who sees tenants' data; `pool`, `tenants` and `tenant` make the documents."""
 
     def __init__(self, snapshot: Callable[[], Snapshot], metrics: Metrics, ledger: Ledger) -> None:
         self._snapshot = snapshot
@@ -28,12 +30,17 @@ class Routes:
         self._ledger = ledger
         self._access = Access()
         self._reading, self._listing = Worker("reading the ledger"), Worker("listing tenants")
+        # Each has a worker to itself, so that a long read of one tenant's periods holds up nothing else.
+        self._reading_tenant = Worker("reading the tenant's periods")
+        self._reading_delivery = Worker("reading the last delivery")
 
     def table(self) -> list[web.RouteDef]:
         return [
             web.get("/api/v1/status", self._status),
             web.get("/api/v1/periods", self._periods),
             web.get("/api/v1/tenants", self._tenants),
+            # The id is a parameter, since clients and proxies rewrite a path that holds "/" or "..".
+            web.get("/api/v1/tenant/periods", self._tenant_periods),
             web.get("/metrics", self._exposition),
             web.get("/healthz", self._health),
             web.get("/readyz", self._readiness),
@@ -66,9 +73,33 @@ class Routes:
         )
         snapshot = self._snapshot()
         try:
-            return _json(await self._listing.run(lambda: tenants.listing(snapshot, query), _TENANTS_SECONDS))
+            finished = await self._reading_delivery.run(
+                lambda: self._ledger.last_finished(snapshot.now), _DELIVERY_SECONDS
+            )
+        except (LedgerError, TimeoutError):  # the route for periods reports this
+            finished = None
+        try:
+            return _json(await self._listing.run(lambda: tenants.listing(snapshot, query, finished), _TENANTS_SECONDS))
         except TimeoutError as error:
             raise RequestError(503, str(error)) from None
+
+    async def _tenant_periods(self, request: web.Request) -> web.Response:
+        if refusal := await self._refusal(request):
+            raise refusal
+        given = Parameters(request, "id", "last")
+        name, last = given.text("id"), given.integer("last", 144, 1, 5000)
+        if not name:
+            raise RequestError(400, "id must name a tenant")
+        snapshot = self._snapshot()
+        try:
+            document = await self._reading_tenant.run(
+                lambda: tenant.periods(snapshot, self._ledger, name, last), LEDGER_SECONDS
+            )
+        except UnknownTenantError as error:
+            raise RequestError(404, str(error)) from None
+        except (LedgerError, TimeoutError) as error:
+            raise RequestError(503, str(error)) from None
+        return _json(document)
 
     async def _exposition(self, request: web.Request) -> web.Response:
         body = self._metrics.exposition(tenants=not await self._refusal(request))

@@ -1,8 +1,10 @@
 """The API's list of tenants: searched, sorted and cut to one page. It takes linear time, so it runs in a thread.
 
 The rows are the tenants configured now. One that the latest reservation does not cover has no figures yet.
+What each wanted and received is of an earlier period: the last one that is over.
 """
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -10,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
+from controller.billing.tenant_periods import tenant_delivery
+from controller.model.delivery import Delivery
 from controller.model.period import iso
 from controller.model.reservation import BASIS_NAMES, Reservation
 from controller.model.roster import Roster, realign
@@ -25,7 +29,18 @@ _FIGURES = {
     "answered": "answered",
     "basis": "basis",
 }
-FIELDS = ("id", "agent", "agent_online", *_FIGURES)
+# The same for a record of delivery.
+_DELIVERY = {
+    "demand_mbps": "demand",
+    "demand_known": "known",
+    "promised_mbps": "promised",
+    "delivered_mbps": "delivered",
+    "throttled": "throttled",
+    "short": "short",
+}
+FIELDS = ("id", "agent", "agent_online", *_FIGURES, *_DELIVERY)
+
+Finished = tuple[Reservation, Delivery | None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,17 +52,22 @@ class Query:
     limit: int
 
 
-def listing(snapshot: Snapshot, query: Query) -> Document:
+def listing(snapshot: Snapshot, query: Query, finished: Finished | None) -> Document:
     roster, latest = snapshot.roster, snapshot.latest
     figures = _figures(roster, latest)
     rows = _matching(roster, query.search)
-    keys = (figures[query.sort] if query.sort in figures else _keys(snapshot, query.sort))[rows]
+    if query.sort in _DELIVERY:
+        keys = _delivery_keys(roster, finished, query.sort)[rows]
+    else:
+        keys = (figures[query.sort] if query.sort in figures else _keys(snapshot, query.sort))[rows]
     rows = rows[np.argsort(-keys if query.descending else keys, kind="stable")]  # NaN goes last either way
+    page = rows[query.offset :][: query.limit].tolist()
     return {
         "period_start": iso(latest.summary.period.start) if latest else None,
+        "delivery_period_start": iso(finished[0].summary.period.start) if finished else None,
         "total": len(roster.tenants),
         "matching": len(rows),
-        "tenants": [_tenant(snapshot, figures, row) for row in rows[query.offset :][: query.limit].tolist()],
+        "tenants": [_tenant(snapshot, figures, row) | _delivery(finished, roster.tenants[row]) for row in page],
     }
 
 
@@ -78,6 +98,15 @@ def _keys(snapshot: Snapshot, field: str) -> Array:
     return _ranks(roster.tenants if field == "id" else roster.agent_of)
 
 
+def _delivery_keys(roster: Roster, finished: Finished | None, field: str) -> Array:
+    """In the roster's order, with NaN for a tenant that was not measured."""
+    reservation, delivery = finished or (None, None)
+    if reservation is None or delivery is None:
+        return np.full(len(roster.tenants), np.nan)
+    keys = np.where(np.isnan(delivery.demand), np.nan, getattr(delivery, _DELIVERY[field]))
+    return realign(keys, reservation.tenants, roster.tenants)
+
+
 @functools.lru_cache(maxsize=2)
 def _ranks(names: tuple[str, ...]) -> Array:
     """Each name's place in the alphabet, ignoring case."""
@@ -93,3 +122,10 @@ def _tenant(snapshot: Snapshot, figures: dict[str, Array], row: int) -> Document
     if math.isnan(values["portion"]):
         return known | dict.fromkeys(values)
     return known | values | {"answered": bool(values["answered"]), "basis": str(BASIS_NAMES[int(values["basis"])])}
+
+
+def _delivery(finished: Finished | None, tenant: str) -> Document:
+    reservation, delivery = finished or (None, None)
+    if reservation is None or tenant not in reservation.position:
+        return dict.fromkeys(_DELIVERY)
+    return dataclasses.asdict(tenant_delivery(delivery, reservation.position[tenant], over=True))

@@ -14,16 +14,21 @@ export const token = {
   forget: () => sessionStorage.removeItem(KEY),
 };
 
-/** Keep showing a route's answer. Returns a function that asks at once; a slower, earlier answer is then dropped. */
-export function poll(route, parameters, show) {
+/**
+ * Keep showing a route's answer, until `parameters` gives null.
+ * Returns a function that asks at once; a slower, earlier answer is then dropped.
+ */
+export function poll(route, parameters, show, everyMs = REFRESH_MS) {
   let timer;
   let newest = 0;
   async function refresh() {
     clearTimeout(timer);
     const turn = ++newest;
-    const answer = await ask(`api/v1/${route}?${new URLSearchParams(parameters())}`);
+    const query = parameters();
+    if (!query) return;
+    const answer = await ask(`api/v1/${route}?${new URLSearchParams(query)}`);
     if (turn !== newest) return;
-    if (!document.hidden) timer = setTimeout(refresh, REFRESH_MS);
+    if (!document.hidden) timer = setTimeout(refresh, everyMs);
     show(answer);
   }
   return refresh;

@@ -1,4 +1,4 @@
-// What both charts are made of. They are drawn in pixels, at the size of their element.
+// What the charts are made of. They are drawn in pixels, at the size of their element.
 
 import { svg } from "./dom.js";
 

@@ -1,6 +1,7 @@
 // Numbers and times as the page writes them. Times are UTC.
 
 const RATES = [[1e6, "Tbit/s"], [1e3, "Gbit/s"], [1, "Mbit/s"], [1e-3, "kbit/s"]];
+const SIZES = [[1e12, "TB"], [1e9, "GB"], [1e6, "MB"], [1e3, "kB"], [1, "B"]];
 const DURATIONS = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [1e-3, "ms"]];
 
 const formatter = (options) => new Intl.NumberFormat("en", options).format;
@@ -16,7 +17,7 @@ export const money = (amount) => (amount && Math.abs(amount) < 0.1 ? small(amoun
 
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
-export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}${text.endsWith("?") ? "" : "."}`;
 
 /** The size in Mbit/s and the name of the unit that suits a rate. */
 export const rateUnit = (mbps) => RATES.find(([size]) => (mbps || 1) >= size) ?? RATES.at(-1);
@@ -25,6 +26,14 @@ export function rate(mbps) {
   const [size, unit] = rateUnit(mbps);
   return `${rounded(mbps / size)} ${unit}`;
 }
+
+function volume(bytes) {
+  const [size, unit] = SIZES.find(([size]) => bytes >= size) ?? SIZES.at(-1);
+  return `${rounded(bytes / size)} ${unit}`;
+}
+
+export const classCounters = ({ sent_bytes, dropped_packets, backlog_bytes }) =>
+  `${volume(sent_bytes)} sent, ${plural(dropped_packets, "packet")} dropped, ${volume(backlog_bytes)} queued`;
 
 export function duration(seconds) {
   const [size, unit] = DURATIONS.find(([size]) => seconds >= 2 * size) ?? DURATIONS.at(-1);

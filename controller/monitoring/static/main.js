@@ -1,25 +1,32 @@
-// Wire the three routes to the cards. Each is polled by itself, so that a hanging ledger holds up nothing else.
+// Wire the routes to the cards. Each is polled by itself, so that a hanging ledger holds up nothing else.
 
 import { poll } from "./api.js";
 import { byId } from "./dom.js";
 import { duration } from "./format.js";
 import { showHistory } from "./history.js";
+import { showLink } from "./link.js";
 import { showNotices } from "./notices.js";
 import { showRound } from "./round.js";
+import { chosenTenant, showTenant } from "./tenant.js";
 import { watchTenants } from "./tenants.js";
 import { showTiles } from "./tiles.js";
+
+const TENANT_REFRESH_MS = 10000; // less often than the rest, since it reads whole periods from the ledger
 
 const ranges = [...byId("ranges").children];
 
 let status; // the last one that came
 let unreachable = false;
 let history = {};
+let tenant = {};
 
 function show() {
   showNotices(status, unreachable, history);
   if (!status) return;
   for (const range of ranges) range.textContent = duration(range.value * status.period_seconds);
+  if (chosenTenant()) return showTenant(chosenTenant(), tenant);
   showTiles(status, history);
+  showLink(status);
   showHistory(history);
   showRound(status);
 }
@@ -37,20 +44,48 @@ const refreshHistory = poll("periods", chosenRange, (answer) => {
   show();
 });
 
+const tenantQuery = () => chosenTenant() && { id: chosenTenant(), ...chosenRange() };
+
+function takeTenant(answer) {
+  if (answer.code !== 0 || !tenant.data) tenant = answer;
+  show();
+}
+
+const refreshTenant = poll("tenant/periods", tenantQuery, takeTenant, TENANT_REFRESH_MS);
+
+/** A tenant's view takes the place of the pool's cards, and takes over their buttons for the time shown. */
+function switchView() {
+  const chosen = chosenTenant() !== null;
+  tenant = {};
+  document.body.classList.toggle("of-tenant", chosen);
+  byId("tenant").hidden = !chosen;
+  byId(chosen ? "tenant" : "history").querySelector("header").append(byId("ranges"));
+  show();
+}
+
 const refreshTenants = watchTenants(refresh);
 
 function refresh() {
   refreshStatus();
   refreshHistory();
   refreshTenants();
+  refreshTenant();
 }
 
 for (const chosen of ranges) {
   chosen.addEventListener("click", () => {
     for (const range of ranges) range.ariaPressed = String(range === chosen);
     refreshHistory();
+    refreshTenant();
   });
 }
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 addEventListener("resize", show);
+addEventListener("hashchange", () => {
+  switchView();
+  refreshTenant();
+  scrollTo(0, 0);
+  if (chosenTenant()) byId("tenant-name").focus({ preventScroll: true });
+});
+switchView();
 refresh();

@@ -1,7 +1,7 @@
 // The top of the page: the controller's state in a word, and a notice for all that is not as it should be.
 
 import { byId, fill, html, pill } from "./dom.js";
-import { duration, moment } from "./format.js";
+import { count, duration, moment, plural, rate } from "./format.js";
 
 const NOT_ENFORCED = "Reservations are still committed, and enforcing them is retried.";
 
@@ -32,7 +32,7 @@ export function showNotices(status, unreachable, history) {
 }
 
 function state(status, notices) {
-  if (notices.some(({ tone }) => tone !== "info")) return ["warn", "Degraded"];
+  if (notices.some(({ tone, advice }) => tone !== "info" && !advice)) return ["warn", "Degraded"];
   if (!status.leading) return ["info", "Standby"];
   return status.latest ? ["good", "Healthy"] : ["info", "Starting"];
 }
@@ -50,6 +50,8 @@ function* findings(status, history) {
   if (history.error && !status.problems.some(({ part }) => part === "ledger")) {
     yield { tone: "bad", title: FAILURES.ledger[0], text: "Its history cannot be read.", detail: history.error };
   }
+  yield* shortfall(status, history);
+  for (const text of status.warnings) yield { tone: "warn", advice: true, title: "Check the configuration.", text };
   const { latest } = status;
   if (!status.leading) {
     const text = "Another one leads the pool, and this one takes over if it fails. The history is the ledger's.";
@@ -62,6 +64,23 @@ function* findings(status, history) {
     yield { tone: "bad", title: "No reservation is in force.", text };
   } else if (!status.agents_online) {
     yield { tone: "warn", title: "No agent is online.", text: "Tenants are held at their last or default portions." };
+  }
+}
+
+/** Short tenants in the last finished period are a fault of now. Those of earlier periods are only mentioned. */
+function* shortfall(status, { data }) {
+  const finished = data?.periods.filter(({ period_end }) => Date.parse(period_end) <= Date.parse(status.now)) ?? [];
+  const short = finished.filter(({ short_tenants }) => short_tenants);
+  const last = short.at(-1);
+  if (!last) return;
+  const when = moment(last.period_start);
+  if (last === finished.at(-1)) {
+    const title = `${plural(last.short_tenants, "tenant")} ${last.short_tenants === 1 ? "was" : "were"} short.`;
+    const lost = `${rate(last.undelivered_mbps)} of what was promised was not delivered`;
+    yield { tone: "warn", title, text: `In the period from ${when}, ${lost}. Sort the tenants by Short to see who.` };
+  } else {
+    const text = `That was in ${count(short.length)} of the periods shown, last in the one from ${when}.`;
+    yield { tone: "info", title: "Tenants were short earlier.", text };
   }
 }
 

@@ -4,6 +4,7 @@
 import { poll, token } from "./api.js";
 import { byId, empty, fill, html } from "./dom.js";
 import { count, moment, money, portion, rate, sentence } from "./format.js";
+import { linkTo } from "./tenant.js";
 
 const PAGE = 25;
 const ORDERS = { asc: "ascending", desc: "descending" };
@@ -53,6 +54,8 @@ function show({ data, error, code }) {
   byId("lock").hidden = !token.get();
   fill(byId("rows"), data?.tenants.map(row));
   fill(byId("tenants-period"), data?.period_start && `for the period from ${moment(data.period_start)}`);
+  const finished = data?.delivery_period_start;
+  fill(byId("delivery-period"), finished && `Short and Delivered are for the period from ${moment(finished)}.`);
   if (!data) return fill(byId("tenants-note"), refusal(error, code));
 
   const nobody = empty("No tenant matches", `No id or agent contains “${query.search}”.`);
@@ -73,7 +76,16 @@ function refusal(error, code) {
 function row(tenant) {
   const state = html("span", `dot ${tenant.agent_online ? "good" : "bad"}`, tenant.agent);
   const agent = html("td", {}, state, html("span", "caption", tenant.agent_online ? " online" : " offline"));
-  return html("tr", {}, html("td", {}, tenant.id), figures(tenant), agent);
+  const name = html("td", {}, html("a", { href: linkTo(tenant.id) }, tenant.id));
+  return html("tr", {}, name, delivery(tenant), figures(tenant), agent);
+}
+
+function delivery({ short, delivered_mbps, promised_mbps }) {
+  if (short === null) return [html("td", "number plain", "–"), html("td", "number plain", "–")];
+  return [
+    short ? html("td", "number bad", `by ${rate(promised_mbps - delivered_mbps)}`) : html("td", "number plain", "no"),
+    html("td", "number", rate(delivered_mbps)),
+  ];
 }
 
 function figures(tenant) {
