@@ -10,14 +10,19 @@ import subprocess
 import time
 import urllib.parse
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 import yaml
+from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from controller.monitoring import delivery_metrics
+from tests.support.ledgers import full_link
 from tests.support.machine import ROOT, free_port, get, program, wait_for
 from tests.support.pools import FAST, run_agent, run_controller, running_pool, write_config
 from tests.support.servers import Mosquitto, Prometheus
+from tests.support.web import web_server
 
 RULE_FILE = ROOT / "deploy/monitoring/rules.yaml"
 RULES = [rule for group in yaml.safe_load(RULE_FILE.read_text())["groups"] for rule in group["rules"]]
@@ -41,7 +46,7 @@ def controller(*, pool="east", instance="a", period=600, start=0, end=math.inf, 
 
     healthy = {"leader": leader, "period_seconds": period, "failing__ledger": 0, "failing__webhook": 0}
     counters = ("rounds_total__converged", "rounds_total__deadline", "periods_scored_total", "violations_total")
-    healthy |= dict.fromkeys(counters, 0)
+    healthy |= dict.fromkeys((*counters, "short_periods_total"), 0)
     if leader:
         healthy |= {
             "rounds_total__converged": periods,
@@ -171,6 +176,18 @@ STORIES = {
         quiet="ViolationsBurningFast ViolationsBurningSlowly",
         step=30,
     ),
+    "tenants are short in three periods, across a takeover": Story(
+        controller(end=35, short_periods_total=events(20, 30))
+        | controller(instance="b", start=36, short_periods_total=events(50)),
+        55,
+        "TenantsShort",
+    ),
+    "tenants are short in two periods": Story(
+        controller(short_periods_total=events(20, 30)), HOUR, quiet="TenantsShort"
+    ),
+    "tenants are short in a few of many short periods": Story(
+        controller(period=2, short_periods_total=lambda minute: minute), HOUR, quiet="TenantsShort"
+    ),
     "agents are offline": Story(controller(agents_online=15), 16, "AgentsMissing"),
     "agents are online but silent": Story(controller(agents_answering=15), 16, "AgentsMissing"),
     "one agent of twenty is offline": Story(controller(agents_online=19), 20, quiet="AgentsMissing"),
@@ -270,15 +287,22 @@ def test_panels_are_described_and_do_not_overlap(name):
         assert all((panel["description"], panel["targets"], panel["fieldConfig"]["defaults"]["unit"]))
         assert panel["datasource"] == {"type": "prometheus", "uid": "${datasource}"}
         if panel["fieldConfig"]["defaults"]["unit"] == "bps":
-            assert all(re.match(r"8 \* .*_bytes_per_second", target["expr"]) for target in panel["targets"])
+            assert all(
+                re.match(r"8 \* .*(_bytes_per_second|rate\(\w+_bytes_total)", target["expr"])
+                for target in panel["targets"]
+            )
 
 
 @pytest.mark.parametrize("name", DASHBOARDS)
-def test_queries_keep_to_the_chosen_pool_and_a_tenants_to_its_agent(name):
+def test_queries_keep_to_the_chosen_pool_and_a_tenants_to_its_own_series(name):
     for title, target in queries(name):
         for series, labels in re.findall(rf"({SERIES_NAME})(\{{.*?\}})?", target["expr"]):
             assert 'pool="$pool"' in labels, title
-            assert series.startswith("bandmarket_agent_") == (name == "tenant"), title
+            if name == "tenant" and not series.startswith("bandmarket_agent_"):
+                assert series.startswith("bandmarket_tenant_"), title
+                assert 'tenant=~"$tenant"' in labels, title
+            else:
+                assert series.startswith("bandmarket_agent_") == (name == "tenant"), title
 
 
 @pytest.mark.parametrize("period", [600, 2])
@@ -364,6 +388,10 @@ def live(tmp_path_factory):
         path = write_config(folder, tenants=["acme"], broker=broker.url, port=ports["Controller"], extra=extra)
         stack.enter_context(run_controller(path))
         stack.enter_context(run_agent(folder, "acme", broker.url, 'usage = { command = ["echo", "80"] }', top))
+        # HTB needs a network namespace, so the shaper's series are served beside the controller.
+        shaper = SimpleNamespace(collect=lambda: delivery_metrics.of_shaper("default", full_link("acme"), ["acme"]))
+        url = stack.enter_context(web_server(lambda *_: (200, generate_latest(shaper).decode())))
+        ports["Shaper"] = urllib.parse.urlsplit(url).port
         prometheus = stack.enter_context(Prometheus(folder, *ports.values(), rule_files=[str(RULE_FILE)]))
         for ready in ("increase(bandmarket_periods_scored_total[1m]) > 0", "bandmarket_agent_lease_held == 1"):
             wait_for(lambda ready=ready: prometheus.query(ready), 90)
@@ -389,7 +417,9 @@ def test_the_rules_run_on_series_that_a_live_pool_has(live):
     assert live.prometheus.query('ALERTS{alertstate="firing"}') == []
 
 
-@pytest.mark.parametrize(("section", "prefix"), [("Controller", "bandmarket_"), ("Agent", "bandmarket_agent_")])
+@pytest.mark.parametrize(
+    ("section", "prefix"), [("Controller", "bandmarket_"), ("Shaper", "bandmarket_"), ("Agent", "bandmarket_agent_")]
+)
 def test_the_docs_list_exactly_the_exported_series(live, section, prefix):
     table = (ROOT / "docs/metrics.md").read_text().partition(f"## {section}\n")[2].partition("\n## ")[0]
     documented = {

@@ -23,6 +23,7 @@ COMMAND_LINES = [
     "demo --json --tenants 4 --agents 1 --periods 3",
     "status --json --config pool.toml",
     "history --json --config pool.toml",
+    "history --tenant video --json --config pool.toml",
     "bill --json --config pool.toml",
     "bill --format json --config pool.toml",
     "bill --format csv --config pool.toml",
@@ -41,6 +42,9 @@ ROUTES = [
     "/api/v1/periods?last=5000",
     "/api/v1/periods?last=0",
     "/api/v1/tenants",
+    "/api/v1/tenant/periods?id=video&last=5000",
+    "/api/v1/tenant/periods?id=nobody",
+    "/api/v1/tenants?sort=short&order=desc",
     "/api/v1/tenants?search=o&order=desc&offset=1&limit=1000",
     *(
         f"/api/v1/tenants?order=asc&sort={field}"

@@ -1,6 +1,7 @@
 """Ledgers to test on, and things to put into them."""
 
 import contextlib
+import dataclasses
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -11,8 +12,11 @@ from click.testing import CliRunner
 from bandmarket.cli import main
 from controller.ledger.database import Database
 from controller.ledger.settings import LedgerSettings
+from controller.model.delivery import Known
 from controller.model.demand import Demand
 from controller.model.period import Period
+from controller.model.shaper_state import ShaperState
+from controller.model.shaper_totals import ShaperSample, ShaperTotals
 
 only_sqlite = pytest.mark.parametrize("ledger_url", ["sqlite"], indirect=True)
 only_postgresql = pytest.mark.parametrize("ledger_url", ["postgresql"], indirect=True)
@@ -32,6 +36,31 @@ def measured(period, **mbps):
     """One sample of each tenant, that many periods after FIRST."""
     values = np.array(list(mbps.values()), dtype=float)
     return Demand.measured(FIRST.shifted(period), tuple(mbps), values, values)
+
+
+def shaped(period, tenants, known=Known.PROBED):
+    """What a shaper saw in a period. Each tenant has (demand, delivered), and was throttled if they differ."""
+    demand, delivered = np.array(list(tenants.values()), dtype=float).T
+    totals, how = ShaperTotals.empty(len(tenants)), np.where(delivered < demand, known, Known.MEASURED)
+    totals.add(ShaperSample(tuple(tenants), period.length.total_seconds(), demand, delivered, how))
+    return dataclasses.replace(Demand.unmeasured(period, tuple(tenants)), shaper=totals)
+
+
+def full_link(*tenants):
+    """The first tenant's class has sent 1 MB, dropped 10 packets and queued 1 kB; the second's twice that."""
+    scale = np.arange(1.0, len(tenants) + 1)
+    return ShaperState(
+        link_full=True,
+        unmatched_mbps=40,
+        probe_mbps=2,
+        tenants=tenants,
+        sent_bytes=1e6 * scale,
+        dropped_packets=10 * scale,
+        backlog_bytes=1e3 * scale,
+        unmatched_bytes=5e9,
+        unmatched_dropped_packets=700,
+        unmatched_backlog_bytes=9e3,
+    )
 
 
 def stored_demand(ledger, *, peak=False):

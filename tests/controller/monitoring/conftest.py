@@ -10,8 +10,10 @@ import numpy as np
 import pytest_asyncio
 
 from controller.model.demand import Demand
+from controller.monitoring.metrics import Metrics
 from controller.monitoring.server import serving
 from controller.sources.recording import record_demand
+from tests.support.ledgers import shaped
 from tests.support.pools import Pool, write_config
 
 
@@ -33,7 +35,7 @@ class Site(Pool):
         def snapshot():
             return dataclasses.replace(controller.snapshot(), **changes)
 
-        await stack.enter_async_context(serving(listener, snapshot, controller.metrics, controller.ledger))
+        await stack.enter_async_context(serving(listener, snapshot, Metrics("default", snapshot), controller.ledger))
         return stack
 
     async def get(self, path, **headers):
@@ -53,6 +55,11 @@ class Site(Pool):
         record_demand(
             self.controller.ledger, [Demand.measured(self.running, reservation.tenants, mbps, mbps)], peak=False
         )
+
+    async def play_shaped(self, tenants, **options):
+        """Play a period in which each of these tenants has (demand, delivered)."""
+        await self.play()
+        record_demand(self.controller.ledger, [shaped(self.running, tenants, **options)], peak=False)
 
     def miss(self, periods):
         self.now = self.running.shifted(periods).start

@@ -17,9 +17,13 @@ async def assert_only_the_pool_is_shown(site, **headers):
 
 
 async def test_a_configured_token_guards_tenants_even_on_loopback(guarded):
+    await guarded.play_shaped({"acme": (100, 10)})
+    await guarded.play()
     await guarded.play()
     await assert_only_the_pool_is_shown(guarded)
-    assert (await guarded.get("/api/v1/tenants"))[0] == 401
+    for path in ("/api/v1/tenants", "/api/v1/tenant/periods?id=acme", "/api/v1/tenant/periods?id=acne"):
+        assert (await guarded.get(path))[0] == 401
+    assert (await guarded.api("tenant/periods?id=acme", **TOKEN))["id"] == "acme"
     assert (await guarded.api("tenants", Host="pool.example", **TOKEN))["total"] == 2
     assert 'tenant="acme"' in (await guarded.get("/metrics", **TOKEN))[1]
 
@@ -70,4 +74,5 @@ async def test_on_loopback_without_a_token_the_host_must_be_loopback_too(site):
         assert 'tenant="acme"' in (await site.get("/metrics", Host=host))[1]
     for host in ("rebound.example:9810", "localhost.example", "127.0.0.1.example"):
         assert (await site.get("/api/v1/tenants", Host=host))[0] == 403
+        assert (await site.get("/api/v1/tenant/periods?id=acme", Host=host))[0] == 403
         await assert_only_the_pool_is_shown(site, Host=host)

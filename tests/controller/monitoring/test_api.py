@@ -14,6 +14,7 @@ from tests.support.pools import write_config
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 SIZES = [{"id": name, "expected_mbps": mbps} for name, mbps in {"bolt": 300, "Cask": 100, "acme": 200}.items()]
+DELIVERY = ("demand_mbps", "demand_known", "promised_mbps", "delivered_mbps", "throttled", "short")
 
 
 async def ids(site, query):
@@ -38,6 +39,8 @@ async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
         "agents": 2,
         "agents_online": 1,
         "problems": [],
+        "warnings": [],
+        "shaper": None,
     }
     fields = "status reserved_mbps unpooled_mbps forecast_mbps method exchanges round_seconds gap reason"
     assert latest == {name: getattr(summary, name) for name in fields.split()} | {
@@ -97,9 +100,10 @@ async def test_tenants_are_searched_sorted_and_paged(open_site):
     figures = {name: committed[name] for name in ("id", "portion", "rate_mbps", "price", "charge", "answered", "basis")}
     assert await site.api("tenants?search=BOL") == {
         "period_start": "2026-03-01T12:10:00Z",
+        "delivery_period_start": None,
         "total": 3,
         "matching": 1,
-        "tenants": [figures | {"agent": "bolt", "agent_online": True}],
+        "tenants": [figures | {"agent": "bolt", "agent_online": True} | dict.fromkeys(DELIVERY)],
     }
 
 
@@ -119,6 +123,8 @@ async def test_a_bad_parameter_is_a_400_with_the_reason(site):
         "periods?last=0": "last must be a whole number from 1 to 5000",
         "periods?last=1&last=2": "more than once",
         f"periods?last={'9' * 5000}": "last must be",
+        "tenant/periods": "id must name a tenant",
+        "tenant/periods?id=acme&last=0": "last must be",
         "tenants?limit=1001": "from 1 to 1000",
         "tenants?offset=-1": "offset must be",
         "tenants?offset=²": "offset must be",

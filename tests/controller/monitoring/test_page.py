@@ -6,6 +6,8 @@ import pytest
 import pytest_asyncio
 from playwright.async_api import async_playwright, expect
 
+from controller.model.delivery import Known
+from tests.support.ledgers import full_link
 from tests.support.machine import program
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -182,3 +184,67 @@ async def test_the_token_is_asked_for_kept_for_the_tab_and_forgotten(guarded, pa
     await page.click("#lock")
     await expect(page.locator("#unlock")).to_be_visible()
     await expect(page.locator(NAMES)).to_have_count(0)
+
+
+async def test_short_tenants_are_noticed_and_each_has_a_view_that_can_be_linked_to(open_site, page):
+    name = MARKUP[1] + MARKUP[2]
+    site = await open_site(tenants=[{"id": each, "agent": "one"} for each in (name, "bolt")])
+    await site.play_shaped({name: (80, 80), "bolt": (50, 50)})
+    await site.play_shaped({name: (100, 60), "bolt": (50, 50)})
+    await site.play_shaped({name: (100, 30), "bolt": (50, 50)}, known=Known.COUNTED)
+    await page.set_viewport_size({"width": 340, "height": 700})
+    await page.goto(site.url)
+    await expect(page.locator("#notices")).to_contain_text("1 tenant was short. In the period from 1 Mar, 12:20 UTC")
+    await expect(page.locator("#history rect.short")).to_have_count(1)
+    await expect(page.locator("#rows td.bad")).to_have_text("by 40 Mbit/s")
+
+    await page.get_by_role("link", name=name).click()
+    await expect(page.locator("#tenant-verdict")).to_have_text("Short in 1 of 2 measured periods")
+    await page.reload()
+    await expect(page.locator("#tenant-name")).to_have_text(name)
+    await expect(page.locator("#tenant rect.short")).to_have_count(1)
+    await expect(page.locator("#tenant-known dt")).to_have_text(
+        ["Measured 1 period", "Counted 1 period", "Probed 1 period"]
+    )
+    await page.locator("#tenant-chart").hover()
+    await expect(page.locator("#tenant-readout")).to_contain_text("Promised100 Mbit/sDelivered60 Mbit/sShortyes")
+    await expect(page.locator("main img, main script")).to_have_count(0)
+    assert await page.evaluate("document.documentElement.scrollWidth") <= 340
+
+    await page.get_by_role("link", name="bolt").click()
+    await expect(page.locator("#tenant-verdict")).to_have_text("Never short in 2 measured periods")
+    await page.goto(f"{site.url}/#tenant=bold")
+    await expect(page.locator("#tenant-chart")).to_contain_text("did you mean 'bolt'?")
+    await page.get_by_role("link", name="The whole pool").click()
+    await expect(page.locator("#history #ranges")).to_be_visible()
+
+    await site.play()
+    await site.play()
+    await come_back(page)
+    await expect(page.locator("#notices")).to_contain_text("Tenants were short earlier. That was in 2 of")
+
+
+async def test_a_link_to_a_tenant_asks_for_the_token(guarded, page):
+    await guarded.play_shaped({"acme": (80, 80)})
+    await page.goto(f"{guarded.url}/#tenant=acme")
+    await expect(page.locator("#tenant-chart")).to_contain_text("needs the token")
+    await page.fill("#token", "sésame")
+    await page.keyboard.press("Enter")
+    await expect(page.locator("#tenant-known")).to_contain_text("Measured 1 period")
+    await page.click("#lock")
+    await expect(page.locator("#tenant-chart")).to_contain_text("needs the token")
+
+
+async def test_a_full_link_and_a_warning_are_shown_and_are_no_fault(open_site, page):
+    site = await open_site(extra='[enforce.command]\nrun = ["true"]\n')
+    await site.join("acme")
+    await site.play()
+    await page.goto(site.url)
+    await expect(page.locator("#notices")).to_contain_text("Check the configuration. [enforce.command] is set, but")
+    await expect(page.locator("#link")).to_be_hidden()
+    await site.disguise(shaper=full_link("acme", "bolt"))
+    await page.goto(site.url)
+    await expect(page.locator("#link")).to_contain_text("Matched no tenant40 Mbit/s")
+    await expect(page.locator("#link")).to_contain_text("5 GB sent, 700 packets dropped, 9 kB queued")
+    await expect(page.locator("#link-state")).to_have_text("Full")
+    await expect(page.locator("#state")).to_contain_text("Healthy")

@@ -110,6 +110,21 @@ spec:
             description: Pool {{ $labels.pool }} had {{ $value | printf "%.0f" }} violations in 3 days.
             runbook: docs/monitoring.md#bandmarketviolationsburningslowly
 
+        # A violation on a full link leaves someone short, and the promise allows for those. So one period is not enough.
+        - alert: BandmarketTenantsShort
+          expr: |
+            (sum by (pool) (increase(bandmarket_short_periods_total[1h])) > 2.5)
+              / sum by (pool) (increase(bandmarket_periods_scored_total[1h]))
+              > 0.1
+          for: 2m
+          labels:
+            severity: critical
+          annotations:
+            summary: Tenants receive less than they were promised.
+            description: >-
+              In pool {{ $labels.pool }}, tenants were short in {{ $value | humanizePercentage }} of the last hour's periods.
+            runbook: docs/monitoring.md#bandmarkettenantsshort
+
         - alert: BandmarketAgentsMissing
           expr: |
             1 - max by (pool) (bandmarket_agents_online) / max by (pool) (bandmarket_agents) > 0.1
