@@ -115,7 +115,8 @@ groups:
         annotations:
           summary: Tenants receive less than they were promised.
           description: >-
-            In pool {{ $labels.pool }}, tenants were short in {{ $value | humanizePercentage }} of the last hour's periods.
+            In pool {{ $labels.pool }}, tenants were short in {{ $value | humanizePercentage }} of the last hour's
+            periods.
           runbook: docs/monitoring.md#bandmarkettenantsshort
 
       - alert: BandmarketAgentsMissing

@@ -84,8 +84,9 @@ addEventListener("resize", show);
 addEventListener("hashchange", () => {
   switchView();
   refreshTenant();
-  scrollTo(0, 0);
-  if (chosenTenant()) byId("tenant-name").focus({ preventScroll: true });
+  if (!chosenTenant()) return;
+  byId("tenant").scrollIntoView();
+  byId("tenant-name").focus({ preventScroll: true });
 });
 switchView();
 refresh();

@@ -63,7 +63,11 @@ function draw(periods) {
 }
 
 function facts({ period }) {
-  const bought = [["Portion", portion(period.portion)], ["Rate", rate(period.rate_mbps)], ["Charge", money(period.charge)]];
+  const bought = [
+    ["Portion", portion(period.portion)],
+    ["Rate", rate(period.rate_mbps)],
+    ["Charge", money(period.charge)],
+  ];
   if (period.demand_mbps === null) return [["Demand", "not measured"], ...bought];
   return [
     ["Demand", rate(period.demand_mbps)],

@@ -69,9 +69,14 @@ export class Timeline {
     if (!stretch) return fill(this.readout);
     const facts = [[day(stretch.start), `${time(stretch.start)} UTC`], ...this.facts(stretch)];
     const rows = facts.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]);
-    const cursor = html("div", pointer > this.chart.clientWidth / 2 ? "cursor flipped" : "cursor", html("dl", {}, rows));
+    const list = html("dl", {}, rows);
+    const cursor = html("div", "cursor", list);
     cursor.style.left = `${pointer}px`;
-    fill(this.readout, cursor);
+    this.readout.replaceChildren(cursor);
+    // Beside the pointer on the side with more room, but never out of the plot, which is narrow on a phone.
+    const width = this.chart.clientWidth;
+    const beside = pointer > width / 2 ? pointer - 10 - list.offsetWidth : pointer + 10;
+    list.style.left = `${Math.max(0, Math.min(beside, width - list.offsetWidth)) - pointer}px`;
   }
 }
 
@@ -83,7 +88,8 @@ function pens(stretches, box, y) {
   const height = box.bottom - box.top;
   return {
     line: (kind, field) => path(kind, field, (run) => `M${outline(run, field)}`),
-    area: (field) => path("area", field, (run) => `M${run[0].left},${box.bottom}L${outline(run, field)}V${box.bottom}Z`),
+    area: (field) =>
+      path("area", field, (run) => `M${run[0].left},${box.bottom}L${outline(run, field)}V${box.bottom}Z`),
     bands: (kind, chosen) =>
       stretches.filter(chosen).map(({ left, right }) =>
         svg("rect", { class: kind, x: left, y: box.top, width: Math.max(right - left, 2), height })),
