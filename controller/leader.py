@@ -45,7 +45,9 @@ class Leader:
         self.recent = RecentReservations()
         self.observer = Observer(rules, config.prometheus, ledger, self.client, metrics.screened, now)
         self.forecasts = Forecasts(ledger, rules)
-        self.enforcers = Enforcers(self.recent, now, metrics.enforced, leading)
+        self.enforcers = Enforcers(
+            self.recent, now, metrics.enforced, leading, config.schedule.period, self.observer.take_shaper_sample
+        )
         self.enforcers.configure(config.enforce, config)
         self.gateway = Gateway(
             config.pool.name, rules.roster, broker, self.recent, self.observer.take_report, metrics.dropped
@@ -71,7 +73,9 @@ class Leader:
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
         """Run what works beside the cycles. On leaving, store the last samples and say goodbye."""
-        async with background(gateway=self.gateway.run(), stages=self._run_stages()):
+        async with background(
+            gateway=self.gateway.run(), stages=self._run_stages(), regulator=self.enforcers.regulate()
+        ):
             try:
                 yield
             finally:

@@ -11,14 +11,15 @@ from bandmarket.cli import options
 @options.config
 @click.option("--remove", is_flag=True, help="Take our qdisc off the interface instead.")
 def htb(config_file: Path, remove: bool) -> None:
-    """Print the tc commands that the reservation needs now."""
+    """Print the tc commands that the committed rates need now."""
     from controller.config import load
     from controller.enforcement.htb import changes, kernel, shaper
+    from controller.enforcement.htb.link import shaped_link
     from controller.ledger.store import existing_ledger
     from controller.model.period import utc_now
 
     config = load(config_file)
-    link = shaper.shaped_link(config.enforce.htb, config)
+    link = shaped_link(config.enforce.htb, config)
     if not link:
         raise click.ClickException(f"{config_file} has no [enforce.htb] section")
     interface = link.settings.interface

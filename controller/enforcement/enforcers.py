@@ -2,19 +2,23 @@
 
 import asyncio
 from collections.abc import Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from bandmarket_runtime.process import background
-from controller.enforcement.htb import shaper
+from controller.enforcement.congestion.regulator import interval_seconds
+from controller.enforcement.htb.enforcer import NAME as HTB
+from controller.enforcement.htb.enforcer import HtbEnforcer
+from controller.enforcement.htb.link import shaped_link
 from controller.enforcement.runner import Enforcer, EnforcerRunner
 from controller.enforcement.settings import Enforce
 from controller.model.reservation import RecentReservations
 from controller.model.settings import PoolSettings
 from controller.model.shaper_state import ShaperState
+from controller.model.shaper_totals import ShaperSample
 
 
 class Enforcers:
-    """Owns the runners. The cycle wakes it after each commit, and never waits for it."""
+    """Owns the runners and the HTB enforcer. The cycle wakes it after each commit, and never waits for it."""
 
     def __init__(
         self,
@@ -22,20 +26,27 @@ class Enforcers:
         now: Callable[[], datetime],
         count: Callable[[str, str], None],
         leading: Callable[[], bool],
+        period: timedelta,
+        take_sample: Callable[[ShaperSample], None],
     ) -> None:
         self._recent = recent
         self._now = now
         self._count = count
         self._leading = leading
         self._runners: list[EnforcerRunner] = []
-        self.shaper_state: ShaperState | None = None
+        self._htb = HtbEnforcer(interval_seconds(period), take_sample, leading)
+
+    @property
+    def shaper_state(self) -> ShaperState | None:
+        return self._htb.state
 
     def configure(self, enforce: Enforce, settings: PoolSettings) -> None:
         """`run` must be started anew after this."""
         hooks = {"webhook": enforce.webhook, "command": enforce.command}
         enforcers = [Enforcer(name, hook.apply) for name, hook in hooks.items() if hook]
-        if link := shaper.shaped_link(enforce.htb, settings):
-            enforcers.insert(0, shaper.enforcer(link))
+        htb = self._htb.configure(shaped_link(enforce.htb, settings))
+        if htb:
+            enforcers.insert(0, htb)
         self._runners = [
             EnforcerRunner(each, self._recent, self._now, self._count, self._leading) for each in enforcers
         ]
@@ -44,9 +55,14 @@ class Enforcers:
         async with background(**{runner.name: runner.run() for runner in self._runners}):
             await asyncio.Future()  # until cancelled
 
+    async def regulate(self) -> None:
+        """Follow HTB's counters whenever HTB is configured. Unlike `run`, this goes on through a reload."""
+        await self._htb.regulate()
+
     def wake(self) -> None:
         for runner in self._runners:
             runner.wake()
 
     def problems(self) -> dict[str, str | None]:
-        return {runner.name: runner.outage.reason for runner in self._runners}
+        reasons = {runner.name: runner.outage.reason for runner in self._runners}
+        return reasons | {HTB: reasons.get(HTB) or self._htb.outage.reason}

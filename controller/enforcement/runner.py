@@ -18,6 +18,7 @@ from controller.model.reservation import RecentReservations, Reservation
 
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0
 _LONGEST_SLEEP_SECONDS = 1.0  # timers would not notice a step of the wall clock
+NOT_SURE_TO_LEAD = "held back until this controller is sure that it still leads"
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +30,8 @@ class Enforcer:
     """Must be safe to repeat, and raises when it fails."""
     ahead: bool = True
     """Whether it is told at the commit. Otherwise it is told when the period starts."""
+    expires: bool = True
+    """Whether it is done with a reservation when the period ends. Otherwise it carries on until there is another."""
     recheck_seconds: float | None = None
     """How often to apply again, to undo drift."""
 
@@ -69,7 +72,8 @@ class EnforcerRunner:
         now = self._now()
         for reservation in reversed(list(self._recent)):
             period = reservation.summary.period
-            if now < period.end and (self._enforcer.ahead or period.start <= now):
+            expired = self._enforcer.expires and period.end <= now
+            if not expired and (self._enforcer.ahead or period.start <= now):
                 return reservation
         return None
 
@@ -94,7 +98,7 @@ class EnforcerRunner:
 
     async def _apply(self, reservation: Reservation) -> None:
         if not self._leading():
-            raise UserError("held back until this controller is sure that it still leads")
+            raise UserError(NOT_SURE_TO_LEAD)
         try:
             await self._enforcer.apply(reservation)
         except asyncio.CancelledError:

@@ -6,16 +6,32 @@ import socket
 import struct
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 
 from bandmarket_runtime.errors import UserError
 from controller.enforcement.htb.netlink import Entry, Listing, dump
-from controller.enforcement.htb.tree import HANDLE, PRIORITIES, QDISC, Class, Filter, Selector, Tree
+from controller.enforcement.htb.tree import (
+    FIFO,
+    FQ_CODEL,
+    HANDLE,
+    LEAF_HANDLES,
+    PRIORITIES,
+    QDISC,
+    Class,
+    Filter,
+    Leaf,
+    Selector,
+    Traffic,
+    Tree,
+)
 
 # From linux/pkt_sched.h and linux/pkt_cls.h.
 _ROOT, _INGRESS = 0xFFFF_FFFF, 0xFFFF_FFF1
 _HTB_PARMS, _HTB_INIT, _HTB_RATE64, _HTB_CEIL64 = 1, 2, 6, 7
 _U32_CLASSID, _U32_SEL = 1, 5
+_FQ_CODEL_MEMORY_LIMIT = 9
+_STATS = struct.Struct("QII16xI")  # bytes, packets, drops, backlog
 _HTB_GLOB = struct.Struct("8xI")  # default class
 _HTB_OPT = struct.Struct("8xI8xIIII4xI")  # rate, ceil, burst and cburst in ticks, quantum, prio
 _U32_SEL_BYTES = 16
@@ -24,25 +40,35 @@ _TICK_SECONDS = 64e-9
 _MINOR = 0xFFFF
 
 
-def read(interface: str) -> Tree | None:
+def read(interface: str, *, filters: bool = True) -> Tree | None:
     """None if the interface has only the kernel's default qdiscs. Anyone else's is an error."""
     try:
         index = socket.if_nametoindex(interface)
     except OSError:
         raise UserError(f"enforce.htb: there is no interface {interface}") from None
     try:
-        qdisc = _our_qdisc(interface, index)
-        return _tree(index, qdisc) if qdisc else None
+        qdiscs = list(dump(Listing.QDISCS, index))
+        ours = _our_qdisc(interface, qdiscs)
+        if not ours:
+            return None
+        return _tree(index, ours, qdiscs, list(dump(Listing.FILTERS, index, ours.handle)) if filters else [])
     except OSError as error:
         raise UserError(f"cannot read the qdisc of {interface}: {error.strerror}") from None
 
 
-def run(commands: Sequence[str]) -> None:
-    tc = shutil.which("tc") or shutil.which("tc", path="/usr/sbin:/sbin")
-    if not tc:
+def tc() -> str:
+    path = shutil.which("tc") or shutil.which("tc", path="/usr/sbin:/sbin")
+    if not path:
         raise UserError("enforce.htb needs the program tc, of the package iproute2")
+    return path
+
+
+def run(commands: Sequence[str], inherited: Sequence[int] = ()) -> None:
+    """tc keeps the `inherited` file descriptors open while it runs."""
     script, environment = "".join(f"{command}\n" for command in commands), os.environ | {"LC_ALL": "C"}
-    done = subprocess.run([tc, "-batch", "-"], input=script, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [tc(), "-batch", "-"], input=script, env=environment, capture_output=True, text=True, pass_fds=inherited
+    )
     if "Operation not permitted" in done.stderr:
         raise UserError("changing a qdisc needs CAP_NET_ADMIN; under systemd, set AmbientCapabilities=CAP_NET_ADMIN")
     if done.returncode:
@@ -51,8 +77,8 @@ def run(commands: Sequence[str]) -> None:
         raise UserError(f"`tc {failed}` failed: {' '.join(reason.split())}")
 
 
-def _our_qdisc(interface: str, index: int) -> Entry | None:
-    chosen = [qdisc for qdisc in dump(Listing.QDISCS, index) if qdisc.handle and qdisc.parent != _INGRESS]
+def _our_qdisc(interface: str, qdiscs: list[Entry]) -> Entry | None:
+    chosen = [qdisc for qdisc in qdiscs if qdisc.handle and qdisc.parent != _INGRESS]
     for qdisc in chosen:
         if (qdisc.kind, qdisc.handle, qdisc.parent) == ("htb", HANDLE << 16, _ROOT):
             return qdisc
@@ -64,16 +90,39 @@ def _our_qdisc(interface: str, index: int) -> Entry | None:
     return None
 
 
-def _tree(index: int, qdisc: Entry) -> Tree:
-    classes = (entry for entry in dump(Listing.CLASSES, index) if entry.handle >> 16 == HANDLE)
-    filters = list(dump(Listing.FILTERS, index, qdisc.handle))
+def _tree(index: int, qdisc: Entry, qdiscs: list[Entry], filters: list[Entry]) -> Tree:
+    listed = dump(Listing.CLASSES, index, qdisc.handle)
+    read_at = time.monotonic()
+    classes = {entry.handle & _MINOR: entry for entry in listed if entry.handle >> 16 == HANDLE}
+    leaves = {entry.parent & _MINOR: entry for entry in qdiscs if entry.handle and entry.parent >> 16 == HANDLE}
     strays = {_priority(f) for f in filters if f.kind != "u32" or _priority(f) not in PRIORITIES}
     return Tree(
-        {entry.handle & _MINOR: _class(entry) for entry in classes},
+        {minor: _class(entry) for minor, entry in classes.items()},
         [_filter(entry) for entry in filters if _priority(entry) not in strays and _U32_SEL in entry.options],
         default=_HTB_GLOB.unpack_from(qdisc.options[_HTB_INIT])[0],
         strays=frozenset(strays),
+        leaves={minor: _leaf(entry) for minor, entry in leaves.items()},
+        handles=frozenset(entry.handle >> 16 for entry in qdiscs),
+        traffic={minor: _traffic(entry, leaves.get(minor)) for minor, entry in classes.items()},
+        read_at=read_at,
     )
+
+
+def _leaf(entry: Entry) -> Leaf:
+    handle, limit = entry.handle >> 16, None
+    if handle in LEAF_HANDLES and entry.kind == FIFO:
+        limit = _number(entry.payload)
+    elif handle in LEAF_HANDLES and entry.kind == FQ_CODEL:
+        limit = _number(entry.options.get(_FQ_CODEL_MEMORY_LIMIT))
+    return Leaf(entry.kind, handle, limit)
+
+
+def _traffic(entry: Entry, leaf: Entry | None) -> Traffic:
+    """Drops are the leaf's where there is one: the class does not count those that fq_codel makes when it dequeues."""
+    sent_bytes, sent_packets, dropped, backlog = _STATS.unpack_from(entry.stats)
+    if leaf:
+        _, _, dropped, backlog = _STATS.unpack_from(leaf.stats)
+    return Traffic(sent_bytes, sent_packets, dropped, backlog)
 
 
 def _class(entry: Entry) -> Class:

@@ -15,7 +15,7 @@ _MESSAGE = struct.Struct("4xiIII")  # tcmsg: interface, handle, parent, info
 _ATTRIBUTE = struct.Struct("HH")  # rtattr: length, type
 _DUMP_REQUEST = 0x301
 _ERROR, _DONE = 2, 3
-_KIND, _OPTIONS = 1, 2
+_KIND, _OPTIONS, _STATS = 1, 2, 3
 _TYPE_MASK = 0x3FFF
 
 
@@ -32,6 +32,8 @@ class Entry:
     parent: int
     info: int
     payload: bytes
+    stats: bytes
+    """A tc_stats. Filters have none."""
 
     @property
     def options(self) -> dict[int, bytes]:
@@ -39,11 +41,17 @@ class Entry:
 
 
 def dump(listing: Listing, interface: int, parent: int = 0) -> Iterator[Entry]:
-    for body in _exchange(listing, _MESSAGE.pack(interface, 0, parent, 0)):
+    """The kernel is asked at once, and its answer decoded later, so that all counters are of nearly one moment."""
+    return _entries(list(_exchange(listing, _MESSAGE.pack(interface, 0, parent, 0))), interface)
+
+
+def _entries(bodies: list[bytes], interface: int) -> Iterator[Entry]:
+    for body in bodies:
         index, handle, above, info = _MESSAGE.unpack_from(body)
         if index == interface:  # the kernel lists the qdiscs of every interface
             found = _attributes(body[_MESSAGE.size :])
-            yield Entry(found[_KIND].rstrip(b"\0").decode(), handle, above, info, found.get(_OPTIONS, b""))
+            kind = found[_KIND].rstrip(b"\0").decode()
+            yield Entry(kind, handle, above, info, found.get(_OPTIONS, b""), found.get(_STATS, b""))
 
 
 def _exchange(listing: Listing, request: bytes) -> Iterator[bytes]:

@@ -1,59 +1,187 @@
-"""Brings the interface in step with a reservation: read, change what differs, and read back."""
+"""The one owner of the interface's rates. Whatever the occasion, it reads the kernel and changes what differs.
 
+The occasions are a new reservation, a reload, a recheck, and a reading of the counters. All aim at the same plan: the
+committed one, or the regulator's shares of it while the link is full. So none of them undoes another.
+Everything here blocks; `enforcer` runs it on a thread, one call at a time.
+"""
+
+import contextlib
 import logging
-import threading
+from collections.abc import Iterator, Sequence
 
 from bandmarket_runtime.errors import UserError
-from controller.enforcement.htb import kernel
-from controller.enforcement.htb.changes import changes
-from controller.enforcement.htb.plan import Link, plan
-from controller.enforcement.htb.settings import Htb
-from controller.enforcement.runner import Enforcer
+from bandmarket_runtime.units import BYTES_PER_MBIT
+from controller.enforcement.congestion.regulator import Regulator
+from controller.enforcement.htb import changes, kernel
+from controller.enforcement.htb.counters import Counters, reading
+from controller.enforcement.htb.guard import Guard
+from controller.enforcement.htb.link import Link, commitment
+from controller.enforcement.htb.plan import plan, shared
+from controller.enforcement.htb.tree import BEST_EFFORT, RESERVED, Plan, Tree
 from controller.model.reservation import Reservation
-from controller.model.settings import PoolSettings, parse_prefix
-from controller.worker import Worker
+from controller.model.shaper_state import ShaperState
+from controller.model.shaper_totals import ShaperSample
 
-_LIMIT_SECONDS = 60.0
-_changing = threading.Lock()  # a reload makes a new enforcer while the old one's thread may still be at work
+_SILENT_INTERVALS, _LEAST_SILENCE_SECONDS = 3, 2.0  # after which the guard takes the controller for frozen
 
 log = logging.getLogger(__name__)
 
 
-def shaped_link(htb: Htb | None, settings: PoolSettings) -> Link | None:
-    if not (htb and settings.pool.link_mbps):
-        return None
-    prefixes = {tenant.id: [parse_prefix(text) for text in tenant.prefixes] for tenant in settings.tenants}
-    return Link(htb, settings.pool.link_mbps, prefixes)
-
-
-def enforcer(link: Link) -> Enforcer:
-    worker, settings = Worker("shaping"), link.settings
-    act = _rehearse if settings.dry_run else reconcile
-
-    async def apply(reservation: Reservation) -> None:
-        await worker.run(lambda: act(link, reservation), _LIMIT_SECONDS)
-
-    recheck = None if settings.dry_run else settings.recheck.total_seconds()
-    return Enforcer("htb", apply, ahead=False, recheck_seconds=recheck)
-
-
 def needed(link: Link, reservation: Reservation) -> list[str]:
-    """The tc commands that would put the reservation into effect now."""
+    """The tc commands that would put the committed rates into effect now."""
     present = kernel.read(link.settings.interface)
-    rates = dict(zip(reservation.tenants, reservation.rates_mbps.tolist(), strict=True))
-    return list(changes(link.settings.interface, present, plan(link, rates, present.filters if present else [])))
+    return list(changes.changes(link.settings.interface, present, plan(link, reservation, present)))
 
 
-def reconcile(link: Link, reservation: Reservation) -> None:
-    interface = link.settings.interface
-    with _changing:
-        if commands := needed(link, reservation):
-            kernel.run(commands)
-            if left := needed(link, reservation):
-                raise UserError(f"{interface} does not read back as it was set: it still needs `tc {left[0]}`")
+class Shaper:
+    """Owns the regulator and the guard, for one term as leader.
+
+    Call `apply` for each reservation and recheck, and `measure` and then `adjust` once for each interval.
+    When one of them fails, the committed rates return, and the next call starts afresh.
+    """
+
+    def __init__(self, interval_seconds: float) -> None:
+        self.state: ShaperState | None = None
+        self._guard = Guard(max(_SILENT_INTERVALS * interval_seconds, _LEAST_SILENCE_SECONDS))
+        self._regulator: Regulator | None = None
+        self._order: tuple[Link, Reservation] | None = None  # what `apply` was last asked for
+        self._committed: Plan | None = None  # None until that has worked
+        self._restoring: list[str] = []  # the commands that lead from any shares back to `_committed`
+        self._present: Tree | None = None  # as last read
+        self._counters: Counters | None = None
+        self._sent_mbps: dict[int, float] = {}  # by class, in the last interval
+        self._lacks_fq_codel = False
+
+    @property
+    def active(self) -> bool:
+        return self._order is not None
+
+    def apply(self, link: Link, reservation: Reservation) -> None:
+        """Bring everything in step, filters included, and read it back."""
+        if self._order and self._order[0].settings.interface != link.settings.interface:
+            self.stop()
+        with self._or_fall_back():
+            if not self._regulator:
+                self._regulator = Regulator(commitment(link, reservation))
+            elif not self._order or self._order[0] is not link or self._order[1] is not reservation:
+                self._regulator.commit(commitment(link, reservation))
+            self._order = link, reservation
+            self._reconcile(link, reservation)
+            if self._try_fq_codel(link.settings.interface):
+                self._reconcile(link, reservation)
+
+    def measure(self) -> ShaperSample | None:
+        """Read the counters and step the regulator. None when there is no earlier reading to compare with."""
+        if not (self._order and self._regulator):
+            return None
+        link = self._order[0]
+        with self._or_fall_back():
+            self._present = kernel.read(link.settings.interface, filters=False)
+            if not (self._present and self._committed and changes.same_classes(self._present, self._committed)):
+                self.apply(*self._order)
+            assert self._present
+            assert self._committed
+            classes = self._committed.tenant_classes
+            before, after = self._counters, Counters.of(self._present, classes)
+            self._counters = after
+            interval = reading(before, after) if before else None
+            if interval is None:
+                return None
+            if interval.seconds > self._guard.silence_seconds:
+                self._regulator.shares = None  # the guard has withdrawn them, at some time in this interval
+                return None
+            sample = self._regulator.step(interval)
+            self._sent_mbps = dict(zip(classes, interval.sent.tolist(), strict=True))
+            self._sent_mbps[BEST_EFFORT] = interval.best_effort_sent
+            self.state = self._state(sample.tenants, after, self._committed)
+            return sample
+
+    def adjust(self) -> None:
+        """Put the regulator's shares into effect, or the committed rates if it has none."""
+        if self._order and self._present and self._committed:
+            interface = self._order[0].settings.interface
+            with self._or_fall_back():
+                self._run(list(changes.rate_changes(interface, self._present, self._wanted(self._committed))))
+
+    def stop(self) -> None:
+        """Leave the committed rates on the interface. What the regulator has learnt is kept for a later `apply`."""
+        self._order = None
+        self._fall_back()
+
+    def _reconcile(self, link: Link, reservation: Reservation) -> None:
+        interface = link.settings.interface
+        present = kernel.read(interface)
+        committed = plan(link, reservation, present)
+        wanted = self._wanted(committed)
+        if not (present and changes.same_classes(present, committed)):
+            self._counters = None  # new classes count from zero
+        commands = list(changes.changes(interface, present, wanted))
+        self._restoring = list(changes.restoration(interface, present, committed))
+        self._run(commands)
+        if commands:
+            present = kernel.read(interface)
+            left = next(changes.changes(interface, present, wanted), None)
+            if left:
+                raise UserError(f"{interface} does not read back as it was set: it still needs `tc {left}`")
             log.info("shaped %s for %s; changes: %d", interface, reservation.summary.period, len(commands))
+            self._restoring = list(changes.restoration(interface, present, committed))  # with any new leaves
+            self._run([])
+        self._present, self._committed = present, committed
 
+    def _try_fq_codel(self, interface: str) -> bool:
+        """Whether one leaf has just become fq_codel. `changes` then makes the others follow."""
+        trial = changes.fq_codel_trial(interface, self._present) if self._present and not self._lacks_fq_codel else None
+        if not trial:
+            return False
+        try:
+            kernel.run([trial])
+        except UserError as error:
+            self._lacks_fq_codel = True
+            log.info("the queues on %s are FIFOs, since %s", interface, error)
+        return not self._lacks_fq_codel
 
-def _rehearse(link: Link, reservation: Reservation) -> None:
-    for command in needed(link, reservation):
-        log.info("dry run: tc %s", command)
+    def _wanted(self, committed: Plan) -> Plan:
+        shares = self._regulator.shares if self._regulator else None
+        return shared(committed, shares, self._sent_mbps) if shares else committed
+
+    def _run(self, commands: Sequence[str]) -> None:
+        """The guard knows the way back before any shares take effect, and until the last are gone."""
+        sharing = bool(self._regulator and self._regulator.shares)
+        if sharing:
+            self._guard.hold(self._restoring)
+        if commands:
+            kernel.run(commands, inherited=self._guard.pipe)
+        if not sharing:
+            self._guard.hold(())
+
+    @contextlib.contextmanager
+    def _or_fall_back(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            self._fall_back()
+            raise
+
+    def _fall_back(self) -> None:
+        self.state = self._committed = self._present = self._counters = None
+        if self._regulator:
+            self._regulator.shares = None
+        self._guard.restore()
+
+    def _state(self, tenants: tuple[str, ...], counters: Counters, committed: Plan) -> ShaperState:
+        shares = self._regulator.shares if self._regulator else None
+        beyond_committed = (
+            round(shares.reserved_mbps * BYTES_PER_MBIT) - committed.classes[RESERVED].rate if shares else 0
+        )
+        return ShaperState(
+            link_full=shares is not None,
+            unmatched_mbps=self._sent_mbps[BEST_EFFORT],
+            probe_mbps=max(beyond_committed, 0) / BYTES_PER_MBIT,
+            tenants=tenants,
+            sent_bytes=counters.sent_bytes[:-1],
+            dropped_packets=counters.dropped_packets[:-1],
+            backlog_bytes=counters.backlog_bytes[:-1],
+            unmatched_bytes=float(counters.sent_bytes[-1]),
+            unmatched_dropped_packets=float(counters.dropped_packets[-1]),
+            unmatched_backlog_bytes=float(counters.backlog_bytes[-1]),
+        )

@@ -5,9 +5,12 @@ ba5e:1            the link
 │   └── ba5e:10…  the tenants, whose rates sum to K
 ├── ba5e:3        best effort: the rest of the link, and every packet that no filter matches
 └── ba5e:4        ARP and neighbour discovery: were they lost in a flood, the tenants would lose their next hop
+
+The tenants' classes and best effort each have a *leaf*: the qdisc in which their packets wait.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from controller.enforcement.htb.settings import Side
 from controller.model.settings import Prefix
@@ -16,6 +19,10 @@ HANDLE = 0xBA5E
 """What marks a qdisc as ours."""
 QDISC, LINK, RESERVED, BEST_EFFORT, NEIGHBOURS = range(5)
 TENANT_CLASSES = range(0x10, 0xFFFF)
+LEAF_HANDLES = range(0xD000, 0xFF00)
+"""What marks a leaf as ours. Any other is the operator's."""
+FIFO, FQ_CODEL = "bfifo", "fq_codel"
+FRAME = 1514
 
 PREFIX_PRIORITY = {4: 3, 6: 4}
 _ETHERTYPE = {4: 0x0800, 6: 0x86DD}
@@ -33,6 +40,23 @@ class Class:
     cburst: int
     quantum: int
     prio: int
+
+
+@dataclass(frozen=True)
+class Leaf:
+    kind: str
+    handle: int
+    limit: int | None
+    """In bytes: a FIFO's length, or fq_codel's memory. None if the leaf is not ours."""
+
+
+class Traffic(NamedTuple):
+    """A class's counters."""
+
+    sent_bytes: int
+    sent_packets: int
+    dropped_packets: int
+    backlog_bytes: int
 
 
 @dataclass(frozen=True)
@@ -79,6 +103,13 @@ class Tree:
     default: int = BEST_EFFORT
     strays: frozenset[int] = frozenset()
     """The priorities that hold filters of a kind that we do not make."""
+    leaves: dict[int, Leaf] = field(default_factory=dict)
+    """By class. One that has only the kernel's default queue is absent."""
+    handles: frozenset[int] = field(default=frozenset(), compare=False)
+    """Of all the interface's qdiscs."""
+    traffic: dict[int, Traffic] = field(default_factory=dict, compare=False)
+    read_at: float = field(default=0.0, compare=False)
+    """When `traffic` was read, by the monotonic clock."""
 
 
 @dataclass(frozen=True)
@@ -88,3 +119,7 @@ class Plan:
     classes: dict[int, Class]
     side: Side
     targets: dict[Prefix, int]
+    tenant_classes: list[int]
+    """In the order of the link's tenants."""
+    queues: dict[int, int]
+    """How many bytes may wait in each class that gets a leaf."""

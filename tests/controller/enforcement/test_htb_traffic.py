@@ -1,0 +1,69 @@
+"""What gets through HTB on the real kernel."""
+
+import signal
+import socket
+from functools import partial
+
+import pytest
+
+from tests.support.machine import SCRIPTS, wait_for
+from tests.support.pools import history
+from tests.support.shaping import ACME, BOLT, LINK_MBPS, STRANGER, configure, link_of
+
+
+def test_guarantees_hold_under_a_flood_and_follow_the_commits(network, tmp_path):
+    provider, path = network.provider, configure(tmp_path)
+    bandmarket = [SCRIPTS / "bandmarket"]
+    controller = network.start("controller", *provider.prefix, *bandmarket, "run", "--config", path)
+    (_, acme_rate), (_, bolt_rate) = (wait_for(lambda p=p: provider.class_of(p)) for p in (ACME, "fd01::/112"))
+    acme, _ = network.send(ACME), network.send(BOLT)
+    network.flood()
+    shares = {"acme": network.mbps(ACME) / acme_rate, "bolt": network.mbps(BOLT) / bolt_rate}
+
+    configure(tmp_path, portion=0.5)
+    controller.child.send_signal(signal.SIGHUP)
+    wait_for(lambda: provider.class_of(ACME)[1] < 0.7 * acme_rate)
+    lowered = provider.class_of(ACME)[1]
+    shares["lowered"] = network.mbps(ACME) / lowered
+    assert all(0.95 <= share <= 1.15 for share in shares.values()), shares
+    assert acme.child.poll() is None
+
+    provider.batch("tc", "class change dev uplink classid ba5e:3 htb rate 1mbit")
+    wait_for(lambda: "rate 1Mbit" not in provider.batch("tc", "class show dev uplink"))
+    assert controller.stop() == 0
+    committed = [period["tenants"][0]["rate_mbps"] for period in history(path)]
+    assert (committed[0], committed[-1]) == pytest.approx((acme_rate, lowered), rel=1e-4)
+
+    assert "Removed" in provider.run(*bandmarket, "htb", "--config", path, "--remove").stderr
+    unshaped = network.mbps(ACME) / lowered
+    print(f"{acme_rate=:.1f} {bolt_rate=:.1f} {lowered=:.1f} {shares=} {unshaped=:.3f}")
+    assert unshaped < 0.5
+    assert provider.run(*bandmarket, "htb", "--config", path).stdout.startswith("tc qdisc add dev uplink root")
+
+
+def test_tenants_borrow_from_each_other_first_and_anyone_may_use_an_idle_link(network):
+    network.provider.shape(link_of(), {"acme; reboot": 5, "bolt": 20})
+    acme = network.send(ACME)
+    measured = {"tenant alone": network.mbps(ACME, 1)}
+    network.send(STRANGER)
+    measured |= {"tenant": network.mbps(ACME, 1), "best effort": network.mbps(STRANGER, 1)}
+    acme.kill()
+    measured["best effort alone"] = network.mbps(STRANGER, 1)
+    print(measured)
+    expected = {"tenant alone": LINK_MBPS, "tenant": 25, "best effort": 15, "best effort alone": LINK_MBPS}
+    assert measured == pytest.approx(expected, rel=0.1)
+
+
+def test_neighbours_are_answered_while_best_effort_is_starved(network):
+    network.flood()
+    network.provider.shape(link_of(), {"acme; reboot": LINK_MBPS, "bolt": 0})
+    network.flood(ACME)
+    network.provider.batch("ip", "address add 10.1.0.7/24 dev uplink", "address add fd01::7:7/64 dev uplink nodad")
+
+    def resolves(family, address):
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.sendto(b"", (address, 9))
+        return "REACHABLE" in network.wire.batch("ip", f"neighbour show {address}")
+
+    for neighbour in ((socket.AF_INET, "10.1.0.7"), (socket.AF_INET6, "fd01::7:7")):
+        assert wait_for(partial(network.wire.call, resolves, *neighbour), 15)

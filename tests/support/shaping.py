@@ -1,0 +1,144 @@
+"""A shaped interface called `uplink`, and a small network behind it."""
+
+import re
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from controller.enforcement.htb import kernel, shaper
+from controller.enforcement.htb.link import Link
+from controller.enforcement.htb.settings import Htb
+from controller.enforcement.htb.tree import Selector
+from controller.model.period import Period
+from controller.model.reservation import Reservation, Summary
+from controller.model.settings import parse_prefix
+from tests.support.machine import Process, program, wait_for
+from tests.support.namespaces import Namespace
+from tests.support.pools import FAST, write_config
+
+LINK_MBPS = 40
+ACME, BOLT, STRANGER, SINK = "10.1.0.1", "fd01::1", "10.1.0.99", {4: "10.2.0.1", 6: "fd02::1"}
+PREFIXES = {"acme; reboot": [ACME, "10.7.0.0/16"], "bolt": ["fd01::/112"]}
+RATES = {"acme; reboot": 20, "bolt": 5}
+
+
+class Host(Namespace):
+    def shape(self, link, rates):
+        """The commands that it took."""
+        commands = self.call(shaper.needed, link, reserving(rates))
+        self.call(shaper.Shaper(1).apply, link, reserving(rates))
+        return commands
+
+    def class_of(self, prefix):
+        """Its id and its Mbit/s, if a filter leads to it."""
+        tree, selector = self.call(kernel.read, "uplink"), Selector.of(parse_prefix(prefix), "source")
+        targets = [found.target for found in tree.filters if found.selector == selector] if tree else []
+        return (targets[0], tree.classes[targets[0]].rate * 8 / 1e6) if targets else None
+
+
+def link_of(prefixes=PREFIXES, mbps=LINK_MBPS, **settings):
+    parsed = {tenant: [parse_prefix(text) for text in texts] for tenant, texts in prefixes.items()}
+    return Link(
+        Htb(**{"interface": "uplink"} | settings),
+        mbps,
+        parsed,
+        np.full(len(parsed), 10.0),
+        np.full(len(parsed), np.inf),
+    )
+
+
+def reserving(rates, portions=1.0):
+    now, total, ones = datetime(2026, 3, 1, tzinfo=UTC), sum(rates.values()), np.ones(len(rates))
+    known = {"period": Period.containing(now, timedelta(minutes=10)), "reserved_mbps": total, "unpooled_mbps": total}
+    summary = Summary(**dict.fromkeys(Summary.__dataclass_fields__, 0) | known)
+    unused = dict.fromkeys(("prices", "sd_mbps", "silent_periods", "basis"), 0 * ones)
+    mbps = ones * [*rates.values()]
+    return Reservation(
+        summary=summary,
+        tenants=tuple(rates),
+        portions=ones * portions,
+        rates_mbps=mbps,
+        mean_mbps=mbps / portions,
+        **unused,
+    )
+
+
+class Network:
+    """provider → wire → sink. The wire carries LINK_MBPS and drops the excess, as a real link would."""
+
+    def __init__(self, stack, folder, provider, wire, sink):
+        self.provider, self.wire, self._sink, self._stack, self._folder = provider, wire, sink, stack, folder
+        self._ports = iter(range(5201, 5300))
+        for end, name, net in ((provider, "uplink", 1), (sink, "downlink", 2)):
+            wire.batch(
+                "ip",
+                f"link add name wire{net} type veth peer name {name} netns {end.name}",
+                *self._addressing(f"wire{net}", f"10.{net}.0.254", f"fd0{net}::fe"),
+            )
+            end.batch(
+                "ip",
+                "link set lo up",
+                *self._addressing(name, f"10.{net}.0.1", f"fd0{net}::1"),
+                f"route add default via 10.{net}.0.254",
+                f"route add ::/0 via fd0{net}::fe",
+            )
+        provider.batch("ip", f"address add {STRANGER}/24 dev uplink")
+        for setting in ("ipv4/ip_forward", "ipv6/conf/all/forwarding"):
+            wire.call(Path("/proc/sys/net", setting).write_text, "1")
+        wire.batch(
+            "tc",
+            "qdisc add dev wire2 root handle 1: htb default 1",
+            f"class add dev wire2 parent 1: classid 1:1 htb rate {LINK_MBPS}mbit burst 50k cburst 50k quantum 1514",
+            "qdisc add dev wire2 parent 1:1 pfifo limit 100",
+        )
+
+    @staticmethod
+    def _addressing(name, ipv4, ipv6):
+        return (
+            f"link set {name} gso_max_segs 1 up",  # packets as they are on a wire
+            f"address add {ipv4}/24 dev {name}",
+            f"address add {ipv6}/64 dev {name} nodad",
+        )
+
+    def send(self, source, *options):
+        """Start iperf3, for a minute at most."""
+        port, iperf3 = next(self._ports), [program("iperf3"), "--forceflush"]
+        server = self.start(f"server{port}", *self._sink.prefix, *iperf3, "-s", "-1", "-p", port)
+        wait_for(lambda: "listening" in server.output)
+        sink = SINK[parse_prefix(source).version]
+        client = [*iperf3, "-c", sink, "-p", port, "-B", source, "-t", 60, *options]
+        sender = self.start(f"client{port}", *self.provider.prefix, *client)
+        wait_for(lambda: "connected" in sender.output)
+        return sender
+
+    def flood(self, source=STRANGER):
+        """Four times the link's rate, in UDP, which does not back off."""
+        return self.send(source, "-u", "-b", f"{4 * LINK_MBPS // 8}M", "-P", 8, "-l", 1400)
+
+    def start(self, name, *arguments):
+        process = Process(self._folder / f"{name}.log", *arguments)
+        self._stack.callback(process.kill)
+        return process
+
+    def mbps(self, source, seconds=1.5):
+        """What reaches the sink over TCP from this address, counted as the link counts it: in Ethernet frames."""
+
+        def received():
+            return time.monotonic(), self._sink.run(program("ss"), "-Htin", "dst", f"[{source}]").stdout
+
+        time.sleep(0.5)
+        (start, before), _, (end, after) = received(), time.sleep(seconds), received()
+        first, last = (sum(map(int, re.findall(r"bytes_received:(\d+)", text))) for text in (before, after))
+        payload = {4: 1448, 6: 1428}[parse_prefix(source).version]  # of a 1514-byte frame, with TCP timestamps
+        return (last - first) * 1514 / payload * 8e-6 / (end - start)
+
+
+def configure(folder, portion=1.0):
+    tenants = [
+        {"id": "acme; reboot", "agent": "acme", "expected_mbps": 7, "prefixes": [ACME], "max_portion": portion},
+        {"id": "bolt", "expected_mbps": 4, "prefixes": ["fd01::/112"]},
+    ]
+    extra = f'{FAST}[pool]\nlink_mbps = {LINK_MBPS}\n[enforce.htb]\ninterface = "uplink"\nrecheck = "200ms"\n'
+    return write_config(folder, tenants=tenants, extra=extra)
