@@ -40,9 +40,7 @@ def flood(samples: Trace, buying: str | tuple[float, ...], hours: float) -> Rece
 
 
 def main(names: list[str]) -> None:
-    print(
-        "| trace | portions | flooded | undelivered | portion 1 short | violations, true | reported | K/promised | probes |"
-    )
+    print("| trace | portions | flood | undelivered | portion 1 short | violated | reported | K/promised | probes |")
     for name in names:
         samples = largest_series(name, days=5)
         for label, buying in BUYING.items():

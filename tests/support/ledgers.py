@@ -42,7 +42,7 @@ def shaped(period, tenants, known=Known.PROBED):
     """What a shaper saw in a period. Each tenant has (demand, delivered), and was throttled if they differ."""
     demand, delivered = np.array(list(tenants.values()), dtype=float).T
     totals, how = ShaperTotals.empty(len(tenants)), np.where(delivered < demand, known, Known.MEASURED)
-    totals.add(ShaperSample(tuple(tenants), period.length.total_seconds(), demand, delivered, how))
+    totals.add(ShaperSample(tuple(tenants), period.length.total_seconds(), demand, demand, delivered, how))
     return dataclasses.replace(Demand.unmeasured(period, tuple(tenants)), shaper=totals)
 
 

@@ -45,8 +45,8 @@ def received(steps: Sequence[ReplayedPeriod]) -> Received:
     return Received(
         flooded_periods=len(taken),
         undelivered=_ratio(sum(fluid.truth.undelivered.sum() for _, fluid in played), promised.sum()),
-        short=_ratio(short.sum(), np.count_nonzero(promised)),
-        short_at_portion_1=_ratio(short[portions >= 1].sum(), np.count_nonzero(promised[portions >= 1])),
+        short=_ratio(short.sum(), (promised > 0).sum()),
+        short_at_portion_1=_ratio(short[portions >= 1].sum(), (promised[portions >= 1] > 0).sum()),
         true_violations=float(violated(promised.sum(axis=1), reserved).mean()),
         reported_violations=float(violated(estimated, reserved).mean()),
         reserved_over_promised=_ratio(reserved.sum(), promised.sum()),
