@@ -5,7 +5,7 @@ import resource
 
 import click
 
-_PARTS = ("startup", "solver", "wire", "scale", "delays")
+_PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping")
 
 
 @click.command(help=__doc__)
@@ -13,9 +13,10 @@ _PARTS = ("startup", "solver", "wire", "scale", "delays")
 def main(parts: tuple[str, ...]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    from benchmarks import rounds, solver, startup
+    from benchmarks import rounds, shaping, solver, startup
 
-    runs = dict(zip(_PARTS, (startup.startup, solver.solver, rounds.wire, rounds.scale, rounds.delays), strict=True))
+    jobs = (startup.startup, solver.solver, rounds.wire, rounds.scale, rounds.delays, shaping.shaping)
+    runs = dict(zip(_PARTS, jobs, strict=True))
     for part in parts or _PARTS:
         runs[part]()
 

@@ -1,6 +1,8 @@
 """A shaped interface called `uplink`, and a small network behind it."""
 
+import contextlib
 import re
+import sys
 import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -14,7 +16,7 @@ from controller.enforcement.htb.tree import Selector
 from controller.model.period import Period
 from controller.model.reservation import Reservation, Summary
 from controller.model.settings import parse_prefix
-from tests.support.machine import Process, program, wait_for
+from tests.support.machine import ROOT, Process, program, wait_for
 from tests.support.namespaces import Namespace
 from tests.support.pools import FAST, write_config
 
@@ -30,6 +32,25 @@ class Host(Namespace):
         commands = self.call(shaper.needed, link, reserving(rates))
         self.call(shaper.Shaper(1).apply, link, reserving(rates))
         return commands
+
+    @contextlib.contextmanager
+    def regulated(self, link, reservation):
+        """A shaper whose passes the test makes. Its guard is patient, so the shares stay between them."""
+        regulating = shaper.Shaper(interval_seconds=20)
+        self.call(regulating.apply, link, reservation)
+        try:
+            yield regulating
+        finally:
+            self.call(regulating.stop)
+
+    def passes(self, regulating, count, seconds=0.25):
+        """The samples that they gave."""
+        samples = []
+        for _ in range(count):
+            time.sleep(seconds)
+            samples.append(self.call(regulating.measure))
+            self.call(regulating.adjust)
+        return [sample for sample in samples if sample]
 
     def class_of(self, prefix):
         """Its id and its Mbit/s, if a filter leads to it."""
@@ -69,7 +90,7 @@ class Network:
     """provider → wire → sink. The wire carries LINK_MBPS and drops the excess, as a real link would."""
 
     def __init__(self, stack, folder, provider, wire, sink):
-        self.provider, self.wire, self._sink, self._stack, self._folder = provider, wire, sink, stack, folder
+        self.provider, self.wire, self.sink, self._stack, self._folder = provider, wire, sink, stack, folder
         self._ports = iter(range(5201, 5300))
         for end, name, net in ((provider, "uplink", 1), (sink, "downlink", 2)):
             wire.batch(
@@ -105,7 +126,7 @@ class Network:
     def send(self, source, *options):
         """Start iperf3, for a minute at most."""
         port, iperf3 = next(self._ports), [program("iperf3"), "--forceflush"]
-        server = self.start(f"server{port}", *self._sink.prefix, *iperf3, "-s", "-1", "-p", port)
+        server = self.start(f"server{port}", *self.sink.prefix, *iperf3, "-s", "-1", "-p", port)
         wait_for(lambda: "listening" in server.output)
         sink = SINK[parse_prefix(source).version]
         client = [*iperf3, "-c", sink, "-p", port, "-B", source, "-t", 60, *options]
@@ -113,9 +134,18 @@ class Network:
         wait_for(lambda: "connected" in sender.output)
         return sender
 
-    def flood(self, source=STRANGER):
-        """Four times the link's rate, in UDP, which does not back off."""
-        return self.send(source, "-u", "-b", f"{4 * LINK_MBPS // 8}M", "-P", 8, "-l", 1400)
+    def flood(self, source=STRANGER, mbps=4 * LINK_MBPS):
+        """In UDP, which does not back off."""
+        return self.send(source, "-u", "-b", f"{mbps / 8}M", "-P", 8, "-l", 1400)
+
+    def pace(self, source, mbps):
+        """TCP over IPv4 with a steady demand."""
+        port = next(self._ports)
+        paced = [sys.executable, "-I", ROOT / "tests/support/paced.py", SINK[4], port]
+        server = self.start(f"server{port}", *self.sink.prefix, *paced)
+        wait_for(lambda: "listening" in server.output)
+        sender = self.start(f"client{port}", *self.provider.prefix, *paced, source, mbps)
+        wait_for(lambda: "connected" in sender.output)
 
     def start(self, name, *arguments):
         process = Process(self._folder / f"{name}.log", *arguments)
@@ -126,7 +156,7 @@ class Network:
         """What reaches the sink over TCP from this address, counted as the link counts it: in Ethernet frames."""
 
         def received():
-            return time.monotonic(), self._sink.run(program("ss"), "-Htin", "dst", f"[{source}]").stdout
+            return time.monotonic(), self.sink.run(program("ss"), "-Htin", "dst", f"[{source}]").stdout
 
         time.sleep(0.5)
         (start, before), _, (end, after) = received(), time.sleep(seconds), received()
@@ -140,5 +170,6 @@ def configure(folder, portion=1.0):
         {"id": "acme; reboot", "agent": "acme", "expected_mbps": 7, "prefixes": [ACME], "max_portion": portion},
         {"id": "bolt", "expected_mbps": 4, "prefixes": ["fd01::/112"]},
     ]
+    tenants = [tenant | {"max_mbps": tenant["expected_mbps"]} for tenant in tenants]  # iperf3's demand has no end
     extra = f'{FAST}[pool]\nlink_mbps = {LINK_MBPS}\n[enforce.htb]\ninterface = "uplink"\nrecheck = "200ms"\n'
     return write_config(folder, tenants=tenants, extra=extra)

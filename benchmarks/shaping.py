@@ -1,0 +1,134 @@
+"""The CPU that one pass over 1,000 tenants' HTB counters takes, on the real kernel in a new network namespace."""
+
+import ctypes
+import ipaddress
+import os
+import resource
+import socket
+import statistics
+import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array
+from benchmarks import rig
+from controller.enforcement.congestion.regulator import interval_seconds
+from controller.enforcement.htb import kernel
+from controller.enforcement.htb.link import Link
+from controller.enforcement.htb.settings import Htb
+from controller.enforcement.htb.shaper import Shaper
+from controller.model.period import Period
+from controller.model.reservation import Reservation, Summary
+from controller.model.settings import Schedule
+
+_TENANTS, _PASSES, _LINK_MBPS, _TARGET = 1000, 6, 100.0, 0.1
+_CLONE_NEWNET, _SO_SNDBUFFORCE = 0x4000_0000, 32
+_ADDRESSES = [ipaddress.IPv4Address("10.1.0.1") + number for number in range(_TENANTS)]
+
+
+def shaping() -> None:
+    with ThreadPoolExecutor(1) as thread:  # only this thread, and what it starts, enters the namespace
+        thread.submit(_measure).result()
+
+
+def _measure() -> None:
+    if os.geteuid() or ctypes.CDLL(None).unshare(_CLONE_NEWNET):
+        rig.report("a pass over HTB's counters", "skipped: needs root, to make a network namespace")
+        return
+    setup = (
+        "link add name uplink type veth peer name downlink\nlink set uplink up\nlink set downlink up\n"
+        "address add 10.0.0.1/8 dev uplink\nroute add 10.1.0.0/16 via 10.0.0.2\n"
+        "neighbour add 10.0.0.2 lladdr 02:00:00:00:00:02 dev uplink\n"
+    )
+    subprocess.run(["ip", "-batch", "-"], input=setup, text=True, check=True)
+    prefixes = {str(address): [ipaddress.IPv4Network(address)] for address in _ADDRESSES}
+    rates = np.full(_TENANTS, 0.8 * _LINK_MBPS / _TENANTS)
+    link = Link(Htb("uplink", "destination"), _LINK_MBPS, prefixes, rates, np.full(_TENANTS, np.inf))
+    interval = interval_seconds(Schedule().period)
+    shaper = Shaper(interval)
+    shaper.apply(link, _reservation(tuple(prefixes), rates))
+    try:
+        for full in (False, True):
+            passes = [_one_pass(shaper, full=full) for _ in range(_PASSES)][2:]
+            seconds, changed = (statistics.median(column) for column in zip(*passes, strict=True))
+            rig.report(
+                f"a pass over {_TENANTS:,} tenants, link {'full' if full else 'not full'}",
+                f"{1000 * seconds:.0f} ms of CPU, {seconds / interval:.1%} of a core; {changed:,.0f} classes changed",
+                seconds / interval < _TARGET,
+            )
+    finally:
+        shaper.stop()
+
+
+def _one_pass(shaper: Shaper, *, full: bool) -> tuple[float, int]:
+    """Its CPU seconds, tc's included, and how many classes it changed."""
+    before = kernel.read("uplink", filters=False)
+    # Nothing floods during the pass itself, so the flood must be long for the link to count as full.
+    _send(3.0 if full else 0.3, flood=full)
+    began = _cpu_seconds()
+    shaper.measure()
+    shaper.adjust()
+    seconds = _cpu_seconds() - began
+    after = kernel.read("uplink", filters=False)
+    assert before
+    assert after
+    return seconds, sum(before.classes[minor] != shape for minor, shape in after.classes.items())
+
+
+def _send(seconds: float, *, flood: bool) -> None:
+    """Each tenant sends a little, and never the same. Best effort then fills the link, if it floods."""
+    end, sizes = time.monotonic() + seconds, np.random.default_rng().integers(100, 1400, _TENANTS).tolist()
+    with socket.socket(type=socket.SOCK_DGRAM) as sender:
+        sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 1 << 24)  # the queue is to fill, not the socket
+        for address, size in zip(_ADDRESSES, sizes, strict=True):
+            sender.sendto(bytes(size), (str(address), 9))
+        while flood and time.monotonic() < end:
+            for _ in range(100):
+                sender.sendto(bytes(1400), ("10.0.0.2", 9))
+            time.sleep(0.002)
+        time.sleep(max(end - time.monotonic(), 0))
+
+
+def _cpu_seconds() -> float:
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def _reservation(tenants: tuple[str, ...], rates: Array) -> Reservation:
+    now, total, ones = datetime.now(UTC), float(rates.sum()), np.ones(len(tenants))
+    summary = Summary(
+        pool="default",
+        period=Period.containing(now, timedelta(minutes=10)),
+        status="converged",
+        reason="",
+        method="ladder",
+        reserved_mbps=total,
+        unpooled_mbps=total,
+        forecast_mbps=total,
+        unit_cost=1,
+        epsilon=0.01,
+        theta=0,
+        scarcity_price=0,
+        capacity_mbps=None,
+        gap=0,
+        gaps=(),
+        step=0,
+        exchanges=0,
+        round_seconds=0,
+        committed_at=now,
+        fence=0,
+    )
+    return Reservation(
+        summary=summary,
+        tenants=tenants,
+        portions=ones,
+        prices=ones,
+        mean_mbps=rates,
+        sd_mbps=0 * ones,
+        silent_periods=0 * ones,
+        basis=0 * ones,
+        rates_mbps=rates,
+    )
