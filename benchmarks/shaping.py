@@ -24,7 +24,7 @@ from controller.model.period import Period
 from controller.model.reservation import Reservation, Summary
 from controller.model.settings import Schedule
 
-_TENANTS, _PASSES, _LINK_MBPS, _TARGET = 1000, 6, 100.0, 0.1
+_TENANTS, _PASSES, _LINK_MBPS, _TARGET = 1000, 9, 100.0, 0.1
 _CLONE_NEWNET, _SO_SNDBUFFORCE = 0x4000_0000, 32
 _ADDRESSES = [ipaddress.IPv4Address("10.1.0.1") + number for number in range(_TENANTS)]
 
@@ -49,7 +49,11 @@ def _measure() -> None:
     link = Link(Htb("uplink", "destination"), _LINK_MBPS, prefixes, rates, np.full(_TENANTS, np.inf))
     interval = interval_seconds(Schedule().period)
     shaper = Shaper(interval)
-    shaper.apply(link, _reservation(tuple(prefixes), rates))
+    reservation = _reservation(tuple(prefixes), rates)
+    shaper.apply(link, reservation)
+    # A long queue keeps the link full during a pass, when nothing is being sent.
+    kernel.run(["qdisc replace dev uplink parent ba5e:3 handle 1: bfifo limit 10000000"])
+    shaper.apply(link, reservation)  # as a recheck would, so that the guard knows of that leaf
     try:
         for full in (False, True):
             passes = [_one_pass(shaper, full=full) for _ in range(_PASSES)][2:]
@@ -57,7 +61,7 @@ def _measure() -> None:
             rig.report(
                 f"a pass over {_TENANTS:,} tenants, link {'full' if full else 'not full'}",
                 f"{1000 * seconds:.0f} ms of CPU, {seconds / interval:.1%} of a core; {changed:,.0f} classes changed",
-                seconds / interval < _TARGET,
+                seconds / interval < _TARGET and (changed > 0.9 * _TENANTS) == full,
             )
     finally:
         shaper.stop()
@@ -66,8 +70,7 @@ def _measure() -> None:
 def _one_pass(shaper: Shaper, *, full: bool) -> tuple[float, int]:
     """Its CPU seconds, tc's included, and how many classes it changed."""
     before = kernel.read("uplink", filters=False)
-    # Nothing floods during the pass itself, so the flood must be long for the link to count as full.
-    _send(3.0 if full else 0.3, flood=full)
+    _send(0.5, flood=full)
     began = _cpu_seconds()
     shaper.measure()
     shaper.adjust()
@@ -124,7 +127,7 @@ def _reservation(tenants: tuple[str, ...], rates: Array) -> Reservation:
     return Reservation(
         summary=summary,
         tenants=tenants,
-        portions=ones,
+        portions=ones / 2,
         prices=ones,
         mean_mbps=rates,
         sd_mbps=0 * ones,

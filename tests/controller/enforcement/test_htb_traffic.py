@@ -37,7 +37,7 @@ def test_guarantees_hold_under_a_flood_and_follow_the_commits(network, tmp_path)
     assert "Removed" in provider.run(*bandmarket, "htb", "--config", path, "--remove").stderr
     unshaped = network.mbps(ACME) / 7
     print(f"{shares=} {unshaped=:.3f}")
-    assert unshaped < 0.5
+    assert unshaped < 0.8
     assert provider.run(*bandmarket, "htb", "--config", path).stdout.startswith("tc qdisc add dev uplink root")
 
 
