@@ -18,6 +18,7 @@ _USED_UP = 0.9  # of a tenant's rate. Below that, a queue is a passing burst
 _NOTABLE_LOSS = 0.01
 _FIRST_IN_LINE = 10.0  # the other tenants' weights add up to about 1
 _LEAST_WEIGHT = 0.0076  # HTB lends at least a frame at a time: 1,514 of 200,000 bytes
+_LEAST_RATE_MBPS = 0.12  # a frame in 0.1 s. HTB keeps a class's debt as time, and a higher rate does not clear it
 _MEASUREMENT_SLACK = 1.05  # a promise counts as measured up to this factor
 
 
@@ -99,22 +100,27 @@ class Regulator:
         full = sent.sum() + reading.best_effort_sent >= _FULL * commitment.link_mbps
         rates = self.shares.rates if self.shares else commitment.rates
         losing = reading.dropped > _NOTABLE_LOSS * sent
-        throttled = losing | (full & reading.backlogged & (sent >= _USED_UP * rates))
+        throttled = full & (losing | (reading.backlogged & (sent >= _USED_UP * rates)))
         demand, known = self._estimates.update(sent, reading.dropped, throttled, self._probes.draining)
         if full:
             self.shares = self._shares(throttled)
         else:
-            self.shares = None
-            self._probes.stop()
+            self.withdraw()
         credible = np.minimum(demand, self._estimates.ceiling)
         return ShaperSample(commitment.tenants, reading.seconds, demand, credible, sent, known)
+
+    def withdraw(self) -> None:
+        """Go back to the committed rates, and end all probes."""
+        self.shares = None
+        self._probes.stop()
 
     def _shares(self, throttled: Mask | None) -> Shares:
         """`throttled` is from the last reading, or None when only the commitment has changed."""
         commitment, estimates = self._commitment, self._estimates
         reserved, demand = float(commitment.rates.sum()), estimates.for_sharing()
         measured = np.minimum(demand, _MEASUREMENT_SLACK * estimates.measured)
-        rates = share(commitment.rates, commitment.portions * measured, commitment.portions * demand)
+        promised = np.maximum(commitment.portions * demand, np.minimum(commitment.rates, _LEAST_RATE_MBPS))
+        rates = share(commitment.rates, commitment.portions * measured, promised)
 
         margin = max(reserved - float(rates.sum()), 0)
         best_effort = max(commitment.link_mbps - reserved, 0)

@@ -88,7 +88,7 @@ class Shaper:
             if interval is None:
                 return None
             if interval.seconds > self._guard.silence_seconds:
-                self._regulator.shares = None  # the guard has withdrawn them, at some time in this interval
+                self._regulator.withdraw()  # the guard has withdrawn them, at some time in this interval
                 return None
             sample = self._regulator.step(interval)
             self._sent_mbps = dict(zip(classes, interval.sent.tolist(), strict=True))
@@ -165,7 +165,7 @@ class Shaper:
     def _fall_back(self) -> None:
         self.state = self._committed = self._present = self._counters = None
         if self._regulator:
-            self._regulator.shares = None
+            self._regulator.withdraw()
         self._guard.restore()
 
     def _state(self, tenants: tuple[str, ...], counters: Counters, committed: Plan) -> ShaperState:
