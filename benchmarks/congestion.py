@@ -1,6 +1,6 @@
 """What tenants receive on a flooded link, in the fluid model: the table in docs/congestion.md.
 
-python -m benchmarks.congestion [TRACE...]
+python -m benchmarks.congestion [TRACE[@LINK_MBPS]...]
 """
 
 import sys
@@ -33,19 +33,21 @@ def largest_series(name: str, days: float) -> Trace:
     return replace(trace, names=tuple(trace.names[column] for column in kept), mbps=trace.mbps[:rows, kept])
 
 
-def flood(samples: Trace, buying: str | tuple[float, ...], hours: float) -> Received:
+def flood(samples: Trace, buying: str | tuple[float, ...], hours: float, link_mbps: float | None = None) -> Received:
     periods = by_period(samples, "the trace")
     config = run.config_for(periods, Pool(), ForecastSettings())
-    return received(list(run.replay(periods, config, buying, FluidLink(samples, periods, timedelta(hours=hours)))))
+    link = FluidLink(samples, periods, timedelta(hours=hours), link_mbps)
+    return received(list(run.replay(periods, config, buying, link)))
 
 
 def main(names: list[str]) -> None:
     print("| trace | portions | flood | undelivered | portion 1 short | violated | reported | K/promised | probes |")
     for name in names:
-        samples = largest_series(name, days=5)
+        trace, _, link = name.partition("@")
+        samples = largest_series(trace, days=5)
         for label, buying in BUYING.items():
-            for hours in (24, 4):
-                result = flood(samples, buying, hours)
+            for hours in (24,) if link else (24, 4):
+                result = flood(samples, buying, hours, float(link) if link else None)
                 shares = (
                     result.undelivered,
                     result.short_at_portion_1,
@@ -58,4 +60,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["abilene", "geant", "bitbrains_tx"])
+    main(sys.argv[1:] or ["abilene", "geant", "bitbrains_tx", "bitbrains_tx@2500"])

@@ -22,6 +22,9 @@ from bandmarket_runtime.commands import Number
 @options.utility
 @click.option("--congested", is_flag=True, help="Flood the link after the warm-up, and show what tenants received.")
 @click.option("--flood-hours", type=Number(0, 24, min_open=True), help="Of each day, with --congested.  [default: 24]")
+@click.option(
+    "--link", "link_mbps", type=Number(0.01, 1e9), metavar="MBPS", help="With --congested.  [default: 1.25 K]"
+)
 @click.option("--epsilon", type=Number(1e-6, 0.5, max_open=True), default=0.01, show_default=True)
 @click.option("--model", type=click.Choice(["adaptive", "arima-garch"]), default="adaptive", show_default=True)
 @click.option("--theta", type=click.Choice(["calibrated", "gaussian"]), default="calibrated", show_default=True)
@@ -39,6 +42,7 @@ def replay(
     utility: str,
     congested: bool,
     flood_hours: float | None,
+    link_mbps: float | None,
     epsilon: float,
     period: Any,
     out: Path | None,
@@ -58,8 +62,8 @@ def replay(
     settle_memory()
     if guarantee_all and portions:
         raise click.UsageError("give --guarantee-all or --portions, not both")
-    if flood_hours and not congested:
-        raise click.UsageError("--flood-hours needs --congested")
+    if (flood_hours or link_mbps) and not congested:
+        raise click.UsageError("each of --flood-hours and --link needs --congested")
     if congested and forecast["demand"] == "peak":
         raise click.UsageError("--congested models a period's mean demand, so it does not go with --demand peak")
     if out and report and out.resolve() == report.resolve():
@@ -70,7 +74,7 @@ def replay(
     samples = read(path)
     trace = by_period(samples, str(path), period, peak=settings.demand == "peak")
     config = run.config_for(trace, Pool(epsilon=epsilon), settings)
-    link = FluidLink(samples, trace, timedelta(hours=flood_hours or 24)) if congested else None
+    link = FluidLink(samples, trace, timedelta(hours=flood_hours or 24), link_mbps) if congested else None
     buying = (1.0,) if guarantee_all else portions or utility
     steps = list(track(run.replay(trace, config, buying, link), "Replaying", len(trace.mbps) - 1))
     result = scores.score(trace, steps, epsilon)
@@ -79,7 +83,7 @@ def replay(
     tables, document = [output.policies(result)], output.to_json(result)
     if congested:
         delivery = received.received(steps)
-        tables.insert(0, received.section(delivery))
+        tables.insert(0, received.section(delivery, link_mbps))
         document["congested"] = delivery.to_json()
     if out:
         output.write_csv(out, result)

@@ -24,7 +24,7 @@ from controller.model.period import Period
 from controller.model.shaper_totals import ShaperTotals
 
 BEST_EFFORT_OVER_K = 0.25
-"""The link is this much larger than K. A flood fills that part, and so leaves the tenants exactly K."""
+"""Unless its rate is given, the link is this much larger than K. A flood fills the part that is not reserved."""
 PROBE_NOISE = 0.05
 
 _FLOOD_ENDS = timedelta(hours=24)  # each day's flood ends at midnight, UTC
@@ -44,12 +44,15 @@ class FluidPeriod:
 class FluidLink:
     """Owns the regulator, and each tenant's true demand. `run.replay` has it play every period after the warm-up."""
 
-    def __init__(self, samples: Trace, periods: Trace, flood: timedelta, seed: int = 0) -> None:
+    def __init__(
+        self, samples: Trace, periods: Trace, flood: timedelta, link_mbps: float | None = None, seed: int = 0
+    ) -> None:
         """`periods` is `samples` with a row for each period. `flood` is for how long each day the link is flooded."""
         self.first_row = warm_up_periods(periods)
         self._first = first_period(periods)
         self._tenants = periods.names
         self._flood = flood
+        self._link_mbps = link_mbps
         self._seconds = interval_seconds(self._first.length)
         self._intervals = round(periods.step / self._seconds)
         self._demand = _within_periods(samples, periods, self._intervals)
@@ -59,10 +62,13 @@ class FluidLink:
 
     def play(self, row: int, portions: Array, forecast: Array, rates: Array) -> FluidPeriod:
         period, reserved = self._first.shifted(row), float(rates.sum())
+        link = self._link_mbps or (1 + BEST_EFFORT_OVER_K) * reserved
+        if reserved > link:  # as HTB's rates shrink to fit
+            rates, reserved = rates * (link / reserved), link
         flooded = self._flooded(period) and reserved > 0
         commitment = Commitment(
             tenants=self._tenants,
-            link_mbps=(1 + BEST_EFFORT_OVER_K) * reserved if flooded else np.inf,
+            link_mbps=link if flooded else np.inf,
             portions=portions,
             rates=rates,
             forecast=forecast,
@@ -92,7 +98,7 @@ class FluidLink:
                 throttled=throttled,
             ),
             flooded=flooded,
-            taken_from_best_effort=taken / (BEST_EFFORT_OVER_K * reserved) if flooded else 0.0,
+            taken_from_best_effort=taken / (link - reserved) if flooded and link > reserved else 0.0,
         )
 
     def _commit(self, commitment: Commitment) -> Regulator:

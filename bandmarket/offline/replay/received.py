@@ -54,7 +54,8 @@ def received(steps: Sequence[ReplayedPeriod]) -> Received:
     )
 
 
-def section(result: Received) -> Section:
+def section(result: Received, link_mbps: float | None) -> Section:
+    link = f"of {link_mbps:,g} Mbit/s" if link_mbps else f"{BEST_EFFORT_OVER_K:.0%} larger than the reservation"
     over = result.reserved_over_promised
     rows = [
         ("promised volume not delivered", _percent(result.undelivered)),
@@ -67,11 +68,11 @@ def section(result: Received) -> Section:
     ]
     return Section(
         "What the tenants received",
-        f"In a model of a link {BEST_EFFORT_OVER_K:.0%} larger than the reservation, which best effort flooded in"
+        f"In a model of a link {link}, which best effort flooded in"
         f" {result.flooded_periods:,} periods. The controller saw only what got through, and probes with"
         f" {PROBE_NOISE:.0%} noise. A tenant is promised its portion of its demand, and is short when it is throttled"
         f" to over {SHORT_TOLERANCE:.0%} below that.",
-        Table(("on a full link", ""), rows),
+        Table(("on a full link", "result"), rows),
     )
 
 

@@ -130,3 +130,10 @@ def test_real_traffic_keeps_its_promise_through_a_daily_flood():
 )
 def test_options_of_a_flood_that_do_not_fit_are_refused(options, message):
     assert message in bandmarket("replay", "unread.csv", *options).stderr
+
+
+def test_on_a_link_that_is_too_small_the_shortfall_is_shown(tmp_path):
+    trace = write_trace(tmp_path / "trace.csv", 30)
+    half = replay(trace, "--guarantee-all")["mean_demand_mbps"] / 2
+    flooded = replay(trace, "--guarantee-all", "--congested", "--link", half)["congested"]
+    assert flooded["undelivered"] == pytest.approx(0.5, abs=0.02)

@@ -18,6 +18,10 @@ def test_guarantees_hold_under_a_flood_and_follow_the_commits(network, tmp_path)
     wait_for(lambda: "shaped uplink" in controller.output)
     acme, _ = network.send(ACME), network.send(BOLT)
     network.flood()
+    # They were idle until their senders started, and a greedy tenant's forecast takes some periods to grow.
+    wait_for(
+        lambda: [tenant["mean_mbps"] for tenant in history(path)[-1]["tenants"]] == pytest.approx([7, 4], rel=0.05)
+    )
     shares = {"acme": network.mbps(ACME) / 7, "bolt": network.mbps(BOLT) / 4}
 
     configure(tmp_path, portion=0.5)
