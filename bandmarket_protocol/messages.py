@@ -38,6 +38,20 @@ class Message(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=
     pass
 
 
+class Billing(Message, frozen=True, kw_only=True):
+    """The period that a quote or a grant is for, and the pool's public terms.
+
+    `list_price` is what one reserved Mbit/s costs for one period when nothing is scarce.
+    Months follow `timezone`, an IANA name.
+    """
+
+    period_start: Instant
+    period_seconds: Annotated[float, Meta(gt=0, le=1e10)]
+    list_price: Annotated[float, Meta(gt=0, le=1e100)]
+    currency: Token | None = None
+    timezone: Token = "UTC"
+
+
 class Quote(Message, frozen=True, kw_only=True):
     """Asks which portion each tenant wants at each of its `prices`; a price buys the whole portion 1.
 
@@ -53,6 +67,7 @@ class Quote(Message, frozen=True, kw_only=True):
     prices: Rungs | None = None
     portions: list[Annotated[float, Meta(ge=0, le=1)]] | None = None
     max_bids: list[Annotated[float, Meta(ge=0, le=1e100)]] | None = None
+    billing: Billing | None = None
 
     def __post_init__(self) -> None:
         if self.prices is None and (self.portions is None or self.max_bids is None):
@@ -61,16 +76,21 @@ class Quote(Message, frozen=True, kw_only=True):
 
 
 class Reply(Message, frozen=True, kw_only=True):
-    """The best portion at each quoted price, or at each of `bids`. A tenant that is left out is held for this round."""
+    """The best portion at each quoted price, or at each of `bids`. A tenant that is left out is held for this round.
+
+    `max_charges` is the most that each tenant may be charged for a later period in which it gives no answer; null is
+    no limit. It stands until that tenant's next answer.
+    """
 
     round: Token
     sequence: Sequence
     tenants: list[Token]
     portions: Rungs
     bids: list[float] | None = None
+    max_charges: list[Annotated[float, Meta(ge=0, le=1e100)] | None] | None = None
 
     def __post_init__(self) -> None:
-        _check_columns(self.tenants, self.bids, *self.portions)
+        _check_columns(self.tenants, self.bids, self.max_charges, *self.portions)
 
 
 class Grant(Message, frozen=True, kw_only=True):
@@ -86,9 +106,13 @@ class Grant(Message, frozen=True, kw_only=True):
     prices: list[float]
     charges: list[float]
     answered: list[bool]
+    billing: Billing | None = None
+    monthly_fees: list[float] | None = None
 
     def __post_init__(self) -> None:
-        _check_columns(self.tenants, self.portions, self.rates_mbps, self.prices, self.charges, self.answered)
+        _check_columns(
+            self.tenants, self.portions, self.rates_mbps, self.prices, self.charges, self.answered, self.monthly_fees
+        )
 
 
 class Usage(Message, frozen=True, kw_only=True):

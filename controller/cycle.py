@@ -94,6 +94,7 @@ class Cycle:
             self.config.schedule.deadline,
             self.now(),
             self.metrics.dropped,
+            self.rules.billing(period),
         )
         return self.rules.reservation(
             period,
@@ -107,8 +108,8 @@ class Cycle:
         )
 
     def _troubles(self, outcome: Outcome) -> tuple[str, ...]:
-        troubles, answered = [], outcome.decision.answered
-        if not self.gateway.connection.connected:
+        troubles, answered = [], outcome.decision.answered[self.rules.roster.has_agent]
+        if len(answered) and not self.gateway.connection.connected:
             troubles.append("the broker is not connected")
         if not answered.all():
             troubles.append(f"{(~answered).sum()} of {len(answered)} tenants held without an answer")

@@ -49,9 +49,7 @@ class Leader:
             self.recent, now, metrics.enforced, leading, config.schedule.period, self.observer.take_shaper_sample
         )
         self.enforcers.configure(config.enforce, config)
-        self.gateway = Gateway(
-            config.pool.name, rules.roster, broker, self.recent, self.observer.take_report, metrics.dropped
-        )
+        self.gateway = Gateway(rules, broker, self.recent, self.observer.take_report, metrics.dropped)
         self.cycle = Cycle(
             config=config,
             rules=rules,
@@ -108,7 +106,7 @@ class Leader:
         """Between two cycles, so that each sees one configuration."""
         async with self._cycling:
             self.observer.reconfigure(rules, config.prometheus)
-            self.gateway.reconfigure(rules.roster)
+            self.gateway.reconfigure(rules)
             self.enforcers.configure(config.enforce, config)
             self.cycle = dataclasses.replace(self.cycle, config=config, rules=rules)
             self._reconfigured.set()

@@ -65,6 +65,11 @@ class Evidence:
         self._keep(tenants[believed], prices[believed], rising[believed], newest[believed], fresh)
         return believed
 
+    def accepted(self, portions: Array) -> Array:
+        """The highest price at which each tenant has asked for at least this portion, or 0 if there is none."""
+        covering = np.isfinite(self.prices) & (self.portions >= portions[:, None] - PORTION_NOISE)
+        return np.asarray(np.where(covering, self.prices, 0).max(axis=1, initial=0))
+
     def regrets(self, tenants: Indices, portions: Array, prices: Array) -> Array:
         """An upper bound on max_y [U(y) − U(x) − g·(y − x)] for each tenant, at portion x and price g.
 

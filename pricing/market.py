@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
 from pricing.cost import PoolCost
+from pricing.orders import Orders, PricePath
 
 MAX_SCARCITY = 1000.0
 """The default limit on the scarcity price λ, as a multiple of the unit cost."""
@@ -24,6 +26,8 @@ class Market:
     upper: Array
     capacity: float = math.inf
     max_scarcity: float = MAX_SCARCITY
+    orders: PricePath | None = None
+    """Under a capacity, how the tenants without an answer give way. `Negotiation` sets it."""
 
     @property
     def highest_level(self) -> float:
@@ -34,6 +38,21 @@ class Market:
     def overbooked(self) -> bool:
         """Whether the portions that cannot give way exceed the capacity by themselves."""
         return self.capacity < math.inf and self.cost.reservation(self.lower) > self.capacity
+
+    @cached_property
+    def path(self) -> PricePath:
+        """What to search for the price that clears the capacity. With no standing orders, that is just the level."""
+        if self.orders:
+            return self.orders
+        nobody, none = np.zeros(len(self.lower), dtype=bool), Orders.none(len(self.lower))
+        return PricePath(self.cost, self.capacity, self.highest_level, nobody, self.lower, self.lower, none)
+
+    def with_orders(self, standing: Mask, held: Array, orders: Orders) -> Self:
+        """The same market, in which the `standing` tenants take their `held` portions as far as their orders go."""
+        if self.capacity == math.inf:
+            return self.holding(standing, held)
+        path = PricePath(self.cost, self.capacity, self.highest_level, standing, self.lower, held, orders)
+        return replace(self, upper=np.where(standing, held, self.upper), orders=path)
 
     def holding(self, tenants: Mask, portions: Array) -> Self:
         """The same market with `tenants` fixed at their `portions`."""

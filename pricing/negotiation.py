@@ -1,25 +1,33 @@
 """The mathematical side of a round: whom to ask, what to ask, and the best decision proven so far.
 
 It knows tenants by index, and nothing of agents, messages or time. Answers may come in any order and
-any grouping. A tenant that has not answered is held at its given portion, and counted in K.
+any grouping. A tenant that has not answered takes part by its standing `orders`, and counts in K.
 
 `methods` chooses the questions and the proposals, and `certificate` judges them.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from pricing import methods
 from pricing.certificate import TOLERANCE, Certificate, certify
+from pricing.charging import ACCEPTED_REGRET, charged_prices
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
 from pricing.methods.method import MethodName
+from pricing.orders import Orders
+from pricing.provider import clear_orders
 
 _IGNORED_SHARE = 0.2
 """The smallest regrets are left alone as long as they add up to less than this share of the tolerance."""
+_MOST_CONFIRMATIONS = 3
+"""How often a proven round asks again, so that small tenants too accept the scarcity price."""
+
+ORDER_SHARES = np.array([1, 0.75, 0.5, 0.25])
+"""The parts of a tenant's portion for which its answers are remembered, to become its standing orders."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +36,19 @@ class Decision:
 
     portions: Array
     prices: Array
+    """Less than that for a tenant that did not accept the scarcity price; see `charging`."""
+    list_prices: Array
+    """β·∇K(x): the part of the prices that pays for the reservation."""
     scarcity: float
     reserved_mbps: float
     answered: Mask
     gap: float
     overbooked: bool
-    """The fixed portions alone exceeded the capacity, and were scaled down to it."""
+    """The minimum portions alone exceeded the capacity, and were scaled down to it."""
+    orders_cut: bool
+    """Some standing orders gave way to the capacity."""
+    accepted: Array | None
+    """Under a capacity: the highest price that each answer accepts for each of ORDER_SHARES of the tenant's portion."""
 
     @property
     def converged(self) -> bool:
@@ -48,12 +63,23 @@ class Negotiation:
     """
 
     def __init__(
-        self, market: Market, held: Array, method: MethodName, *, inertia: float = 0.5, scarcity: float = 0.0
+        self,
+        market: Market,
+        held: Array,
+        method: MethodName,
+        *,
+        inertia: float = 0.5,
+        scarcity: float = 0.0,
+        orders: Orders | None = None,
     ) -> None:
-        """`held` and `scarcity` are also the first guess at the result."""
+        """A tenant without an answer orders its `held` portion at the list price, and beyond that its `orders`.
+
+        `held` and `scarcity` are also the first guess at the result.
+        """
         self.market = market
         self.method = method
         self._held = np.clip(held, market.lower, market.upper)
+        self._orders = orders or Orders.none(len(held))
         self._evidence = Evidence(market.lower, market.upper)
         level = min(market.cost.unit_cost + scarcity, market.highest_level)
         guess = Proposal(
@@ -63,14 +89,14 @@ class Negotiation:
         self._answered = np.zeros(len(held), dtype=bool)
         self._excluded = np.zeros(len(held), dtype=bool)
         self._latest = self._held
-        self._times_at_highest = 0
+        self._times_at_highest = self._confirmations = 0
         self.wanted = np.ones(len(held), dtype=bool)
         """The tenants whose next answer still matters."""
         self.gaps: list[float] = []
         """The best gap after each repricing."""
         self.step = 0.0
         """The largest change of a portion in the last repricing."""
-        self.best = self._fixed_decision(market.holding(~self._answered, self._held))
+        self.best = self._without_answers(self._present_market())
 
     def ask(self, tenants: Indices) -> Array:
         return self._method.ask(tenants)
@@ -89,21 +115,54 @@ class Negotiation:
         self._answered[tenants] = False
 
     def reprice(self) -> None:
-        market = self.market.holding(~self._answered, self._held)
+        market = self._present_market()
         self.wanted = ~self._answered & ~self._excluded
         if market.overbooked or not self._answered.any():
-            self.best = self._fixed_decision(market)
+            self.best = self._without_answers(market)
             return
         proposal = self._method.propose(market)
-        certificate = certify(market, self._evidence, proposal)
-        # Gaps compare only among proposals for the same tenants.
-        if certificate.gap <= self.best.gap or not np.array_equal(self._answered, self.best.answered):
+        certificate = self._certify(market, proposal)
+        # Gaps compare only among proposals for the same tenants. Of two that are proven, the later is more accepted.
+        good_enough = max(self.best.gap, TOLERANCE) if self._confirmations else self.best.gap
+        if certificate.gap <= good_enough or not np.array_equal(self._answered, self.best.answered):
             self.best = self._decision(market, proposal, certificate.gap)
         self.step = float(np.abs(proposal.portions - self._latest).max())
         self._latest = proposal.portions
         self.gaps.append(self.best.gap)
-        if not (self.best.converged or self._priced_out(proposal)):
+        if self.best.converged:
+            self.wanted |= self._worth_confirming()
+        elif not self._priced_out(proposal):
             self.wanted |= self._worth_asking(certificate)
+
+    def _present_market(self) -> Market:
+        return self.market.with_orders(~self._answered, self._held, self._orders)
+
+    def _certify(self, market: Market, proposal: Proposal) -> Certificate:
+        """The proof is over the tenants that answered, with the standing orders as the proposal fills them."""
+        certificate = certify(market.holding(~self._answered, proposal.portions), self._evidence, proposal)
+        if not self._orders_cut(proposal.portions):
+            return certificate
+        # Orders may give way only to a capacity that is used up.
+        unused = max(market.capacity - market.cost.reservation(proposal.portions), 0)
+        return replace(certificate, gap=certificate.gap + market.cost.unit_cost * unused / market.cost.full_cost)
+
+    def _orders_cut(self, portions: Array) -> bool:
+        return bool((~self._answered & (portions < self._held - 1e-9)).any())
+
+    def _worth_confirming(self) -> Mask:
+        """The tenants whose answers leave open whether they accept their price. The proof can afford to ignore them."""
+        best, cost = self.best, self.market.cost
+        if best.scarcity == 0 or self._confirmations == _MOST_CONFIRMATIONS:
+            return np.zeros_like(self._answered)
+        asked = best.list_prices * (1 + best.scarcity / cost.unit_cost)
+        unsure = self._answered & (best.portions > self.market.lower) & (self._accepted(best.portions, asked) < asked)
+        self._confirmations += bool(unsure.any())
+        return np.asarray(unsure)
+
+    def _accepted(self, portions: Array, asked: Array) -> Array:
+        """The highest price that each tenant's answers accept for its portion."""
+        regrets = self._evidence.regrets(np.arange(len(portions)), portions, asked)
+        return np.where(regrets <= ACCEPTED_REGRET * np.abs(asked) * portions, asked, self._evidence.accepted(portions))
 
     def _priced_out(self, proposal: Proposal) -> bool:
         """Whether demand exceeds the capacity at the highest price, time after time. More quotes cannot help then."""
@@ -119,19 +178,38 @@ class Negotiation:
         matters[order] = np.cumsum(certificate.regrets[order]) > _IGNORED_SHARE * TOLERANCE * self.market.cost.full_cost
         return matters if matters.any() else self._answered  # no regret is to blame: the price level is
 
-    def _fixed_decision(self, market: Market) -> Decision:
-        """With nothing to negotiate, everyone gets its fixed portion, or what the capacity allows of it."""
-        return self._decision(market, Proposal(market.ration(market.lower), market.cost.unit_cost * market.cost.mean))
+    def _without_answers(self, market: Market) -> Decision:
+        """With nothing to negotiate, the standing orders clear the market. Minimum portions may have to be cut."""
+        if market.overbooked:
+            return self._decision(
+                market, Proposal(market.ration(market.lower), market.cost.unit_cost * market.cost.mean)
+            )
+        return self._decision(market, clear_orders(market))
 
     def _decision(self, market: Market, proposal: Proposal, gap: float = math.inf) -> Decision:
         cost, portions = market.cost, proposal.portions
-        prices = (cost.unit_cost + proposal.scarcity) * cost.marginal_reservation(portions)
+        level, marginal = cost.unit_cost + proposal.scarcity, cost.marginal_reservation(portions)
+        prices = level * marginal
+        if not portions.any():  # of K's subgradients at 0, take the one that clears
+            prices, marginal = proposal.prices, proposal.prices / level
+        list_prices = cost.unit_cost * marginal
+        accepted = None
+        if market.capacity < math.inf:
+            by_answers = self._accepted(portions, prices)
+            accepted = np.column_stack([self._evidence.accepted(share * portions) for share in ORDER_SHARES])
+            accepted = np.maximum(accepted, np.minimum(by_answers, prices)[:, None])
+            if proposal.scarcity > 0:
+                highest = np.where(self._answered, by_answers, self._orders.accepted(portions, marginal))
+                prices = charged_prices(prices, list_prices, highest, portions, market.lower)
         return Decision(
             portions=portions,
-            prices=prices if portions.any() else proposal.prices,  # of K's subgradients at 0, the one that clears
+            prices=prices,
+            list_prices=list_prices,
             scarcity=proposal.scarcity,
             reserved_mbps=cost.reservation(portions),
             answered=self._answered.copy(),
             gap=gap,
             overbooked=market.overbooked,
+            orders_cut=self._orders_cut(portions),
+            accepted=accepted,
         )

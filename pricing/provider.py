@@ -3,7 +3,7 @@
 It maximises Σ Ûᵢ(xᵢ) − βK(x), where each Û′ is piecewise linear. Three unknowns couple the tenants, and
 once they are fixed each tenant's portion is a look-up on its own curve:
 
-    level      c = β + λ, raised until K fits the capacity
+    level      c = β + λ, raised until K fits the capacity, while standing orders give way (see `orders`)
     deviation  s = √(xᵀΣx), by way of √q = min_s (q/s + s)/2
     loading    u = Fᵀx / s, one number per factor of Σ
 
@@ -22,7 +22,7 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import brentq
 
-from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.arrays import Array, Mask
 from pricing.market import Market, Proposal
 
 _ACCURACY = 1e-6
@@ -45,10 +45,30 @@ class Curves:
 
 def allocate(market: Market, curves: Curves, near: Proposal | None = None) -> Proposal:
     """The best portions against these curves. A solution `near` the answer makes it quicker."""
-    dual = _Dual(market, curves, near.portions if near else market.upper)
+    start = near.portions if near else market.upper
     if market.capacity == math.inf:
-        return dual.solve(market.cost.unit_cost)
-    return _under_capacity(market, dual, near.scarcity if near else 0.0)
+        return _Dual(market, curves, start).solve(market.cost.unit_cost)
+    path = market.path
+    dual = _Dual(market.holding(path.standing, market.lower), curves, start)
+
+    def solve(position: float) -> Proposal:
+        dual.fix(path.standing, path.portions(position))
+        return dual.solve(path.level(position))
+
+    return _under_capacity(market, solve, near.scarcity if near else 0.0)
+
+
+def clear_orders(market: Market) -> Proposal:
+    """The portions of a market in which nobody has answered, so that standing orders are all there is."""
+    cost = market.cost
+    if market.capacity == math.inf:
+        return Proposal(market.lower, cost.unit_cost * cost.mean)
+
+    def solve(position: float) -> Proposal:
+        level = market.path.level(position)
+        return Proposal(market.path.placed(position, market.lower), level * cost.mean, level - cost.unit_cost)
+
+    return _under_capacity(market, solve, 0.0)
 
 
 def most_profitable(market: Market, prices: Array, near: Proposal | None = None) -> Proposal:
@@ -61,25 +81,25 @@ def most_profitable(market: Market, prices: Array, near: Proposal | None = None)
     return allocate(market, curves, near)
 
 
-def _under_capacity(market: Market, dual: "_Dual", scarcity: float) -> Proposal:
-    """Search for the level at which K meets the capacity.
+def _under_capacity(market: Market, solve: Callable[[float], Proposal], scarcity: float) -> Proposal:
+    """Search the market's path for the position at which K meets the capacity.
 
-    With nearly linear tenants K all but jumps at that level, so the result mixes the closest solutions
+    With nearly linear tenants K all but jumps there, so the result mixes the closest solutions
     on either side of it. The mixture fits, because K is convex.
     """
     unit_cost, aim = market.cost.unit_cost, market.capacity * (1 - 1e-11)
-    # The latest solution on each side of the capacity: its log level, its relative excess, and its proposal.
+    # The latest solution on each side of the capacity: its position, its relative excess, and its proposal.
     closest: dict[Literal["over", "under"], tuple[float, float, Proposal]] = {}
 
-    def excess(log_level: float) -> float:
-        proposal = dual.solve(unit_cost * math.exp(log_level))
+    def excess(position: float) -> float:
+        proposal = solve(position)
         over = market.cost.reservation(proposal.portions) / aim - 1
-        closest["over" if over > 0 else "under"] = log_level, over, proposal
+        closest["over" if over > 0 else "under"] = position, over, proposal
         bracketed = len(closest) == 2 and abs(closest["over"][0] - closest["under"][0]) < _LEVEL_ACCURACY
         # Never so small that the search would stop short of the other side.
         return 0.0 if bracketed else math.copysign(max(abs(over), _LEVEL_ACCURACY / 4), over or -1)
 
-    _falling_root(excess, math.log1p(scarcity / unit_cost), 0.0, math.log1p(market.max_scarcity))
+    _falling_root(excess, market.path.position(unit_cost + scarcity), 0.0, market.path.end)
     if "under" not in closest:  # even the highest level leaves too much demand
         dearest = closest["over"][2]
         return Proposal(market.ration(dearest.portions), dearest.prices, dearest.scarcity)
@@ -116,9 +136,7 @@ class _Dual:
             np.asfortranarray(cost.factors[moving]),
             cost.diagonal[moving],
         )
-        fixed = self._least.copy()
-        fixed[moving] = 0
-        self._fixed_common, self._fixed_own = fixed @ cost.factors, float(cost.diagonal @ fixed**2)
+        self._add_up_fixed()
 
         self._widest = float(cost.sd.sum()) if cost.theta > 0 else 0.0
         # K has a kink where the deviation is zero. Stopping this far short of it costs no accuracy that counts.
@@ -128,6 +146,17 @@ class _Dual:
         self._loading: Array = near @ cost.factors / self._deviation
         self._portions = self._knots[0]
         self._steps_left = _NEWTON_STEPS
+
+    def fix(self, tenants: Mask, portions: Array) -> None:
+        """Give other portions to tenants that are not `moving`."""
+        if len(portions):
+            self._least[tenants] = portions
+            self._add_up_fixed()
+
+    def _add_up_fixed(self) -> None:
+        fixed = self._least.copy()
+        fixed[self._moving] = 0
+        self._fixed_common, self._fixed_own = fixed @ self._cost.factors, float(self._cost.diagonal @ fixed**2)
 
     def solve(self, level: float) -> Proposal:
         cost = self._cost

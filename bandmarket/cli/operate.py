@@ -55,7 +55,7 @@ def check(config_file: Path, connect: bool) -> None:
     broker = config.broker.endpoint() if config.broker.url else f"embedded, on {config.broker.listen}"
     if connect and config.broker.url:
         process.run(probe(config.broker.endpoint()))
-    schedule, agents = config.schedule, {tenant.agent_id for tenant in config.tenants}
+    schedule, agents = config.schedule, {tenant.agent_id for tenant in config.tenants} - {None}
     click.echo(
         f"{config_file} is valid.\n"
         f"pool      {config.pool.name}; tenants: {len(config.tenants):,}; agents: {len(agents):,}\n"

@@ -63,7 +63,7 @@ def bill(pool: str, reservations: Iterable[Reservation]) -> Bill:
 
 def _figures(reservation: Reservation) -> Array:
     summary, total = reservation.summary, reservation.charges
-    cost = total * (summary.unit_cost / (summary.unit_cost + summary.scarcity_price))
+    cost = reservation.list_prices * reservation.portions
     alone = summary.unit_cost * reservation.alone_mbps
     hours = summary.period.length.total_seconds() / 3600
     return np.column_stack(

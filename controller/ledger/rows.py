@@ -16,6 +16,7 @@ from controller.model.demand import Demand
 from controller.model.period import Period, from_ms, to_ms
 from controller.model.reservation import Reservation, Summary
 from controller.model.shaper_totals import ShaperTotals
+from controller.model.standing import LastAnswers
 
 _RESERVATION_COLUMNS = ("portions", "prices", "mean_mbps", "sd_mbps", "silent_periods", "basis", "rates_mbps")
 _CONVERTED = ("period", "gaps", "committed_at")
@@ -41,6 +42,9 @@ class Rows:
             "committed_at": to_ms(summary.committed_at),
             "roster": self._store_roster(connection, reservation.tenants),
             "columns": _pack([getattr(reservation, name) for name in _RESERVATION_COLUMNS], "<f8"),
+            "list_prices": _pack([reservation.list_prices], "<f8") if summary.scarcity_price else None,
+            "monthly_fees": _pack([reservation.monthly_fees], "<f8") if reservation.monthly_fees.any() else None,
+            "last_answers": _pack(reservation.last_answers.columns(), "<f8") if reservation.last_answers else None,
         }
 
     def to_reservation(self, connection: sa.Connection, row: Row) -> Reservation:
@@ -49,7 +53,13 @@ class Rows:
         columns = dict(zip(_RESERVATION_COLUMNS, stored, strict=False))
         if "rates_mbps" not in columns:
             columns["rates_mbps"] = _rates_of_schema_0001(summary, columns)
-        return Reservation(summary=summary, tenants=tenants, **columns)
+        columns["list_prices"] = columns["prices"] * (summary.unit_cost / (summary.unit_cost + summary.scarcity_price))
+        columns["monthly_fees"] = np.zeros(len(tenants))
+        for name in ("list_prices", "monthly_fees"):
+            if packed := getattr(row, name):
+                columns[name] = _unpack(packed, "<f8", len(tenants))[0]
+        last = LastAnswers.from_columns(_unpack(row.last_answers, "<f8", len(tenants))) if row.last_answers else None
+        return Reservation(summary=summary, tenants=tenants, last_answers=last, **columns)
 
     def from_demand(self, connection: sa.Connection, demand: Demand) -> dict[str, Any]:
         columns = [demand.mean, demand.peak, demand.samples]

@@ -50,6 +50,11 @@ reservations = Table(
     # little-endian float32: demand, how it is known, delivered, throttled. It is kept here because it must last as
     # long as the charges that it explains, and `demand` is pruned sooner.
     Column("delivery", LargeBinary),
+    Column("currency", String(3)),
+    # Each of these is little-endian float64, and is null where it would say nothing:
+    Column("list_prices", LargeBinary),  # null if every price is β + λ times the same gradient
+    Column("monthly_fees", LargeBinary),
+    Column("last_answers", LargeBinary),  # the columns of `LastAnswers`
 )
 
 demand = Table(

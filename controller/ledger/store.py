@@ -87,7 +87,7 @@ class Ledger:
         self, since: datetime | None = None, until: datetime | None = None, last: int | None = None
     ) -> list[Summary]:
         """The same without their tenants, or only the `last` few of them."""
-        light = [column for column in _reservations.c if column.name not in ("columns", "delivery")]
+        light = [column for column in _reservations.c if not isinstance(column.type, sa.LargeBinary)]
         query = self._select_reservations(since, until).with_only_columns(*light)
         with self.database.reading() as connection:
             rows = connection.execute(query.order_by(_reservations.c.period_start.desc()).limit(last)).all()

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from bandmarket_protocol.messages import Grant, Status
+from bandmarket_protocol.messages import Billing, Grant, Status
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.period import Period, iso
+from controller.model.standing import LastAnswers
 from forecasting.forecast import Basis
 
 BASIS_NAMES = np.array([basis.name.lower() for basis in Basis])
@@ -38,6 +39,8 @@ class Summary:
     """How much of that was promised to throttled tenants, and not delivered."""
     short_tenants: int | None = None
     unit_cost: float
+    """β, the list price of 1 Mbit/s for this period."""
+    currency: str | None = None
     epsilon: float
     theta: float
     scarcity_price: float
@@ -66,11 +69,12 @@ class Summary:
         plain = ("status", "method", "reserved_mbps", "unpooled_mbps", "theta", "gap", "exchanges")
         more = ("round_seconds", "reason", "fence", "scarcity_price", "forecast_mbps", "realised_mbps")
         delivery = ("undelivered_mbps", "short_tenants")
+        money = ("unit_cost", "currency")
         return {
             "pool": self.pool,
             "period_start": iso(self.period.start),
             "period_end": iso(self.period.end),
-        } | {name: getattr(self, name) for name in plain + more + delivery}
+        } | {name: getattr(self, name) for name in plain + more + delivery + money}
 
     def sentence(self) -> str:
         gap = "none" if self.gap is None else f"{self.gap:.1e}"
@@ -88,6 +92,11 @@ class Reservation:
     tenants: tuple[str, ...]
     portions: Array
     prices: Array
+    list_prices: Array
+    """The part of each price that pays for the reservation. The rest is scarcity rent."""
+    monthly_fees: Array
+    """As configured when the period was committed."""
+    last_answers: LastAnswers | None = None
     mean_mbps: Array
     sd_mbps: Array
     silent_periods: Array
@@ -138,7 +147,7 @@ class Reservation:
             throttled=demand.throttled,
         )
 
-    def grant(self, rows: Indices) -> Grant:
+    def grant(self, rows: Indices, timezone: str) -> Grant:
         return Grant(
             period_start=self.summary.period.start,
             expires_at=self.summary.period.end,
@@ -150,6 +159,14 @@ class Reservation:
             prices=self.prices[rows].tolist(),
             charges=self.charges[rows].tolist(),
             answered=self.answered[rows].tolist(),
+            billing=Billing(
+                period_start=self.summary.period.start,
+                period_seconds=self.summary.period.length.total_seconds(),
+                list_price=self.summary.unit_cost,
+                currency=self.summary.currency,
+                timezone=timezone,
+            ),
+            monthly_fees=self.monthly_fees[rows].tolist() if self.monthly_fees[rows].any() else None,
         )
 
     def to_json(self) -> dict[str, Any]:

@@ -12,18 +12,20 @@ from bandmarket_runtime.arrays import Array, Indices, Mask
 class Roster:
     """A tenant's *row* is its place in `tenants`. `agents` gives each agent's rows."""
 
-    def __init__(self, tenants: Sequence[str], agents: Sequence[str]) -> None:
-        """`agents[i]` speaks for `tenants[i]`."""
+    def __init__(self, tenants: Sequence[str], agents: Sequence[str | None]) -> None:
+        """`agents[i]` speaks for `tenants[i]`. A customer on a standing order has None."""
         self.tenants = tuple(tenants)
         members: dict[str, list[int]] = defaultdict(list)
         for index, agent in enumerate(agents):
-            members[agent].append(index)
+            if agent is not None:
+                members[agent].append(index)
         self.agents: dict[str, Indices] = {agent: np.array(rows) for agent, rows in members.items()}
         self.agent_of = tuple(agents)
+        self.has_agent: Mask = np.array([agent is not None for agent in agents])
         self._agent_names = list(self.agents)
         # All rows, one agent's after another's, so that `by_agent` needs no loop over tenants.
-        self._grouped = np.concatenate(list(self.agents.values()))
-        self._group_ends = np.cumsum([len(rows) for rows in self.agents.values()])
+        self._grouped = np.concatenate([np.zeros(0, np.intp), *self.agents.values()])
+        self._group_ends = np.cumsum([len(rows) for rows in self.agents.values()], dtype=np.intp)
         self._names = np.array(tenants, dtype=object)
 
     @cached_property

@@ -4,22 +4,25 @@ Nothing here does I/O, so the daemon and the offline commands share it.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
 
-from bandmarket_protocol.messages import Status
+from bandmarket_protocol.messages import Billing, Status
+from bandmarket_protocol.money import per_period
 from bandmarket_runtime.arrays import Array
 from controller.model.period import Period
 from controller.model.reservation import Reservation, Summary, committed_rates, proven
 from controller.model.roster import Roster, realign
 from controller.model.settings import PoolSettings
+from controller.model.standing import LastAnswers, standing_orders
 from forecasting.forecast import Forecast
 from forecasting.forecaster import Settings
 from pricing.cost import PoolCost
 from pricing.market import Market
 from pricing.negotiation import Decision, Negotiation
+from pricing.orders import Orders
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,8 @@ class Outcome:
     """Questions put to tenants, resends aside."""
     gaps: tuple[float, ...]
     step: float
+    max_charges: Array
+    """From the replies; infinite where a tenant set no limit."""
 
 
 class PoolRules:
@@ -54,6 +59,9 @@ class PoolRules:
         self._default_portions = np.array([t.held_portion for t in tenants], dtype=float)
         self._lower = np.array([t.min_portion for t in tenants], dtype=float)
         self._upper = np.array([t.max_portion for t in tenants], dtype=float)
+        monthly_limits = np.array([t.max_price_per_mbps_month for t in tenants], dtype=float)  # None becomes NaN
+        self._max_levels = monthly_limits * per_period(1, settings.schedule.period)
+        self._monthly_fees = np.array([t.monthly_fee for t in tenants], dtype=float)
         period, forecast = settings.schedule.period, settings.forecast
         self.forecast_settings = Settings(
             period.total_seconds(), settings.pool.epsilon, forecast.model, forecast.theta, forecast.demand == "peak"
@@ -61,17 +69,26 @@ class PoolRules:
         self.refit_periods = max(forecast.refit // period, 1)
 
     def cost(self, forecast: Forecast) -> PoolCost:
-        return PoolCost(
-            forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.pool.unit_cost
-        )
+        return PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.list_price)
 
     def negotiation(self, period: Period, forecast: Forecast, previous: Reservation | None) -> Negotiation:
         pool, round_ = self.settings.pool, self.settings.round
         market = Market(self.cost(forecast), self._lower, self._upper, pool.limit_mbps or math.inf, pool.max_scarcity)
         # Scarcity changes slowly, so the last price is the best first guess.
         scarcity = previous.summary.scarcity_price if previous and pool.limit_mbps else 0.0
-        held = self._held(period, previous)
-        return Negotiation(market, held, round_.method, inertia=round_.inertia, scarcity=scarcity)
+        held, orders = self._standing_orders(period, market.cost, previous)
+        return Negotiation(market, held, round_.method, inertia=round_.inertia, scarcity=scarcity, orders=orders)
+
+    def billing(self, period: Period) -> Billing:
+        """What agents are told with each quote and grant."""
+        pool = self.settings.pool
+        return Billing(
+            period_start=period.start,
+            period_seconds=period.length.total_seconds(),
+            list_price=self.settings.list_price,
+            currency=pool.currency,
+            timezone=pool.timezone,
+        )
 
     def reservation(
         self,
@@ -86,6 +103,9 @@ class PoolRules:
         troubles: tuple[str, ...] = (),
     ) -> Reservation:
         cost, decision = self.cost(forecast), outcome.decision
+        last_answers = self._last_answers(previous).updated(decision, outcome.max_charges, cost.mean)
+        # With no capacity and no budget, the portions themselves say all.
+        worth_keeping = self.settings.pool.limit_mbps or np.isfinite(last_answers.max_charges).any()
         summary = Summary(
             pool=self.settings.pool.name,
             period=period,
@@ -107,12 +127,16 @@ class PoolRules:
             round_seconds=round_seconds,
             committed_at=now,
             fence=fence,
+            currency=self.settings.pool.currency,
         )
         return Reservation(
             summary=summary,
             tenants=self.roster.tenants,
             portions=decision.portions,
             prices=decision.prices,
+            list_prices=decision.list_prices,
+            monthly_fees=self._monthly_fees,
+            last_answers=last_answers if worth_keeping else None,
             mean_mbps=cost.mean,
             sd_mbps=cost.sd,
             rates_mbps=committed_rates(decision.portions, cost.mean, cost.sd, decision.reserved_mbps),
@@ -120,13 +144,20 @@ class PoolRules:
             silent_periods=np.where(decision.answered, 0, self._silence(period, previous)),
         )
 
-    def _held(self, period: Period, previous: Reservation | None) -> Array:
-        """A tenant without an answer keeps its last portion for a few periods, then gets its default."""
+    def _standing_orders(self, period: Period, cost: PoolCost, previous: Reservation | None) -> tuple[Array, Orders]:
+        last, likely = self._last_answers(previous), self._default_portions
+        recent = self.roster.has_agent & (self._silence(period, previous) <= self.settings.round.hold_periods)
+        if previous:
+            likely = realign(previous.portions, previous.tenants, self.roster.tenants, 0)
+        return standing_orders(cost, last, recent, self._default_portions, self._max_levels, likely)
+
+    def _last_answers(self, previous: Reservation | None) -> LastAnswers:
         if previous is None:
-            return self._default_portions
-        recent = self._silence(period, previous) <= self.settings.round.hold_periods
-        last = realign(previous.portions, previous.tenants, self.roster.tenants)
-        return np.where(recent, last, self._default_portions)
+            return LastAnswers.of_portions(self._default_portions)
+        last = previous.last_answers or LastAnswers.of_portions(previous.portions)
+        last = last.onto(previous.tenants, self.roster.tenants)
+        # A customer that gives up its agent also gives up that agent's budget.
+        return replace(last, max_charges=np.where(self.roster.has_agent, last.max_charges, np.inf))
 
     def _silence(self, period: Period, previous: Reservation | None) -> Array:
         """How many periods each tenant will have been silent for, unless it answers in this one."""

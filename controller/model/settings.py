@@ -4,11 +4,13 @@ docs/configuration.md describes every key, and `controller.config` adds the tabl
 """
 
 import ipaddress
+import re
 from datetime import timedelta
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
+from bandmarket_protocol.money import per_period, time_zone
 from bandmarket_protocol.topics import check_name, check_tenant_ids
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.durations import Duration
@@ -19,6 +21,9 @@ from pricing.methods.method import MethodName
 
 MAX_MBPS = 1e9
 
+_UNIT_COST = 0.5
+
+Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Portion = Annotated[float, Meta(ge=0, le=1)]
 Mbps = Annotated[float, Meta(ge=0, le=MAX_MBPS)]
 Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -26,7 +31,10 @@ Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 class Pool(Section, frozen=True):
     name: str = "default"
-    unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] = 0.5
+    unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] = _UNIT_COST
+    price_per_mbps_month: Annotated[float, Meta(ge=1e-6, le=1e9)] | None = None
+    currency: str | None = None
+    timezone: str = "UTC"
     epsilon: Annotated[float, Meta(ge=1e-6, lt=0.5)] = 0.01
     capacity_mbps: Annotated[float, Meta(ge=1e-6, le=1e12)] | None = None
     link_mbps: Annotated[float, Meta(ge=0.01, le=MAX_MBPS)] | None = None
@@ -34,6 +42,12 @@ class Pool(Section, frozen=True):
 
     def __post_init__(self) -> None:
         check_name("name", self.name)
+        # `is`, since a unit_cost that was read from the file is another object, even if it has the default's value.
+        if self.price_per_mbps_month and self.unit_cost is not _UNIT_COST:
+            raise ValueError("give price_per_mbps_month or unit_cost, not both")
+        if self.currency is not None and not re.fullmatch("[A-Z]{3}", self.currency):
+            raise ValueError(f'currency must be three capital letters, like "EUR", but is {self.currency!r}')
+        time_zone(self.timezone)
         if self.link_mbps and (self.capacity_mbps or 0) > self.link_mbps:
             raise ValueError("capacity_mbps cannot exceed link_mbps")
 
@@ -78,17 +92,22 @@ class ForecastSettings(Section, frozen=True):
 
 class Tenant(Section, frozen=True, kw_only=True):
     id: str
-    agent: str | None = None
+    agent: str | bool | None = None
     expected_mbps: Mbps = 200.0
     max_mbps: Mbps | None = None
     prefixes: tuple[str, ...] = ()
     default_portion: Portion | None = None
     min_portion: Portion = 0.0
     max_portion: Portion = 1.0
+    max_price_per_mbps_month: Amount | None = None
+    monthly_fee: Amount = 0.0
 
     @property
-    def agent_id(self) -> str:
-        return self.agent or self.id
+    def agent_id(self) -> str | None:
+        """None for a customer with no agent."""
+        if self.agent is False:
+            return None
+        return self.agent if isinstance(self.agent, str) and self.agent else self.id
 
     @property
     def held_portion(self) -> float:
@@ -97,7 +116,8 @@ class Tenant(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if not self.min_portion <= self.held_portion <= self.max_portion:
             raise ValueError("min_portion ≤ default_portion ≤ max_portion must hold")
-        check_name("agent" if self.agent else "without an `agent` key, the id", self.agent_id)
+        if self.agent_id is not None:
+            check_name("agent" if self.agent == self.agent_id else "without an `agent` key, the id", self.agent_id)
         for prefix in self.prefixes:
             parse_prefix(prefix)
 
@@ -113,6 +133,12 @@ class PoolSettings(Section, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         check_tenant_ids(tenant.id for tenant in self.tenants)
+
+    @property
+    def list_price(self) -> float:
+        """β: what reserving 1 Mbit/s for one period costs, and what is asked for it when nothing is scarce."""
+        monthly = self.pool.price_per_mbps_month
+        return per_period(monthly, self.schedule.period) if monthly else self.pool.unit_cost
 
 
 def parse_prefix(text: str) -> Prefix:

@@ -84,7 +84,8 @@ def _matching(roster: Roster, search: str) -> Indices:
     """The rows whose id or agent contains `search`, ordered by id."""
     wanted, ids, agents = search.casefold(), roster.tenants, roster.agent_of
     found = [
-        wanted in tenant.casefold() or wanted in agent.casefold() for tenant, agent in zip(ids, agents, strict=True)
+        wanted in tenant.casefold() or wanted in (agent or "").casefold()
+        for tenant, agent in zip(ids, agents, strict=True)
     ]
     rows = np.flatnonzero(found)
     return rows[np.argsort(_ranks(ids)[rows], kind="stable")]
@@ -108,9 +109,9 @@ def _delivery_keys(roster: Roster, finished: Finished | None, field: str) -> Arr
 
 
 @functools.lru_cache(maxsize=2)
-def _ranks(names: tuple[str, ...]) -> Array:
+def _ranks(names: tuple[str | None, ...]) -> Array:
     """Each name's place in the alphabet, ignoring case."""
-    folded = [name.casefold() for name in names]
+    folded = [(name or "").casefold() for name in names]
     place = {name: rank for rank, name in enumerate(sorted(folded))}
     return np.array([place[name] for name in folded], dtype=float)
 

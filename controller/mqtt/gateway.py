@@ -21,7 +21,7 @@ from bandmarket_protocol.presence import OwnPresence
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.process import background
 from controller.model.reservation import RecentReservations, Reservation
-from controller.model.roster import Roster
+from controller.model.rules import PoolRules
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
 
 _QOS = {"reply": 0, "usage": 1, "presence": 1}
@@ -46,16 +46,15 @@ class Gateway:
 
     def __init__(
         self,
-        pool: str,
-        roster: Roster,
+        rules: PoolRules,
         broker: Broker,
         recent: RecentReservations,
         take_report: Callable[[str, Usage], str | None],
         count_dropped: Callable[[str], None],
     ) -> None:
         self.online: set[str] = set()
-        self._roster = roster
-        self._topics = Topics(pool)
+        self._roster, self._timezone = rules.roster, rules.settings.pool.timezone
+        self._topics = Topics(rules.settings.pool.name)
         self._recent = recent
         self._take_report = take_report
         self._count_dropped = count_dropped
@@ -79,7 +78,8 @@ class Gateway:
                 if self._limits.release(asyncio.get_running_loop().time()):
                     self.connection.subscribe(self._subscriptions())
 
-    def reconfigure(self, roster: Roster) -> None:
+    def reconfigure(self, rules: PoolRules) -> None:
+        roster, self._timezone = rules.roster, rules.settings.pool.timezone
         before, self._roster = self._roster.agents.keys(), roster
         for agent in before - roster.agents.keys():
             self.online.discard(agent)
@@ -132,7 +132,7 @@ class Gateway:
             rows = np.array([row for row in places if row is not None], dtype=np.intp)
         if len(rows):  # even if it seems to have expired: our clock may be wrong, and the agent checks for itself
             topic = self._topics.agent(agent, "grant")
-            self.connection.send(Outgoing(topic, reservation.grant(rows), reliable=True, retain=True))
+            self.connection.send(Outgoing(topic, reservation.grant(rows, self._timezone), reliable=True, retain=True))
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)

@@ -12,7 +12,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
-from bandmarket_protocol.messages import Quote, Reply
+from bandmarket_protocol.messages import Billing, Quote, Reply
 from bandmarket_runtime.waiting import at_most
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
@@ -34,6 +34,7 @@ async def negotiate(
     deadline: timedelta,
     now: datetime,
     count_dropped: Callable[[str, int], None],
+    billing: Billing | None = None,
 ) -> Outcome:
     """Run one round with the agents that are online."""
     seconds = deadline.total_seconds()
@@ -45,6 +46,7 @@ async def negotiate(
         now=asyncio.get_running_loop().time(),
         deadline=seconds,
         expires_at=now + deadline,
+        billing=billing,
     )
     driver = RoundDriver(round_, gateway.send_quote, len(roster.tenants), seconds)
     try:

@@ -20,13 +20,13 @@ The round ends when nobody online has anything left to say that matters, or just
 import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
 
 from bandmarket_protocol.columns import from_rungs, to_rungs
-from bandmarket_protocol.messages import Quote, Reply, Status
+from bandmarket_protocol.messages import Billing, Quote, Reply, Status
 from bandmarket_runtime.arrays import Array, Indices
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
@@ -72,6 +72,7 @@ class Round:
         now: float,
         deadline: float,
         expires_at: datetime,
+        billing: Billing | None = None,
     ) -> None:
         self.name = name
         self.outcome: Outcome | None = None
@@ -84,6 +85,8 @@ class Round:
         self._deadline = deadline
         self._closes_at = now + _CLOSE * deadline
         self._expires_at = expires_at
+        self._billing = billing
+        self._max_charges = np.full(len(roster.tenants), np.inf)
         self._outstanding: dict[str, _Outstanding] = {}
         self._awaited: dict[str, float] = {}  # quoted at the last repricing, with the time that each takes
         self._awaited_seconds = 0.0
@@ -150,13 +153,18 @@ class Round:
         status: Status
         after = "after 1 exchange" if exchanges == 1 else f"after {exchanges} exchanges"
         if decision.overbooked:
-            status, reason = "fallback", "held and minimum portions alone exceed the capacity, and were scaled down"
+            status, reason = "fallback", "minimum portions alone exceed the capacity, and were scaled down"
+        elif not self._roster.agents:
+            # Orders are known in full, so filling them leaves nothing to prove.
+            status, reason, decision = "converged", "filled the standing orders", replace(decision, gap=0.0)
         elif not decision.answered.any():
             status, reason = "fallback", "no tenant answered" if self._quotes else "no agent is online"
         elif decision.converged:
             status, reason = "converged", f"proven optimal {after}"
         else:
             status, reason = "deadline", f"not proven optimal {after}; took the best so far"
+        if decision.orders_cut and not decision.overbooked:
+            reason += "; standing orders exceed the capacity at their price, and gave way"
         return Outcome(
             status=status,
             reason=reason,
@@ -166,6 +174,7 @@ class Round:
             quotes=self._quotes,
             gaps=tuple(self._negotiation.gaps),
             step=self._negotiation.step,
+            max_charges=self._max_charges.copy(),
         )
 
     def _fits(self, asked: _Outstanding, reply: Reply) -> bool:
@@ -194,6 +203,8 @@ class Round:
                 self._negotiation.exclude(np.delete(asked.rows, rows))
             answered = slice(None) if rows is None else rows
             tenants.append(asked.rows[answered])
+            if reply.max_charges:
+                self._max_charges[tenants[-1]] = [math.inf if most is None else most for most in reply.max_charges]
             prices.append(np.array(reply.bids or [])[:, None] if self._bidding else asked.questions[answered])
             portions.append(from_rungs(reply.portions).reshape(prices[-1].shape))
         self._answers.clear()
@@ -222,6 +233,7 @@ class Round:
         cost = self._negotiation.market.cost
         quote = Quote(
             round=self.name,
+            billing=self._billing,
             sequence=self._exchanges[agent] + 1,
             expires_at=self._expires_at,
             tenants=self._roster.names(rows),

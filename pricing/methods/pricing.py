@@ -4,6 +4,8 @@ It is quick when utilities are strongly curved, and oscillates when tenants are 
 paper has no capacity; here the price level rises and falls with the excess over it.
 """
 
+import math
+
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
@@ -18,6 +20,8 @@ class Pricing:
     def __init__(self, market: Market, guess: Proposal, inertia: float) -> None:
         self._inertia = inertia
         self._level = market.cost.unit_cost + guess.scarcity
+        self._position = 0.0  # on the market's path, which was made for these standing tenants:
+        self._standing = np.zeros(0, dtype=bool)
         self._quoted = self._level * market.cost.alone
         self._target = self._quoted.copy()
         self._wanted = market.upper.copy()
@@ -34,8 +38,13 @@ class Pricing:
 
     def propose(self, market: Market) -> Proposal:
         cost, wanted = market.cost, np.clip(self._wanted, market.lower, market.upper)
-        # Bounded, so that one exchange moves the level by a factor of at most √2.
-        load = min(max(cost.reservation(wanted) / (_AIM * market.capacity), 0.5), 2)
-        self._level = min(max(self._level * load ** (self._inertia / 2), cost.unit_cost), market.highest_level)
+        if market.capacity < math.inf:
+            path = market.path
+            if not np.array_equal(path.standing, self._standing):  # another path, on which positions mean other levels
+                self._standing, self._position = path.standing, path.position(self._level)
+            # Bounded, so that one exchange moves the level by a factor of at most √2.
+            load = min(max(cost.reservation(path.placed(self._position, wanted)) / (_AIM * market.capacity), 0.5), 2)
+            self._position = min(max(self._position + self._inertia / 2 * math.log(load), 0), path.end)
+            self._level, wanted = path.level(self._position), path.placed(self._position, wanted)
         self._target = self._level * cost.marginal_reservation(wanted)
         return Proposal(market.ration(wanted), self._target, self._level - cost.unit_cost)

@@ -120,7 +120,7 @@ def check_record(ledger_url, witness, logs):
     assert witness.grants
     for grant in witness.grants:
         reservation = by_start[grant.period_start]
-        assert grant == reservation.grant(np.array([reservation.position[tenant] for tenant in grant.tenants]))
+        assert grant == reservation.grant(np.array([reservation.position[tenant] for tenant in grant.tenants]), "UTC")
     assert witness.hooks
     for _, fence, body in witness.hooks:
         assert body == by_start[datetime.fromisoformat(body["period_start"])].to_json()
