@@ -140,7 +140,9 @@ async def test_scarcity_rations_the_capacity_to_those_who_value_it_within_their_
             assert 599.9 < summary.reserved_mbps <= 600
             assert reservation.portions[:2].tolist() == [0.9, 0.1]
             assert summary.scarcity_price == pytest.approx(4 / (1 + summary.theta / 2) - 0.5, rel=1e-2)
-            assert reservation.charges.sum() == pytest.approx((0.5 + summary.scarcity_price) * summary.reserved_mbps)
+            waived = summary.scarcity_price * 0.1 * reservation.alone_mbps[1] / reservation.portions[1]  # the minimum
+            full = (0.5 + summary.scarcity_price) * summary.reserved_mbps
+            assert reservation.charges.sum() == pytest.approx(full - waived)
 
 
 async def test_held_portions_that_exceed_the_capacity_are_scaled_down_together(tmp_path):

@@ -80,8 +80,11 @@ def test_every_method_commits_soundly_and_the_ladder_converges(shape, seed, capp
             assert optimum - solution.welfare <= (decision.gap + 1e-8) * cost.full_cost
         assert np.all((market.lower <= decision.portions) & (decision.portions <= market.upper))
         assert decision.reserved_mbps == cost.reservation(decision.portions) <= market.capacity
-        charges = (cost.unit_cost + decision.scarcity) * decision.reserved_mbps
-        assert decision.prices @ decision.portions == pytest.approx(charges, abs=1e-7 * cost.full_cost)
+        covered = pytest.approx(cost.unit_cost * decision.reserved_mbps, abs=1e-7 * cost.full_cost)
+        assert decision.list_prices @ decision.portions == covered
+        if not decision.scarcity or (method == "ladder" and not bounded):  # everyone accepted the price on all it got
+            charges = (cost.unit_cost + decision.scarcity) * decision.reserved_mbps
+            assert decision.prices @ decision.portions == pytest.approx(charges, abs=1e-7 * cost.full_cost)
 
 
 def test_an_optimum_at_zero_is_committed_as_exactly_zero():

@@ -57,11 +57,34 @@ def k_is_that_of_the_portions(case):
 def prices_are_marginal_costs(case):
     reservation, pool = case.reservation, case.config.pool
     scarcity, (pooled, gradient) = reservation.summary.scarcity_price, case.pooled(reservation.portions)
+    asked = (pool.unit_cost + scarcity) * gradient
+    least = np.array([tenant.min_portion for tenant in case.config.tenants])
+    # The scarcity price is waived on the minimum portion, and where it was not accepted.
+    most = asked * reservation.portions - scarcity * np.maximum(gradient, 0) * np.minimum(least, reservation.portions)
     return (
         (scarcity >= 0 if pool.capacity_mbps else scarcity == 0)
-        and _close(reservation.prices, (pool.unit_cost + scarcity) * gradient)
-        and _close(reservation.charges.sum(), (pool.unit_cost + scarcity) * pooled)
+        and _close(reservation.list_prices, pool.unit_cost * gradient)
+        and _close(reservation.list_prices @ reservation.portions, pool.unit_cost * pooled)
+        and (reservation.prices >= np.minimum(asked, reservation.list_prices) - 1e-9).all()
+        and (reservation.charges <= most + 1e-9).all()
     )
+
+
+def scarcity_is_charged_only_where_it_is_accepted(case):
+    """By the true utilities: all that lies above the minimum portion is worth its charge."""
+    reservation = case.reservation
+    for row, (tenant, truth) in enumerate(zip(case.config.tenants, case.truth, strict=True)):
+        portion, least = reservation.portions[row], tenant.min_portion
+        if reservation.prices[row] > reservation.list_prices[row] + 1e-9:
+            extent = portion - least if isinstance(truth.utility, Linear) else math.log(portion / least)
+            worth = truth.utility.value * reservation.mean_mbps[row] * extent
+            charge = reservation.charges[row] - reservation.list_prices[row] * least
+            if (
+                reservation.silent_periods[row] > case.config.round.hold_periods
+                or charge > worth + 2e-3 * reservation.charges[row]
+            ):
+                return False
+    return True
 
 
 def no_agent_delays_or_speaks_for_another(case):
@@ -78,14 +101,19 @@ def silent_tenants_are_held(case):
     held, silence = np.array([tenant.default_portion for tenant in tenants]), np.full(len(tenants), np.inf)
     if previous:
         silence = previous.silent_periods + reservation.summary.period.index - previous.summary.period.index
-        held = np.where(silence <= case.config.round.hold_periods, previous.portions, held)
+        last = previous.last_answers.portions if previous.last_answers else previous.portions
+        held = np.where(silence <= case.config.round.hold_periods, last, held)
     silent, least = ~reservation.answered, np.array([tenant.min_portion for tenant in tenants])
-    fixed = np.where(silent, np.maximum(held, least), least)
-    room = min((case.config.pool.capacity_mbps or math.inf) / case.pooled(fixed)[0], 1)
+    held, capacity = np.maximum(held, least), case.config.pool.capacity_mbps or math.inf
+    full = reservation.summary.reserved_mbps > capacity * (1 - 1e-3) or reservation.summary.scarcity_price > 0
     return (
-        _close(reservation.portions[silent], room * fixed[silent])
+        (
+            (reservation.portions <= held + 1e-9)[silent].all()
+            if full
+            else _close(reservation.portions[silent], held[silent])
+        )
         and np.array_equal(reservation.silent_periods[silent], silence[silent])
-        and (reservation.summary.status == "fallback") == (silent.all() or room < 1)
+        and (reservation.summary.status == "fallback") == (silent.all() or case.pooled(least)[0] > capacity)
     )
 
 
@@ -137,6 +165,7 @@ def undisturbed_rounds_converge(case):
 OF_EACH_RESERVATION = (
     k_is_that_of_the_portions,
     prices_are_marginal_costs,
+    scarcity_is_charged_only_where_it_is_accepted,
     no_agent_delays_or_speaks_for_another,
     silent_tenants_are_held,
     missing_demand_is_not_zero,

@@ -1,0 +1,240 @@
+"""The rules of money, over random markets with absent agents, standing orders and capacities.
+
+Each market is played for a few periods through the real rules and the real round, with agents that come and go.
+"""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from msgspec import structs
+
+from bandmarket.offline.memory_link import Link
+from bandmarket.offline.problem import Problem
+from bandmarket_protocol.money import per_month
+from controller.billing.bills import bill
+from controller.model.period import Period
+from controller.model.rules import PoolRules
+from controller.model.settings import Pool, PoolSettings, RoundSettings, Tenant
+from forecasting.forecast import Forecast
+from pricing.market import Market
+from tenant_agent import Fixed, Linear, Logarithmic, Step, Steps
+from tenant_agent.responder import Responder
+from tests.support.reference import optimal_portions
+
+FIRST = Period.containing(datetime(2026, 3, 1, tzinfo=UTC), timedelta(minutes=10))
+LIST = 0.5
+
+
+@dataclass
+class Game:
+    settings: PoolSettings
+    forecast: Forecast
+    utilities: dict
+
+    def play(self, online, previous=None, max_charge=None):
+        rules, period = PoolRules(self.settings), previous.summary.period.shifted(1) if previous else FIRST
+
+        def agent(name):
+            answer = Responder({name: self.utilities[name]}).answer
+            return lambda quote: structs.replace(answer(quote), max_charges=max_charge and [max_charge])
+
+        negotiation = rules.negotiation(period, self.forecast, previous)
+        outcome, _ = Link().play(negotiation, rules.roster, {name: agent(name) for name in online})
+        return rules.reservation(period, self.forecast, outcome, previous, round_seconds=0, now=period.start)
+
+    def problem(self, lower=None, upper=None):
+        tenants, pool = self.settings.tenants, self.settings.pool
+        lower = np.array([tenant.min_portion for tenant in tenants]) if lower is None else lower
+        upper = np.ones(len(tenants)) if upper is None else upper
+        market = Market(PoolRules(self.settings).cost(self.forecast), lower, upper, pool.capacity_mbps)
+        return Problem(market, list(self.utilities), list(self.utilities.values()))
+
+    def surplus(self, portions, charges):
+        problem = self.problem()
+        cost, rows = problem.market.cost, np.arange(len(portions))
+        return problem.responder.values(rows, cost.mean, cost.sd, portions[:, None])[:, 0] - charges
+
+
+def steady(tenants, capacity, utilities, method="ladder"):
+    """Every tenant has a demand of exactly 100 Mbit/s, so K is 100 times the sum of the portions."""
+    count = len(tenants)
+    forecast = Forecast(np.full(count, 100.0), np.zeros((count, 1)), np.zeros(count), 2.33, np.zeros(count, int))
+    chosen = PoolSettings(pool=Pool(capacity_mbps=capacity), round=RoundSettings(method=method), tenants=tuple(tenants))
+    return Game(chosen, forecast, utilities)
+
+
+def on_order(name, times_list=None, **keys):
+    limit = times_list and per_month(times_list * LIST, FIRST.length)
+    return Tenant(id=name, agent=False, max_price_per_mbps_month=limit, **keys)
+
+
+def random_game(seed, method="ladder"):
+    random = np.random.default_rng(seed)
+    count = int(random.integers(2, 9))
+    mean = random.lognormal(4, 1, count)
+    factors, diagonal = (
+        mean[:, None] * random.normal(0.05, 0.15, (count, 2)),
+        (mean * random.uniform(0, 0.3, count)) ** 2,
+    )
+    tenants, utilities = [], {}
+    for name in map("t{}".format, range(count)):
+        keys = {"min_portion": random.choice([0, 0, 0.1]), "default_portion": random.uniform(0.1, 1)}
+        agentless = random.random() < 0.35
+        tenants.append(on_order(name, random.choice([None, 1.5, 3]), **keys) if agentless else Tenant(id=name, **keys))
+        value = random.uniform(0.4, 4)
+        kinds = [Linear(value), Steps([Step(up_to=0.45, value=value), Step(value=value / 3)]), Logarithmic(value / 4)]
+        utilities[name] = kinds[random.integers(3)]
+    pool = Pool(capacity_mbps=random.uniform(0.25, 1.2) * mean.sum())
+    chosen = PoolSettings(pool=pool, round=RoundSettings(method=method, hold_periods=2), tenants=tuple(tenants))
+    return Game(chosen, Forecast(mean, factors, diagonal, 2.33, np.zeros(count, int)), utilities), random
+
+
+def history(game, random, periods=5):
+    """Reservations, each with the one before it and the agents that were online."""
+    agents, previous = list(PoolRules(game.settings).roster.agents), None
+    for _ in range(periods):
+        online = [agent for agent in agents if random.random() < 0.55]
+        reservation = game.play(online, previous)
+        yield reservation, previous, online
+        previous = reservation
+
+
+markets = given(seed=st.integers(0, 2**32))
+
+
+@pytest.mark.parametrize("method", ["ladder", "pricing", "bidding"])
+@settings(max_examples=20)
+@markets
+def test_nobody_is_charged_a_scarcity_price_that_it_did_not_accept(method, seed):
+    game, random = random_game(seed, method)
+    lower = game.problem().market.lower
+    for reservation, _, _ in history(game, random, 5 if method == "ladder" else 3):
+        portions, list_charges = reservation.portions, reservation.list_prices * reservation.portions
+        rent = reservation.charges - list_charges
+        assert reservation.summary.reserved_mbps <= game.settings.pool.capacity_mbps
+        # The true utilities, which the controller never sees: is what lies above the minimum worth its charge?
+        least = np.maximum(np.minimum(lower, portions), 1e-12)
+        gain = game.surplus(np.maximum(portions, 1e-12), reservation.charges) - game.surplus(
+            least, reservation.list_prices * least
+        )
+        for row, tenant in enumerate(game.settings.tenants):
+            if rent[row] <= 1e-6 * reservation.mean_mbps[row]:  # portions are exact to a millionth
+                continue
+            if tenant.agent is False:
+                limit = tenant.max_price_per_mbps_month / per_month(LIST, FIRST.length)
+                assert reservation.charges[row] <= limit * list_charges[row] * (1 + 1e-9)
+            else:
+                assert reservation.silent_periods[row] <= game.settings.round.hold_periods
+                assert gain[row] >= -2e-3 * reservation.charges[row]
+
+
+@settings(max_examples=30)
+@markets
+def test_at_the_same_prices_an_answer_is_never_worse_than_silence(seed):
+    """Silence brings the minimum at the list price, and more only as far as that price is still on offer."""
+    game, random = random_game(seed)
+    market = game.problem().market
+    for reservation, _, _ in history(game, random):
+        summary, answered = reservation.summary, reservation.answered
+        if summary.status != "converged":
+            continue
+        got = game.surplus(np.maximum(reservation.portions, 1e-12), reservation.charges)
+        asked = reservation.list_prices * (1 + summary.scarcity_price / LIST)
+        for portion in np.linspace(0.01, 1, 12):  # whatever a standing order might have brought
+            other = np.maximum(portion, market.lower)
+            charge = np.minimum(reservation.list_prices, asked) * market.lower + asked * (other - market.lower)
+            assert (got >= game.surplus(other, charge) - 2e-4 * market.cost.full_cost)[answered].all()
+
+
+@settings(max_examples=30)
+@markets
+def test_the_certificate_is_sound_against_cvxpy_and_orders_give_way_only_as_they_must(seed):
+    game, random = random_game(seed)
+    market = game.problem().market
+    for reservation, _, online in history(game, random, 3):
+        summary, portions, answered = reservation.summary, reservation.portions, reservation.answered
+        if market.overbooked:
+            continue
+        level = 1 + summary.scarcity_price / LIST
+        for row, tenant in enumerate(game.settings.tenants):
+            if tenant.agent is False:
+                limit = (tenant.max_price_per_mbps_month or 0) / per_month(LIST, FIRST.length) or 1
+                if level > limit * (1 + 1e-5):
+                    assert portions[row] == pytest.approx(tenant.min_portion, abs=1e-6)
+                elif level < limit * (1 - 1e-5) or summary.reserved_mbps < market.capacity * (1 - 1e-3):
+                    assert portions[row] == pytest.approx(tenant.default_portion)
+        if online:
+            assert summary.status == "converged"
+            # The standing tenants stay as they are, and their utilities are left out of the welfare.
+            problem = game.problem(np.where(answered, market.lower, portions), np.where(answered, 1, portions))
+            problem = replace(
+                problem, utilities=[u if a else Linear(0) for u, a in zip(problem.utilities, answered, strict=True)]
+            )
+            better = problem.welfare(optimal_portions(problem)) - problem.welfare(portions)
+            assert better <= (summary.gap + 1e-7) * market.cost.full_cost
+
+
+@settings(max_examples=15)
+@markets
+def test_the_cost_is_always_covered_and_a_bill_is_the_sum_of_its_periods(seed):
+    game, random = random_game(seed)
+    reservations = [reservation for reservation, _, _ in history(game, random)]
+    total = bill("default", reservations).totals
+    assert total["cost"] == pytest.approx(sum(LIST * each.summary.reserved_mbps for each in reservations))
+    assert total["total"] == pytest.approx(sum(each.charges.sum() for each in reservations))
+
+
+def test_a_tenant_whose_agent_dies_under_scarcity_is_never_moved_up_or_charged_above_its_value():
+    utilities = {"acme": Steps([Step(up_to=0.45, value=2.0), Step(value=0.6)]), "bolt": Logarithmic(0.8)}
+    game = steady([Tenant(id="acme"), Tenant(id="bolt")], 100, utilities)
+    played = [game.play(["acme", "bolt"])]
+    for _ in range(5):
+        played.append(game.play(["bolt"], played[-1]))
+    assert [each.portions[0] for each in played] == pytest.approx([0.45] * 4 + [0] * 2, abs=1e-3)
+    assert all(LIST < each.prices[0] / 100 <= 2.0 for each in played[:4])
+
+    game.utilities["bolt"] = Fixed(1.0)  # and if the price soars while its answers still count, it gives way
+    assert game.play(["bolt"], played[0]).charges[0] == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["ladder", "pricing", "bidding"])
+def test_the_one_that_answers_is_served_before_59_silent_tenants_who_share_the_rest(method):
+    names = [f"t{number}" for number in range(60)]
+    reservation = steady([Tenant(id=name) for name in names], 4350, {"t0": Linear(0.6)}, method).play(["t0"])
+    assert (reservation.summary.status, reservation.summary.scarcity_price) == ("converged", 0)
+    assert reservation.portions == pytest.approx([1] + [42.5 / 59] * 59, rel=1e-3)
+    assert reservation.prices == pytest.approx(100 * LIST)
+
+
+def test_orders_are_filled_from_the_highest_price_down_and_a_tie_shares_pro_rata():
+    tenants = [on_order("high", 3), on_order("tie", 2), on_order("tie too", 2, default_portion=0.5), on_order("list")]
+    reservation = steady([*tenants, on_order("below", 0.9)], 160, {}).play([])
+    assert (reservation.summary.status, reservation.summary.gap) == ("converged", 0)
+    assert reservation.portions == pytest.approx([1, 0.4, 0.2, 0, 0], abs=1e-5)
+    assert reservation.summary.scarcity_price == pytest.approx(LIST)
+    assert reservation.charges.sum() == pytest.approx(2 * LIST * 160)
+
+
+def test_a_minimum_portion_costs_the_list_price_whether_the_tenant_answers_or_not():
+    tenants = [Tenant(id="acme", min_portion=0.2), Tenant(id="bolt")]
+    game = steady(tenants, 100, {"acme": Linear(0.6), "bolt": Linear(4)})
+    for online in (["bolt"], ["acme", "bolt"]):
+        reservation = game.play(online)
+        assert reservation.summary.scarcity_price == pytest.approx(3.5, rel=1e-3)
+        assert (reservation.portions[0], reservation.charges[0]) == pytest.approx((0.2, 20 * LIST))
+
+
+@settings(max_examples=15)
+@markets
+def test_an_absent_tenant_is_never_charged_above_the_limit_that_it_left(seed):
+    game, _ = random_game(seed)
+    tenants = tuple(structs.replace(tenant, min_portion=0.0, agent=None) for tenant in game.settings.tenants)
+    game.settings = structs.replace(game.settings, tenants=tenants)
+    reservation = game.play(list(game.utilities), max_charge=5.0)
+    for _ in range(4):
+        reservation = game.play(["t0"], reservation)
+        assert (reservation.charges[1:] <= 5 * (1 + 1e-9)).all()
