@@ -5,6 +5,7 @@ import os
 import click
 
 from bandmarket.cli import compare, demo, operate, replay, shaping, solve
+from bandmarket.cli.provision import broker, enroll
 from bandmarket_runtime.commands import Commands
 
 
@@ -20,6 +21,8 @@ from bandmarket_runtime.commands import Commands
         operate.bill,
         operate.backup,
         shaping.htb,
+        broker,
+        enroll,
         solve.solve,
         replay.replay,
         replay.import_,
