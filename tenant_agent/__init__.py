@@ -3,9 +3,10 @@
 from bandmarket_protocol.broker import Broker
 from tenant_agent.agent import Agent
 from tenant_agent.leases import Lease
+from tenant_agent.spending import Spending
 from tenant_agent.utilities import AlphaFair, CustomUtility, Exponential, Fixed, Linear, Logarithmic, Step, Steps
 
 __all__ = [
     "Agent", "AlphaFair", "Broker", "CustomUtility", "Exponential", "Fixed", "Lease", "Linear", "Logarithmic",
-    "Step", "Steps",
+    "Spending", "Step", "Steps",
 ]  # fmt: skip

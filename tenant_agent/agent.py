@@ -1,11 +1,13 @@
 """The public `Agent`. Whatever it shows is promised to applications, so the work is done out of sight, in core.py."""
 
+import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from datetime import UTC, datetime
 
 from bandmarket_protocol.broker import DEFAULT_URL, Broker
 from tenant_agent.core import AgentCore
 from tenant_agent.leases import Lease
+from tenant_agent.spending import Spending
 from tenant_agent.utilities import Utility
 
 
@@ -13,7 +15,8 @@ class Agent:
     """Speaks for one tenant or many. Use it from one event loop.
 
     Keep `run` going as a task, tell it the tenants' demand with `report`, and read what they were granted
-    from `lease` or `leases`.
+    from `lease` or `leases`. `spending` gives tenants a unit for their values, a highest price or a budget.
+    Nothing is written to disk unless `state_file` names a place for the record of grants.
     """
 
     def __init__(
@@ -24,9 +27,13 @@ class Agent:
         broker: Broker | str = DEFAULT_URL,
         pool: str = "default",
         now: Callable[[], datetime] = lambda: datetime.now(UTC),
+        spending: Mapping[str, Spending] | None = None,
+        state_file: str | os.PathLike[str] | None = None,
     ) -> None:
         self.id = id
-        self._core = AgentCore(id, utilities, broker=broker, pool=pool, now=now)
+        self._core = AgentCore(
+            id, utilities, broker=broker, pool=pool, now=now, spending=spending, state_file=state_file
+        )
 
     @property
     def connected(self) -> bool:

@@ -1,23 +1,49 @@
 """The `bandmarket-agent` command."""
 
+import contextlib
+import json
+from datetime import UTC, datetime, timedelta
+from importlib import metadata
 from importlib.resources import files
 from pathlib import Path
 
 import click
 
 from bandmarket_protocol.connection import probe
+from bandmarket_protocol.money import Month, per_month, per_period
 from bandmarket_protocol.topics import check_name
 from bandmarket_runtime import logs, process
 from bandmarket_runtime.commands import Commands, Number, config_option, connect_option, log_option
 from bandmarket_runtime.config import load, write_starter
+from bandmarket_runtime.errors import UserError
+from tenant_agent.bills import bill_json, bill_text, tenant_bills
 from tenant_agent.config import Config
 from tenant_agent.daemon import serve
 from tenant_agent.preview import preview
+from tenant_agent.record import Record, State
+from tenant_agent.status import month_of, status_of
 
 _config_option = config_option("agent.toml")
+_json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_USUAL_PERIOD = timedelta(minutes=10)
+
+
+def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    """The agent comes in a package of its own, and in the main one."""
+    if not wanted:
+        return
+    for package in ("bandmarket-agent", "bandmarket"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            click.echo(metadata.version(package))
+            context.exit()
+    raise click.ClickException("neither bandmarket-agent nor bandmarket is installed, so there is no version")
 
 
 @click.group(cls=Commands)
+@click.option(
+    "--version", is_flag=True, is_eager=True, expose_value=False, callback=_print_version,
+    help="Show the version and exit.",
+)  # fmt: skip
 def main() -> None:
     """Buy guaranteed bandwidth from a bandmarket pool."""
 
@@ -49,12 +75,68 @@ def run(config_file: Path, log_format: str) -> None:
 @connect_option
 @click.option("--mean", type=Number(1e-6, 1e9), default=100.0, show_default=True, help="Demand to try, Mbit/s.")
 @click.option("--sd", type=Number(0, 1e9), help="Its deviation.  [default: a fifth of the mean]")
-def check(config_file: Path, connect: bool, mean: float, sd: float | None) -> None:
+@click.option(
+    "--list-price", type=Number(1e-6, 1e12), help="The pool's, per Mbit/s and month.  [default: as last granted]"
+)
+def check(config_file: Path, connect: bool, mean: float, sd: float | None, list_price: float | None) -> None:
     """Check the configuration file, and show what each tenant would buy."""
     logs.configure()
     config = load(config_file, Config)
     endpoint = config.broker.endpoint()
     if connect:
         process.run(probe(endpoint))
-    table = preview(config.utilities(config_file), mean, mean / 5 if sd is None else sd)
+    period, granted_price = _last_period_and_price(config, config_file)
+    price = per_period(list_price, period) if list_price else granted_price
+    sd = mean / 5 if sd is None else sd
+    table = preview(config.utilities(config_file), config.spending(), mean, sd, period, price)
+    if price:
+        table += f"\n\nThe list price is taken as {per_month(price, period):,.6g} per Mbit/s and month."
     click.echo(f"{config_file} is valid: agent {config.id!r} in pool {config.pool!r}, through {endpoint}\n\n{table}")
+
+
+@main.command()
+@_config_option
+@_json_option
+def status(config_file: Path, as_json: bool) -> None:
+    """Show the leases in force and the month so far. Exits with 1 unless the agent is connected."""
+    config = load(config_file, Config)
+    record, state = _recorded(config, config_file)
+    found = status_of(state, config.spending(), datetime.now(UTC), running=record.in_use())
+    click.echo(json.dumps(found.to_json()) if as_json else found.text())
+    if not found.connected:
+        raise SystemExit(1)
+
+
+@main.command()
+@_config_option
+@click.option("--month", "month_text", metavar="YYYY-MM", help="In the pool's time zone.  [default: this month]")
+@_json_option
+def bill(config_file: Path, month_text: str | None, as_json: bool) -> None:
+    """Show a month's charges by day, from the grants that the agent received."""
+    config, now = load(config_file, Config), datetime.now(UTC)
+    record, state = _recorded(config, config_file)
+    month = month_of(state, now)
+    if month_text is not None:
+        try:
+            month = Month.parse(month_text, month.zone)
+        except ValueError as error:
+            raise click.BadParameter(str(error), param_hint="--month") from None
+    bills = tenant_bills(record.charges(month.start, month.end), month, now)
+    click.echo(json.dumps(bill_json(config.id, config.pool, month, bills)) if as_json else bill_text(month, bills))
+
+
+def _recorded(config: Config, config_file: Path) -> tuple[Record, State]:
+    record = Record(config.record_path(config_file, reading=True), config.pool, config.id)
+    state = record.state()
+    if state is None:
+        raise UserError(f"{record.path}: no record yet; `bandmarket-agent run` keeps one, if it can write there")
+    return record, state
+
+
+def _last_period_and_price(config: Config, config_file: Path) -> tuple[timedelta, float | None]:
+    """The period's length and list price in the last grant. `check` must also work before there is one."""
+    try:
+        calendar = _recorded(config, config_file)[1].books.calendar
+    except UserError:
+        calendar = None
+    return (calendar.length, calendar.list_price) if calendar else (_USUAL_PERIOD, None)

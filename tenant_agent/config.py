@@ -14,6 +14,8 @@ from bandmarket_runtime.errors import UserError
 from tenant_agent.loading import find_class
 from tenant_agent.measuring import Measure
 from tenant_agent.outputs import GrantOutputs
+from tenant_agent.record import default_path
+from tenant_agent.spending import Spending, Unit
 from tenant_agent.utilities import BuiltIn, CustomUtility, Exponential, Utility
 from tenant_agent.utilities.kind import FileUtility
 
@@ -37,7 +39,18 @@ class PythonClass(FileUtility, frozen=True, tag="python"):
 class Tenant(Section, frozen=True, kw_only=True):
     id: str
     utility: BuiltIn | PythonClass = Exponential()
+    unit: Unit = "period"
+    max_price_per_mbps_month: float | None = None
+    monthly_budget: float | None = None
     usage: Measure | None = None
+
+    def __post_init__(self) -> None:
+        self.spending()  # checks the amounts
+
+    def spending(self) -> Spending:
+        return Spending(
+            unit=self.unit, max_price_per_mbps_month=self.max_price_per_mbps_month, monthly_budget=self.monthly_budget
+        )
 
 
 class Http(Section, frozen=True):
@@ -54,6 +67,7 @@ class Config(Section, frozen=True, kw_only=True):
     id: str
     pool: str = "default"
     sample_every: Duration = Duration(seconds=15)
+    state_file: Path | None = None
     broker: Broker = Broker()
     grant: GrantOutputs = GrantOutputs()
     http: Http = Http()
@@ -65,6 +79,12 @@ class Config(Section, frozen=True, kw_only=True):
         check_name("id", self.id)
         check_name("pool", self.pool)
         check_tenant_ids(tenant.id for tenant in self.tenants)
+
+    def spending(self) -> dict[str, Spending]:
+        return {tenant.id: tenant.spending() for tenant in self.tenants}
+
+    def record_path(self, config_file: Path, *, reading: bool = False) -> Path:
+        return self.state_file or default_path(config_file, self.pool, self.id, reading=reading)
 
     def utilities(self, config_file: Path) -> dict[str, Utility]:
         """By tenant. This imports and makes the tenants' own classes, and raises UserError if that fails."""

@@ -1,7 +1,7 @@
 """The working agent: it joins the broker to the tenants' utilities and leases.
 
-    the controller's quote      is answered by responder.py
-    the controller's grant      is kept in leases.py
+    the controller's quote      is answered by responder.py, within the limits of budgets.py
+    the controller's grant      is kept in leases.py, counted in budgets.py, and written down by recorder.py
     the controller's presence   starts or pauses the usage reports that wait in reports.py
     our own presence            shows whether a second agent has our id
 
@@ -10,8 +10,10 @@ Read responder.py next.
 
 import asyncio
 import logging
+import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 from bandmarket_protocol.broker import DEFAULT_URL, Broker, connection_to
 from bandmarket_protocol.connection import Connection, Incoming, Outgoing
@@ -22,9 +24,13 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.process import background
 from bandmarket_runtime.waiting import at_most
+from tenant_agent.budgets import Budgets
 from tenant_agent.leases import Lease, Leases
+from tenant_agent.record import Record, State
+from tenant_agent.recorder import Recorder
 from tenant_agent.reports import ReportQueue
 from tenant_agent.responder import Responder
+from tenant_agent.spending import Spending
 from tenant_agent.utilities import Utility
 
 _CONTROLLER_WAIT_SECONDS = 10.0  # with no word on the controller, reports are sent after this long
@@ -49,11 +55,15 @@ class AgentCore:
         broker: Broker | str = DEFAULT_URL,
         pool: str = "default",
         now: Callable[[], datetime] = lambda: datetime.now(UTC),
+        spending: Mapping[str, Spending] | None = None,
+        state_file: str | os.PathLike[str] | None = None,
     ) -> None:
         check_name("id", id)
         check_name("pool", pool)
         self.id = id
-        self.set_utilities(utilities)
+        self._recorder = Recorder(Record(Path(state_file), pool, id), self._state) if state_file else None
+        self._budgets = Budgets(count_all=self._recorder is not None)
+        self.set_utilities(utilities, spending)
         self.quotes_answered = 0
         self._controller_wait: asyncio.TimerHandle | None = None
         self._topics = Topics(pool)
@@ -86,14 +96,24 @@ class AgentCore:
     def unsent_reports(self) -> int:
         return len(self._reports)
 
-    def set_utilities(self, utilities: Mapping[str, Utility]) -> None:
+    def set_utilities(self, utilities: Mapping[str, Utility], spending: Mapping[str, Spending] | None = None) -> None:
         """Host these tenants from now on, in place of any before."""
         check_tenant_ids(utilities)
         self._responder = Responder(utilities)
+        self._budgets.configure(utilities, spending or {})
         # Every hosted tenant is a key, with None until its first report.
         self.last_demand_mbps: dict[str, float | None] = dict.fromkeys(utilities)
 
     async def run(self) -> None:
+        if self._recorder is None:
+            await self._stay_connected()
+            return
+        if state := await self._recorder.load():
+            self._budgets.books = state.books
+        async with self._recorder.writing():
+            await self._stay_connected()
+
+    async def _stay_connected(self) -> None:
         async with background(broker=self._connection.run()):
             try:
                 await self._id_taken.wait()
@@ -144,8 +164,19 @@ class AgentCore:
         """Send the reply. Raises MessageError for a quote whose round is long over."""
         if retained or self._now() - quote.expires_at > _CLOCK_SKEW:
             raise MessageError(f"a quote expired at {quote.expires_at}; is this machine's clock right?")
-        self._send(Outgoing(self._topic("reply"), self._responder.answer(quote)))
+        reply = self._responder.answer(quote, self._budgets.limits(quote, self._now()))
+        self._send(Outgoing(self._topic("reply"), reply))
         self.quotes_answered += 1
+        if reply.max_charges and quote.sequence == 1:  # the limits stay the same for the rest of the round
+            self._record()
+
+    def _record(self, grant: Grant | None = None) -> None:
+        if self._recorder:
+            self._recorder.changed(grant)
+
+    def _state(self) -> State:
+        grants, books = self._leases.grants, self._budgets.books
+        return State(agent=self.id, pool=self._topics.pool, connected=self.connected, grants=grants, books=books)
 
     def _send(self, outgoing: Outgoing) -> None:
         self._connection.send(outgoing)
@@ -155,6 +186,7 @@ class AgentCore:
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)
+        self._record()
         self._reports.set_open(False)
         if self._controller_wait:
             self._controller_wait.cancel()
@@ -190,3 +222,5 @@ class AgentCore:
             # Wake every caller of `leases`. A new event takes the old one's place, so none has to clear it.
             self._next_grant.set()
             self._next_grant = asyncio.Event()
+            self._budgets.granted(grant, self._now())
+            self._record(grant)

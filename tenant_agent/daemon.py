@@ -26,7 +26,14 @@ async def serve(config_file: Path) -> None:
     hangups = Hangups()
     config = load(config_file, Config)
     config.broker.endpoint()  # unreadable secrets should stop the start, not the first connection
-    agent = AgentCore(config.id, config.utilities(config_file), broker=config.broker, pool=config.pool)
+    agent = AgentCore(
+        config.id,
+        config.utilities(config_file),
+        broker=config.broker,
+        pool=config.pool,
+        spending=config.spending(),
+        state_file=config.record_path(config_file),
+    )
 
     async with contextlib.AsyncExitStack() as stack:
         if config.http.listen:
@@ -52,8 +59,8 @@ async def _next_config(hangups: Hangups, agent: AgentCore, running: Config, conf
 async def _reload(agent: AgentCore, running: Config, config_file: Path) -> Config | None:
     try:
         config = load(config_file, Config)
-        check_unchanged(running, config, "id", "pool", "broker", "http")
-        agent.set_utilities(config.utilities(config_file))
+        check_unchanged(running, config, "id", "pool", "broker", "http", "state_file")
+        agent.set_utilities(config.utilities(config_file), config.spending())
     except UserError as error:
         log.error("kept the running configuration: %s", error)
         return None

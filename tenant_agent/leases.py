@@ -55,6 +55,10 @@ class Leases:
         self._grants = {start: grants[start] for start in nearest}
         return True
 
+    @property
+    def grants(self) -> list[Grant]:
+        return [held.grant for held in self._grants.values()]
+
     def at(self, instant: datetime, tenant: str) -> Lease | None:
         for grant, rows in self._grants.values():
             if grant.period_start <= instant < grant.expires_at and tenant in rows:

@@ -93,7 +93,9 @@ async def _log(agent: AgentCore) -> None:
 
 
 def _describe_one(lease: Lease) -> str:
-    text = f"{lease.tenant} {lease.portion:.1%} guaranteed, {lease.rate_mbps:,.1f} Mbit/s for {lease.charge:,.2f}"
+    # One period of a monthly price can be far less than a cent.
+    charge = f"{lease.charge:.3g}" if 0 < abs(lease.charge) < 1 else f"{lease.charge:,.2f}"
+    text = f"{lease.tenant} {lease.portion:.1%} guaranteed, {lease.rate_mbps:,.1f} Mbit/s for {charge}"
     return text if lease.answered else f"{text} (held: no answer was counted)"
 
 

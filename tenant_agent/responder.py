@@ -11,6 +11,7 @@ import numpy as np
 from bandmarket_protocol.columns import from_rungs, to_rungs
 from bandmarket_protocol.messages import Quote, Reply
 from bandmarket_runtime.arrays import Array, Indices
+from tenant_agent.spending import Limits
 from tenant_agent.utilities import Batch, BuiltIn, CustomAdapter, CustomUtility, Kind, Utility
 
 _NOT_HOSTED = -1
@@ -36,18 +37,22 @@ class Responder:
             # Any member can answer for the group, since the batch carries everyone's parameters.
             self._groups.append((kinds[0], parameters.T[:, :, None]))
 
-    def answer(self, quote: Quote) -> Reply:
-        """Leaves out the tenants that this agent does not host, and those whose utility fails."""
+    def answer(self, quote: Quote, limits: Limits | None = None) -> Reply:
+        """Leaves out the tenants that are not hosted here, whose utility fails, or that `limits` hold.
+
+        `limits` has a row for each tenant in `utilities`.
+        """
         # `map` keeps the look-ups in C, which counts with thousands of tenants in each quote.
         tenants = np.fromiter(map(self._position.get, quote.tenants, itertools.repeat(_NOT_HOSTED)), np.intp)
         rows = np.flatnonzero(tenants != _NOT_HOSTED)
         mean, sd = from_rungs([quote.mean_mbps, quote.sd_mbps]).T
         asked = tenants[rows], mean[rows], sd[rows]
+        limits = limits.of(tenants[rows]) if limits else None
         bids = None
         if quote.prices is not None:
-            portions = self.portions(*asked, from_rungs(quote.prices)[rows])
+            portions = self.portions(*asked, from_rungs(quote.prices)[rows], limits)
         else:
-            bids, portions = self._bids(*asked, np.array(quote.portions)[rows], np.array(quote.max_bids)[rows])
+            bids, portions = self._bids(*asked, np.array(quote.portions)[rows], np.array(quote.max_bids)[rows], limits)
         answered = ~np.isnan(portions).any(axis=1)
         all_answered = answered.sum() == len(tenants)  # the usual case, in which the names need no copying
         return Reply(
@@ -56,10 +61,14 @@ class Responder:
             tenants=quote.tenants if all_answered else [quote.tenants[row] for row in rows[answered]],
             portions=to_rungs(portions[answered]),
             bids=None if bids is None else bids[answered, 0].tolist(),
+            max_charges=_max_charges(limits.max_charge[answered, 0]) if limits else None,
         )
 
-    def portions(self, tenants: Indices, mean: Array, sd: Array, prices: Array) -> Array:
-        """The best portion at each price."""
+    def portions(self, tenants: Indices, mean: Array, sd: Array, prices: Array, limits: Limits | None = None) -> Array:
+        """The best portion at each price. `limits` has a row for each of `tenants`."""
+        if limits:
+            wanted = self.portions(tenants, mean, sd, prices / np.nan_to_num(limits.scale, nan=1))
+            return np.where(np.isnan(limits.scale), np.nan, limits.cap_portions(wanted, prices, mean))
         portions = np.empty_like(prices)
         for rows, kind, batch in self._batches(tenants, mean, sd):
             portions[rows] = kind._portions(batch, prices[rows])
@@ -79,13 +88,19 @@ class Responder:
             values[rows] = kind._values(batch, portions[rows])
         return values
 
-    def _bids(self, tenants: Indices, mean: Array, sd: Array, named: Array, caps: Array) -> tuple[Array, Array]:
+    def _bids(
+        self, tenants: Indices, mean: Array, sd: Array, named: Array, caps: Array, limits: Limits | None
+    ) -> tuple[Array, Array]:
         """Equation (14)'s marginal utility at the named portion or, past the cap, the portion wanted at the cap."""
         portions = named[:, None].copy()
         marginals = self.marginals(tenants, mean, sd, portions)
+        if limits:
+            with np.errstate(over="ignore"):
+                marginals = limits.cap_marginals(marginals * limits.scale, portions, mean)
         bids = np.clip(marginals, -caps[:, None], caps[:, None])
         capped = np.flatnonzero(bids != marginals)
-        portions[capped] = self.portions(tenants[capped], mean[capped], sd[capped], bids[capped])
+        limits = limits.of(capped) if limits else None
+        portions[capped] = self.portions(tenants[capped], mean[capped], sd[capped], bids[capped], limits)
         return bids, np.where(np.isnan(bids), np.nan, portions)
 
     def _batches(self, tenants: Indices, mean: Array, sd: Array) -> Iterator[tuple[Indices, Kind, Batch]]:
@@ -96,6 +111,12 @@ class Responder:
             rows = np.flatnonzero(groups == number)
             rows_in_group = self._row_in_group[tenants[rows]]
             yield rows, kind, Batch(parameters[:, rows_in_group], mean[rows, None], sd[rows, None])
+
+
+def _max_charges(amounts: Array) -> list[float | None] | None:
+    if np.isinf(amounts).all():
+        return None
+    return [None if amount == np.inf else amount for amount in amounts.tolist()]
 
 
 def _group_by_kind(utilities: Mapping[str, Utility]) -> list[dict[int, Kind]]:

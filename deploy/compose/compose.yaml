@@ -72,6 +72,7 @@ services:
       - ./agent.toml:/etc/bandmarket/agent.toml:ro
       - ./demand.py:/etc/bandmarket/demand.py:ro
       - agent-secrets:/run/bandmarket:ro
+      - agent-state:/var/lib/bandmarket
 
   prometheus:
     <<: *service
@@ -101,6 +102,7 @@ services:
 
 volumes:
   agent-secrets:
+  agent-state:
   broker-secrets:
   controller-secrets:
   prometheus-secrets:

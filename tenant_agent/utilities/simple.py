@@ -1,4 +1,4 @@
-"""Utilities that a tenant can write down without the paper. A `value` is per Mbit/s, for one period."""
+"""Utilities that a tenant can write down without the paper. A `value` is per Mbit/s, in the tenant's unit."""
 
 import itertools
 from collections.abc import Sequence

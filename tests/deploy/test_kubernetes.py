@@ -129,7 +129,8 @@ def test_only_controllers_on_postgresql_overlap_and_only_sqlite_has_a_volume(var
     for name, deployment in of_kind(variant, "Deployment").items():
         expected = (2, "RollingUpdate") if shared and name == "bandmarket-controller" else (1, "Recreate")
         assert (deployment["spec"]["replicas"], deployment["spec"]["strategy"]["type"]) == expected
-    claims = of_kind(variant, "PersistentVolumeClaim")
+    claims = dict(of_kind(variant, "PersistentVolumeClaim"))
+    del claims["bandmarket-agent-acme"]  # the agent keeps its record in every variant
     volumes = template(variant, "controller")["spec"]["volumes"]
     assert [v["persistentVolumeClaim"]["claimName"] for v in volumes if "persistentVolumeClaim" in v] == list(claims)
     assert [claim["spec"]["accessModes"] for claim in claims.values()] == ([] if shared else [["ReadWriteOnce"]])

@@ -7,6 +7,7 @@ import csv
 import hmac
 import json
 import shutil
+import sqlite3
 
 import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
@@ -20,6 +21,8 @@ from tests.support.pools import FAST, run_controller, write_config
 from tests.support.web import web_server
 
 COMMAND_LINES = [
+    "bandmarket-agent status --json --config recorded-agent.toml",
+    "bandmarket-agent bill --month 2026-03 --json --config recorded-agent.toml",
     "demo --json --tenants 4 --agents 1 --periods 3",
     "status --json --config pool.toml",
     "history --json --config pool.toml",
@@ -71,6 +74,11 @@ def command_output(release, line, folder):
 
 def _run(line, folder):
     """Commands that only read the ledger run in this process, for speed. The others change a process's settings."""
+    if line.startswith("bandmarket-agent "):
+        with contextlib.closing(sqlite3.connect(folder / "recorded-agent.db")) as record:
+            record.executescript((folder / "recorded-agent.sql").read_text())
+        run = command(*line.split(), cwd=folder)
+        return run.returncode, run.stdout, run.stderr
     if "--config" in line:
         with contextlib.chdir(folder):
             result = bandmarket(*line.split())

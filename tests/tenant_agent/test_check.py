@@ -14,21 +14,54 @@ class Own:
 """
 
 
-def check(folder, utility):
+def check(folder, utility, *options):
     (folder / "own.py").write_text(OWN)
     (folder / "agent.toml").write_text(f'id = "acme"\n[[tenant]]\nid = "acme"\nutility = {utility}\n')
-    return command("bandmarket-agent", "check", "--config", folder / "agent.toml")
+    return command("bandmarket-agent", "check", "--config", folder / "agent.toml", *options)
+
+
+def previewed(output):
+    """The portion bought at each price."""
+    lines = output.splitlines()
+    row = next(number for number, line in enumerate(lines) if line.startswith("acme "))
+    portions = [float(cell.rstrip("%")) / 100 for cell in lines[row].split()[1:]]
+    return dict(zip(map(float, lines[row - 1].split()[-len(portions) :]), portions, strict=True))
+
+
+STEPS = '{ kind = "steps", steps = [{ up_to = 0.8, value = 4000 }, { value = 1500 }] }'
+LIMITS = "max_price_per_mbps_month = 1.2\nmonthly_budget = 80"
 
 
 @pytest.mark.parametrize(
-    ("utility", "row"),
+    ("utility", "options", "heading", "bought"),
     [
-        ('{ kind = "steps", steps = [{ up_to = 0.8, value = 1.2 }, { value = 0.4 }] }', "100% 100% 80% 80% 80% 0%"),
-        ('{ kind = "python", class = "own:Own", options = { slope = -1 } }', "90% 75% 50% 25% 0% 0%"),
+        (STEPS, [], "price per period", lambda price: 1 if price <= 1500 else 0.8 if price <= 4000 else 0),
+        (
+            '{ kind = "python", class = "own:Own", options = { slope = -0.5 } }\nunit = "month"',
+            [],
+            "price per month",
+            lambda price: min(max(2 - 2 * price, 0), 1),
+        ),
+        (
+            f'{{ kind = "linear", value = 4 }}\nunit = "list_price"\n{LIMITS}',
+            ["--list-price", 0.4],
+            "times the list price",
+            lambda times: 0 if times > 3 else min(2 / times, 1),
+        ),
+        (
+            f'{{ kind = "linear", value = 4 }}\nunit = "list_price"\n{LIMITS}',
+            [],
+            "Give --list-price to apply",
+            lambda times: times <= 4,
+        ),
     ],
 )
-def test_check_prints_what_the_tenant_would_buy(tmp_path, utility, row):
-    assert f"acme {row}" in " ".join(check(tmp_path, utility).stdout.split())
+def test_check_prints_what_the_tenant_would_buy_near_its_values(tmp_path, utility, options, heading, bought):
+    output = check(tmp_path, utility, *options).stdout
+    table = previewed(output)
+    assert heading in output
+    assert table == pytest.approx({price: float(bought(price)) for price in table}, abs=0.006)
+    assert {0, 1} <= set(table.values())
 
 
 @pytest.mark.parametrize(
@@ -39,6 +72,8 @@ def test_check_prints_what_the_tenant_would_buy(tmp_path, utility, row):
         ('{ kind = "linar", value = 1 }', "tenant #1.utility.kind: unknown value 'linar' (did you mean 'linear'?)"),
         ('{ kind = "python", class = "own:Absent" }', "cannot make own:Absent: AttributeError"),
         ('{ kind = "python", class = "own:Own", options = { slope = 1 } }', "marginal value of 'acme' rises"),
+        ('{ kind = "linear", value = 1 }\nunit = "months"', "unknown value 'months' (did you mean 'month'?)"),
+        ('{ kind = "linear", value = 1 }\nmonthly_budget = nan', "tenant #1: monthly_budget must be between 0 and"),
     ],
 )
 def test_a_wrong_utility_gives_one_message(tmp_path, utility, message):
@@ -53,7 +88,7 @@ class Own:
     def marginal_value(self, portion, mean_mbps, sd_mbps):
         return RATE
 """
-BUYS_UP_TO_THE_RATE = "acme 100% 100% 100% 0% 0%"
+BUYS_UP_TO_THE_RATE = "0.6 0.68 0.78 0.9 acme 100% 100% 100% 100% 100% 100% 0% 0% 0%"
 
 
 def check_class(folder, name, files, **options):

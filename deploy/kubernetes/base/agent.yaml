@@ -43,7 +43,10 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/bandmarket, readOnly: true}
             - {name: secrets, mountPath: /run/bandmarket, readOnly: true}
+            - {name: state, mountPath: /var/lib/bandmarket}
       volumes:
+        - name: state
+          persistentVolumeClaim: {claimName: bandmarket-agent-acme}
         - name: config
           configMap: {name: bandmarket-agent-acme}
         - name: secrets
@@ -53,6 +56,16 @@ spec:
             items:
               - {key: ca.crt, path: ca.crt}
               - {key: broker-password, path: broker-password}
+---
+# The record of grants, for `status`, `bill` and a budget.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: bandmarket-agent-acme
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: {storage: 1Gi}
 ---
 apiVersion: v1
 kind: Service
