@@ -1,6 +1,8 @@
 """Months and amounts of money. Both sides bill by these rules, so that their figures agree."""
 
+import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import ROUND_HALF_UP, Decimal
@@ -28,6 +30,20 @@ def per_month(period_price: float, period: timedelta) -> float:
 def rounded(amount: float, currency: str | None) -> Decimal:
     """To the currency's smallest unit."""
     return Decimal(repr(float(amount))).quantize(Decimal(10) ** -_DECIMALS.get(currency or "", 2), ROUND_HALF_UP) + 0
+
+
+def apportioned(parts: Sequence[float], total: Decimal, currency: str | None) -> list[Decimal]:
+    """The parts, rounded so that they add up to `total`: the spare cents go to the largest remainders."""
+    if not parts:
+        return []
+    cent = Decimal(10) ** int(rounded(0, currency).as_tuple().exponent)
+    exact = [Decimal(part) / cent for part in parts]
+    cents = [math.floor(part) for part in exact]
+    for_each, spare = divmod(int(total / cent) - sum(cents), len(cents))
+    by_remainder = sorted(range(len(cents)), key=lambda index: cents[index] - exact[index])
+    for index in by_remainder[:spare]:
+        cents[index] += 1
+    return [(count + for_each) * cent for count in cents]
 
 
 def format_amount(amount: float | Decimal, currency: str | None) -> str:

@@ -153,7 +153,7 @@ class Account(Struct):
 
     def _total(self, month: str) -> Total:
         """The months last used are kept, not the latest: a clock that was wrong must not push out the present one."""
-        total = self.months[month] = self.months.pop(month, None) or Total()
+        total = self.months[month] = self.months.pop(month, Total())
         if len(self.months) > _MONTHS:
             del self.months[next(iter(self.months))]
         return total

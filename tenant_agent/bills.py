@@ -9,7 +9,7 @@ from datetime import date, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
-from bandmarket_protocol.money import Month, format_amount, rounded
+from bandmarket_protocol.money import Month, apportioned, format_amount, rounded
 from bandmarket_runtime.tables import TableLayout
 from tenant_agent.record import Charges
 
@@ -38,10 +38,9 @@ class TenantBill:
         return self.charges + rounded(self.monthly_fee, self.currency)
 
     def days(self) -> list[tuple[date, int, Decimal]]:
-        """Each day's periods and charges. The running total is what is rounded, so that the days add up exactly."""
+        """Each day's periods and charges, rounded as on the provider's statement so that they add up exactly."""
         sums = [math.fsum(charges) for charges in self.by_day.values()]
-        running = [rounded(math.fsum(sums[:count]), self.currency) for count in range(len(sums))] + [self.charges]
-        amounts = (after - before for before, after in itertools.pairwise(running))
+        amounts = apportioned(sums, self.charges, self.currency)
         return [(day, len(each), amount) for (day, each), amount in zip(self.by_day.items(), amounts, strict=True)]
 
     def to_json(self) -> dict[str, Any]:

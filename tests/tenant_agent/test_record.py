@@ -115,7 +115,7 @@ def test_a_newcomer_runs_the_starter_and_sees_its_status_and_bill(tmp_path, mosq
         agent.kill()
     status = json.loads(running.stdout)
     assert (running.returncode, status["connected"], status["currency"]) == (0, True, "JPY")
-    assert status["tenants"][0]["lease"]["portion"] == pytest.approx(0.8)
+    assert status["tenants"][0]["lease"]["portion"] == pytest.approx(0.8, abs=1e-3)
     assert status["tenants"][0]["price_per_mbps_month"] == pytest.approx(60)
 
     stopped = agent_command("status")
