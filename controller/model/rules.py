@@ -157,7 +157,9 @@ class PoolRules:
         last = previous.last_answers or LastAnswers.of_portions(previous.portions)
         last = last.onto(previous.tenants, self.roster.tenants)
         # A customer that gives up its agent also gives up that agent's budget.
-        return replace(last, max_charges=np.where(self.roster.has_agent, last.max_charges, np.inf))
+        max_charges = np.where(self.roster.has_agent, last.max_charges, np.inf)
+        scale = self.settings.schedule.period / previous.summary.period.length  # amounts are per period
+        return replace(last, max_charges=scale * max_charges, values=scale * last.values)
 
     def _silence(self, period: Period, previous: Reservation | None) -> Array:
         """How many periods each tenant will have been silent for, unless it answers in this one."""

@@ -15,10 +15,11 @@ from msgspec import structs
 from bandmarket.offline.memory_link import Link
 from bandmarket.offline.problem import Problem
 from bandmarket_protocol.money import per_month
+from bandmarket_runtime.durations import Duration
 from controller.billing.bills import bill
 from controller.model.period import Period
 from controller.model.rules import PoolRules
-from controller.model.settings import Pool, PoolSettings, RoundSettings, Tenant
+from controller.model.settings import Pool, PoolSettings, RoundSettings, Schedule, Tenant
 from forecasting.forecast import Forecast
 from pricing.market import Market
 from tenant_agent import Fixed, Linear, Logarithmic, Step, Steps
@@ -36,7 +37,8 @@ class Game:
     utilities: dict
 
     def play(self, online, previous=None, max_charge=None):
-        rules, period = PoolRules(self.settings), previous.summary.period.shifted(1) if previous else FIRST
+        rules = PoolRules(self.settings)
+        period = Period.containing(previous.summary.period.end, self.settings.schedule.period) if previous else FIRST
 
         def agent(name):
             answer = Responder({name: self.utilities[name]}).answer
@@ -238,3 +240,18 @@ def test_an_absent_tenant_is_never_charged_above_the_limit_that_it_left(seed):
     for _ in range(4):
         reservation = game.play(["t0"], reservation)
         assert (reservation.charges[1:] <= 5 * (1 + 1e-9)).all()
+
+
+def test_the_limit_that_a_tenant_left_follows_a_change_of_the_period():
+    game = steady([Tenant(id="acme")], 1000, {"acme": Linear(1)})
+    answered = game.play(["acme"], max_charge=20.0)
+    game.settings = structs.replace(game.settings, schedule=Schedule(period=Duration(minutes=5)))
+    assert game.play([], answered).charges[0] == pytest.approx(10)
+
+
+@pytest.mark.parametrize("method", ["ladder", "pricing", "bidding"])
+def test_every_method_grants_fixed_portions(method):
+    utilities = {"a": Fixed(0.75), "b": Fixed(0.5), "c": Fixed(0.25)}
+    reservation = steady([Tenant(id=name) for name in utilities], 1000, utilities, method).play(list(utilities))
+    assert reservation.summary.status == "converged"
+    assert reservation.portions == pytest.approx([0.75, 0.5, 0.25])
