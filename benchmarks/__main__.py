@@ -5,7 +5,7 @@ import resource
 
 import click
 
-_PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping")
+_PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping", "statements")
 
 
 @click.command(help=__doc__)
@@ -13,10 +13,10 @@ _PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping")
 def main(parts: tuple[str, ...]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    from benchmarks import rounds, shaping, solver, startup
+    from benchmarks import rounds, shaping, solver, startup, statements
 
-    jobs = (startup.startup, solver.solver, rounds.wire, rounds.scale, rounds.delays, shaping.shaping)
-    runs = dict(zip(_PARTS, jobs, strict=True))
+    functions = (startup.startup, solver.solver, rounds.wire, rounds.scale, rounds.delays, shaping.shaping, statements.statements)
+    runs = dict(zip(_PARTS, functions, strict=True))
     for part in parts or _PARTS:
         runs[part]()
 

@@ -4,8 +4,8 @@ import os
 
 import click
 
-from bandmarket.cli import compare, demo, operate, replay, shaping, solve
 from bandmarket.cli.provision import broker, enroll
+from bandmarket.cli import bill, compare, demo, operate, replay, shaping, solve
 from bandmarket_runtime.commands import Commands
 
 
@@ -18,7 +18,7 @@ from bandmarket_runtime.commands import Commands
         operate.check,
         operate.status,
         operate.history,
-        operate.bill,
+        bill.bill,
         operate.backup,
         shaping.htb,
         broker,

@@ -116,30 +116,6 @@ def history(
 
 
 @click.command()
-@options.config
-@options.since
-@options.until
-@click.option("--format", "form", type=click.Choice(["table", "csv", "json"]), default="table", show_default=True)
-@options.as_json
-def bill(config_file: Path, since: datetime | None, until: datetime | None, form: str, as_json: bool) -> None:
-    """Add up each tenant's charges."""
-    from bandmarket.operations.bills import as_csv, as_section
-    from bandmarket.reporting.sections import as_text
-    from controller.billing import bills
-    from controller.config import load
-    from controller.ledger.store import existing_ledger
-
-    options.check_span(since, until)
-    config = load(config_file)
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
-        result = bills.bill(config.pool.name, ledger.reservations(since, until))
-    if as_json or form == "json":
-        click.echo(json.dumps(result.to_json()))
-    else:
-        click.echo(as_csv(result).rstrip("\n") if form == "csv" else as_text(as_section(result)))
-
-
-@click.command()
 @click.argument("target", type=Path, metavar="FILE")
 @options.config
 def backup(target: Path, config_file: Path) -> None:

@@ -30,6 +30,8 @@ from bandmarket_runtime.commands import Number
 @click.option("--theta", type=click.Choice(["calibrated", "gaussian"]), default="calibrated", show_default=True)
 @click.option("--demand", type=click.Choice(["mean", "peak"]), default="mean", show_default=True, help="Of a period.")
 @click.option("--period", type=options.Length(), help="[default: 10m, or the trace's step if that is longer]")
+@click.option("--price", type=Number(1e-6, 1e9), help="Per Mbit/s and month, to give the result in money too.")
+@click.option("--currency", metavar="CODE", help="Of --price, such as EUR.")
 @click.option("--out", type=Path, metavar="CSV", help="Write a row per period.")
 @click.option("--report", type=Path, metavar="HTML", help="Write a page with charts.")
 @options.as_json
@@ -45,6 +47,8 @@ def replay(
     link_mbps: float | None,
     epsilon: float,
     period: Any,
+    price: float | None,
+    currency: str | None,
     out: Path | None,
     report: Path | None,
     as_json: bool,
@@ -52,6 +56,7 @@ def replay(
 ) -> None:
     """Show what bandmarket would have reserved on past traffic."""
     from bandmarket.offline.replay import output, received, run, scores
+    from bandmarket.offline.replay.costs import Costs
     from bandmarket.offline.replay.fluid import FluidLink
     from bandmarket.offline.traffic import by_period
     from bandmarket.reporting.progress import track
@@ -66,6 +71,12 @@ def replay(
         raise click.UsageError("each of --flood-hours and --link needs --congested")
     if congested and forecast["demand"] == "peak":
         raise click.UsageError("--congested models a period's mean demand, so it does not go with --demand peak")
+    if currency is not None and not price:
+        raise click.UsageError("--currency needs --price")
+    try:
+        pool = Pool(epsilon=epsilon, currency=currency)  # without the price: see `costs`
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--currency") from None
     if out and report and out.resolve() == report.resolve():
         raise click.UsageError("--out and --report name the same file")
     for target in filter(None, (out, report)):
@@ -73,7 +84,7 @@ def replay(
     settings = ForecastSettings(**forecast)
     samples = read(path)
     trace = by_period(samples, str(path), period, peak=settings.demand == "peak")
-    config = run.config_for(trace, Pool(epsilon=epsilon), settings)
+    config = run.config_for(trace, pool, settings)
     link = FluidLink(samples, trace, timedelta(hours=flood_hours or 24), link_mbps) if congested else None
     buying = (1.0,) if guarantee_all else portions or utility
     steps = list(track(run.replay(trace, config, buying, link), "Replaying", len(trace.mbps) - 1))
@@ -85,6 +96,10 @@ def replay(
         delivery = received.received(steps)
         tables.insert(0, received.section(delivery, link_mbps))
         document["congested"] = delivery.to_json()
+    if price:
+        costs = Costs(result, price, currency)
+        tables.append(costs.section())
+        document = costs.added_to(document)
     if out:
         output.write_csv(out, result)
     if report:

@@ -22,7 +22,7 @@ _TENANT_WIDTHS = {
     "demand is": 11,
     "portion": 7,
     "rate": 9,
-    "charge": 9,
+    "charge": 12,
     "demand": 9,
     "promised": 9,
     "delivered": 9,
@@ -75,7 +75,7 @@ def tenant_row(entry: TenantPeriod) -> str:
         delivery.demand_known.replace("_", " "),
         f"{entry.portion:.0%}",
         f"{entry.rate_mbps:,.2f}",
-        f"{entry.charge:,.2f}",
+        f"{entry.charge:,.6f}",  # at real prices, a period costs less than a cent
         *("-" if mbps is None else f"{mbps:,.2f}" for mbps in received),
         _SHORT[delivery.short],
     ]

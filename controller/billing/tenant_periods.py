@@ -45,6 +45,7 @@ class TenantPeriod:
     rate_mbps: float
     price: float
     charge: float
+    currency: str | None
     delivery: TenantDelivery
 
     def to_json(self) -> dict[str, Any]:
@@ -55,6 +56,7 @@ class TenantPeriod:
             "rate_mbps": self.rate_mbps,
             "price": self.price,
             "charge": self.charge,
+            "currency": self.currency,
         } | dataclasses.asdict(self.delivery)
 
 
@@ -120,5 +122,6 @@ def _tenant_period(reservation: Reservation, delivery: Delivery | None, row: int
         rate_mbps=float(reservation.rates_mbps[row]),
         price=float(reservation.prices[row]),
         charge=float(reservation.charges[row]),
+        currency=reservation.summary.currency,
         delivery=tenant_delivery(delivery, row, over=period.end <= now),
     )

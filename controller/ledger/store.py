@@ -93,6 +93,13 @@ class Ledger:
             rows = connection.execute(query.order_by(_reservations.c.period_start.desc()).limit(last)).all()
         return [to_summary(row) for row in reversed(rows)]
 
+    def count_and_undelivered(self, since: datetime, until: datetime) -> tuple[int, float]:
+        """Of the periods that start in [since, until): their number, and the sum of their `undelivered_mbps`."""
+        figures = sa.func.count(), sa.func.sum(_reservations.c.undelivered_mbps)
+        with self.database.reading() as connection:
+            count, mbps = connection.execute(self._select_reservations(since, until).with_only_columns(*figures)).one()
+        return count, mbps or 0.0
+
     @contextlib.contextmanager
     def transaction(self) -> Iterator["Transaction"]:
         """For several changes that must be stored together or not at all."""

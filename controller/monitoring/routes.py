@@ -12,6 +12,7 @@ from controller.ledger.store import Ledger
 from controller.monitoring import pool, tenant, tenants
 from controller.monitoring.access import Access
 from controller.monitoring.metrics import Metrics
+from controller.monitoring.money import Money
 from controller.monitoring.requests import Parameters, RequestError
 from controller.monitoring.snapshot import Snapshot
 from controller.worker import Worker
@@ -29,6 +30,7 @@ class Routes:
         self._metrics = metrics
         self._ledger = ledger
         self._access = Access()
+        self._money = Money(ledger)
         self._reading, self._listing = Worker("reading the ledger"), Worker("listing tenants")
         # Each has a worker to itself, so that a long read of one tenant's periods holds up nothing else.
         self._reading_tenant = Worker("reading the tenant's periods")
@@ -49,7 +51,8 @@ class Routes:
     async def _status(self, request: web.Request) -> web.Response:
         trusted = not await self._refusal(request)
         Parameters(request)
-        return _json(pool.status(self._snapshot(), reasons=trusted))
+        snapshot = self._snapshot()
+        return _json(pool.status(snapshot, reasons=trusted) | await self._money.document(snapshot, trusted=trusted))
 
     async def _periods(self, request: web.Request) -> web.Response:
         trusted = not await self._refusal(request)

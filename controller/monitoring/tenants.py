@@ -65,6 +65,7 @@ def listing(snapshot: Snapshot, query: Query, finished: Finished | None) -> Docu
     return {
         "period_start": iso(latest.summary.period.start) if latest else None,
         "delivery_period_start": iso(finished[0].summary.period.start) if finished else None,
+        "currency": latest.summary.currency if latest else None,
         "total": len(roster.tenants),
         "matching": len(rows),
         "tenants": [_tenant(snapshot, figures, row) | _delivery(finished, roster.tenants[row]) for row in page],

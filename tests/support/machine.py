@@ -17,6 +17,15 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SCRIPTS = Path(sys.executable).parent
 
+CHROMIUM_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
 
 def program(name, *folders):
     found = shutil.which(

@@ -28,7 +28,7 @@ def verdict(result: Result) -> str:
     words = (
         f"In {len(steps):,} periods from {steps[0].period.start:%Y-%m-%d %H:%M} UTC, demand exceeded the reservation in"
         f" {ours.violations:.2%}, against a target of {100 * result.epsilon:g}%. The mean reservation was"
-        f" {_mbps(_mean_mbps(result, ours))} Mbit/s."
+        f" {_mbps(mean_mbps(result, ours))} Mbit/s."
     )
     if not result.demand_mbps[result.scored].any():
         return f"{words} There was no guaranteed demand in them, so the policies cannot be compared."
@@ -54,7 +54,7 @@ def policies(result: Result) -> Section:
         (
             score.policy,
             f"{score.violations:.2%}",
-            _mbps(_mean_mbps(result, score)),
+            _mbps(mean_mbps(result, score)),
             f"{score.reserved_over_demand:.2f}",
             f"{score.pinball_per_mille:.2f}",
         )
@@ -71,7 +71,7 @@ def policies(result: Result) -> Section:
 def to_json(result: Result) -> dict[str, Any]:
     def figures(score: Score) -> dict[str, Any]:
         names = ("policy", "violations", "reserved_over_demand", "pinball_per_mille")
-        return {name: getattr(score, name) for name in names} | {"mean_reserved_mbps": _mean_mbps(result, score)}
+        return {name: getattr(score, name) for name in names} | {"mean_reserved_mbps": mean_mbps(result, score)}
 
     return figures(result.ours) | {
         "epsilon": result.epsilon,
@@ -97,7 +97,7 @@ def write_csv(path: Path, result: Result) -> None:
         raise UserError(f"{path}: {error.strerror}") from None
 
 
-def _mean_mbps(result: Result, score: Score) -> float:
+def mean_mbps(result: Result, score: Score) -> float:
     return float(np.mean(score.reserved_mbps[result.scored]))
 
 

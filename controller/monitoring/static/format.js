@@ -12,8 +12,20 @@ export const percent = formatter({ style: "percent", maximumSignificantDigits: 2
 export const portion = formatter({ style: "percent" });
 
 const cents = formatter({ minimumFractionDigits: 2, maximumFractionDigits: 2 });
-const small = formatter({ maximumSignificantDigits: 2 });
-export const money = (amount) => (amount && Math.abs(amount) < 0.1 ? small(amount) : cents(amount));
+const small = formatter({ minimumSignificantDigits: 3, maximumSignificantDigits: 3 });
+
+/** A price or a charge, with at least three significant digits: one period often costs less than a cent. */
+export function money(value, currency) {
+  const digits = value && Math.abs(value) < 1 ? small(value).replace(/(\.\d\d)0$/, "$1") : cents(value);
+  return currency ? `${currency}\u00a0${digits}` : digits;
+}
+
+/** An amount of a bill, which is already rounded to its currency's smallest unit. */
+export function amount(value, currency) {
+  if (!currency) return cents(value);
+  const { minimumFractionDigits } = new Intl.NumberFormat("en", { style: "currency", currency }).resolvedOptions();
+  return `${currency}\u00a0${formatter({ minimumFractionDigits, maximumFractionDigits: 3 })(value)}`;
+}
 
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 

@@ -5,6 +5,7 @@ import { byId } from "./dom.js";
 import { duration } from "./format.js";
 import { showHistory } from "./history.js";
 import { showLink } from "./link.js";
+import { showMoney } from "./money.js";
 import { showNotices } from "./notices.js";
 import { showRound } from "./round.js";
 import { chosenTenant, showTenant } from "./tenant.js";
@@ -26,6 +27,7 @@ function show() {
   for (const range of ranges) range.textContent = duration(range.value * status.period_seconds);
   if (chosenTenant()) return showTenant(chosenTenant(), tenant);
   showTiles(status, history);
+  showMoney(status);
   showLink(status);
   showHistory(history);
   showRound(status);

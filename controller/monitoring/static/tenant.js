@@ -66,7 +66,7 @@ function facts({ period }) {
   const bought = [
     ["Portion", portion(period.portion)],
     ["Rate", rate(period.rate_mbps)],
-    ["Charge", money(period.charge)],
+    ["Charge", money(period.charge, period.currency)],
   ];
   if (period.demand_mbps === null) return [["Demand", "not measured"], ...bought];
   return [

@@ -52,7 +52,7 @@ function show({ data, error, code }) {
   byId("search").hidden = code === 401 || code === 403;
   byId("unlock").hidden = code !== 401;
   byId("lock").hidden = !token.get();
-  fill(byId("rows"), data?.tenants.map(row));
+  fill(byId("rows"), data?.tenants.map((tenant) => row(tenant, data.currency)));
   fill(byId("tenants-period"), data?.period_start && `for the period from ${moment(data.period_start)}`);
   const finished = data?.delivery_period_start;
   fill(byId("delivery-period"), finished && `Short and Delivered are for the period from ${moment(finished)}.`);
@@ -73,11 +73,11 @@ function refusal(error, code) {
   return empty(title, "Enter the one from http.token_file or http.token_env. It is kept until this tab closes.");
 }
 
-function row(tenant) {
+function row(tenant, currency) {
   const state = html("span", `dot ${tenant.agent_online ? "good" : "bad"}`, tenant.agent);
   const agent = html("td", {}, state, html("span", "caption", tenant.agent_online ? " online" : " offline"));
   const name = html("td", {}, html("a", { href: linkTo(tenant.id) }, tenant.id));
-  return html("tr", {}, name, delivery(tenant), figures(tenant), agent);
+  return html("tr", {}, name, delivery(tenant), figures(tenant, currency), agent);
 }
 
 function delivery({ short, delivered_mbps, promised_mbps }) {
@@ -88,15 +88,15 @@ function delivery({ short, delivered_mbps, promised_mbps }) {
   ];
 }
 
-function figures(tenant) {
+function figures(tenant, currency) {
   if (tenant.portion === null) return html("td", { class: "plain", colspan: 6 }, "No reservation to show");
   const share = html("span", {});
   share.style.width = `${100 * tenant.portion}%`;
   return [
     html("td", "number", html("span", "bar", share), html("span", {}, portion(tenant.portion))),
     html("td", "number", rate(tenant.rate_mbps)),
-    html("td", "number", money(tenant.price)),
-    html("td", "number", money(tenant.charge)),
+    html("td", "number", money(tenant.price, currency)),
+    html("td", "number", money(tenant.charge, currency)),
     tenant.answered ? html("td", "plain", "yes") : html("td", "warn", "no, held"),
     html("td", tenant.basis === "model" ? "plain" : "warn", tenant.basis.replaceAll("_", " ")),
   ];

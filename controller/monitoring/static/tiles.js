@@ -11,7 +11,7 @@ export function showTiles(status, history) {
   tile("agents", "Agents online", status.leading ? agents(status) : absent);
 }
 
-function tile(id, title, { figure = "–", unit, note, tone = "" }) {
+export function tile(id, title, { figure = "–", unit, note, tone = "" }) {
   const value = html("p", `figure ${tone}`, figure, unit && html("small", {}, ` ${unit}`));
   fill(byId(id), html("h2", {}, title), value, html("p", "caption", note));
 }

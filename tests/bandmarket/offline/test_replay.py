@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import congestion
 from tests.forecasting.test_forecaster import traffic
+from tests.releases.comparing import value_breaks
 from tests.support.ledgers import bandmarket
 from tests.support.machine import command, shared
 from tests.support.pools import running_pool, write_config
@@ -55,6 +56,19 @@ def test_cutting_off_the_end_changes_no_earlier_reservation(tmp_path, options):
     assert short[0].startswith("period_start,reserved_mbps,")
     assert len(short) == 150
     assert long[:150] == short
+
+
+def test_a_price_adds_money_and_changes_nothing_else(tmp_path):
+    arguments = write_trace(tmp_path / "trace.csv", 100), "--utility", "mixed"
+    plain, priced = replay(*arguments), replay(*arguments, "--price", "0.4", "--currency", "EUR")
+    assert not list(value_breaks(plain, priced))
+    assert "cost_per_month" not in plain
+    for policy in (priced, *priced["alternatives"]):
+        assert policy["cost_per_month"] == pytest.approx(0.4 * policy["mean_reserved_mbps"], abs=0.005)
+    separate = priced["alternatives"][1]
+    assert priced["saving_per_month"] == pytest.approx(separate["cost_per_month"] - priced["cost_per_month"])
+    assert "needs --price" in bandmarket("replay", *arguments, "--currency", "EUR").stderr
+    assert "three capital letters" in bandmarket("replay", *arguments, "--price", 1, "--currency", "€").stderr
 
 
 def test_the_report_is_one_page_that_needs_nothing_else(tmp_path):

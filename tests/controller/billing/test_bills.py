@@ -37,5 +37,5 @@ async def test_bills_add_up_with_rent_apart_and_missed_periods_unbilled(tmp_path
     halves = [json.loads(bill(option, boundary, "--format", "json"))["total"] for option in ("--to", "--from")]
     assert sum(halves) == pytest.approx(whole["total"])
     assert [row["id"] for row in csv.DictReader(bill("--format", "csv").splitlines())] == [f"'{FORMULA}", "bolt"]
-    assert f"{whole['total']:,.2f}" in bill()
+    assert f"{whole['charges']:,.2f}" in bill()
     assert "no reservations to bill" in bill("--to", "2001-01-01")

@@ -27,11 +27,17 @@ async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
     summary = (await site.play()).summary
     status = await site.api("status")
     latest = status.pop("latest")
+    assert status.pop("month_so_far")["periods"] == 1
     assert status == {
         "now": "2026-03-01T12:10:00Z",
         "pool": "default",
         "leading": True,
         "period_seconds": 600,
+        "capacity_mbps": None,
+        "currency": None,
+        "list_price_per_mbps_month": 2160,
+        "price_per_mbps_month": 2160,
+        "month_so_far_reason": None,
         "epsilon": 0.01,
         "gap_tolerance": 1e-4,
         "enforcers": [],
@@ -48,6 +54,14 @@ async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
         "period_end": "2026-03-01T12:20:00Z",
         "gaps": list(summary.gaps),
     }
+
+
+async def test_prices_are_open_but_the_month_so_far_needs_the_token(guarded):
+    await guarded.play()
+    trusted = await guarded.api("status", Authorization="Bearer sésame")
+    assert trusted["month_so_far"]["amount_due"] > 0
+    anyone = await guarded.api("status")
+    assert (anyone["month_so_far"], anyone["list_price_per_mbps_month"]) == (None, 2160)
 
 
 async def test_a_dry_run_does_not_count_as_enforcing(site):

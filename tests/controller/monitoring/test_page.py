@@ -7,19 +7,12 @@ import pytest_asyncio
 from playwright.async_api import async_playwright, expect
 
 from controller.model.delivery import Known
+from tests.support.billing import BERLIN, bill_json
 from tests.support.ledgers import full_link
-from tests.support.machine import program
+from tests.support.machine import CHROMIUM_FLAGS, program
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 MARKUP = ["<img src=x onerror=alert(1)>", "</td><script>alert(2)</script>", "a&amp;b \"c\" 'd' #?=%+"]
 NAMES = "#rows td:first-child"
 
@@ -29,7 +22,7 @@ expect.set_options(timeout=20_000)
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
 async def browser():
     async with async_playwright() as playwright:
-        yield await playwright.chromium.launch(executable_path=program("chromium"), args=FLAGS)
+        yield await playwright.chromium.launch(executable_path=program("chromium"), args=CHROMIUM_FLAGS)
 
 
 @pytest_asyncio.fixture(loop_scope="module")
@@ -68,6 +61,19 @@ async def test_a_new_pool_explains_itself_and_refreshes_without_disturbing_a_sea
     await expect(page.locator("#rows tr")).to_contain_text(["yesno historyacme online"])
     await expect(page.locator("#search")).to_be_focused()
     await expect(page.locator("#search")).to_have_value("ac")
+
+
+async def test_money_is_in_the_pools_currency_and_the_month_agrees_with_the_bill(open_site, page):
+    tenants = [{"id": "acme", "expected_mbps": 10, "monthly_fee": 1200}]
+    site = await open_site(tenants=tenants, extra=BERLIN + "capacity_mbps = 2000")
+    await site.play()
+    charge = (await site.play()).charges[0]
+    await page.goto(site.url)
+    due = bill_json(site.path, "--month", "2026-03")["amount_due"]
+    await expect(page.locator("#month")).to_contain_text(f"March so farEUR {due:,.2f} due")
+    await expect(page.locator("#capacity .figure")).to_have_text("2 Gbit/s")
+    await expect(page.locator("#price .figure")).to_have_text("EUR 0.40 per Mbit/s and month")
+    await expect(page.locator("#rows")).to_contain_text(f"EUR {charge:.3g}")
 
 
 async def test_missed_periods_are_gaps_and_violations_are_counted(site, page):

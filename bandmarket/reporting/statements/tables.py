@@ -1,0 +1,113 @@
+"""The tables of a statement, as rows of text. `templates/statement.html` has their headings."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bandmarket.reporting.statements.local_time import LocalTime
+from bandmarket_runtime.arrays import Array, Indices
+from controller.billing.amounts import apportioned
+from controller.billing.bills import Amounts
+from controller.billing.itemised import TenantItems
+
+_MOST_ROWS = 40  # a longer list is given by day, so that the page stays printable
+
+Row = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A table of some of the periods."""
+
+    rows: list[Row]
+    periods: int
+    by_day: bool
+
+
+def days(tenant: TenantItems, amounts: Amounts, currency: str | None, time: LocalTime) -> list[Row]:
+    groups = _by_day(np.arange(len(tenant.items)), tenant, time)
+    charges = apportioned(_sums(tenant.items["charge"], groups), amounts.charges, currency)
+    return [
+        (time.day(tenant.periods["start"][group[0]]), f"{len(group):,}", *_received(tenant, group), f"{charge:,}")
+        for group, charge in zip(groups, charges, strict=True)
+    ]
+
+
+def list_prices(tenant: TenantItems, time: LocalTime) -> list[Row]:
+    """The price of its first period, and each change."""
+    prices = tenant.periods["list_price"]
+    changes = np.flatnonzero(~np.isclose(prices[1:], prices[:-1], rtol=1e-9, atol=0)) + 1
+    return [(time.moment(tenant.periods["start"][row]), _price(prices[row], digits=6)) for row in (0, *changes)]
+
+
+def scarcity(tenant: TenantItems, amounts: Amounts, currency: str | None, time: LocalTime) -> Listing:
+    """A row for each unbroken stretch of scarce periods."""
+    periods = tenant.periods
+    scarce = np.flatnonzero(periods["scarcity_price"] > 0)
+    groups = _split(scarce, periods["start"][scarce[1:]] != periods["end"][scarce[:-1]])
+    by_day = len(groups) > _MOST_ROWS
+    if by_day:
+        groups = _by_day(scarce, tenant, time)
+    rents = apportioned(_sums(tenant.items["scarcity_rent"], groups), amounts.scarcity_rent, currency)
+    prices, rows = periods["list_price"] + periods["scarcity_price"], []
+    for group, rent in zip(groups, rents, strict=True):
+        start, end = periods["start"][group[0]], periods["end"][group[-1]]
+        lowest, highest = _price(prices[group].min()), _price(prices[group].max())
+        rows.append(
+            (
+                time.day(start) if by_day else time.stretch(start, end),
+                f"{len(group):,}",
+                lowest if lowest == highest else f"{lowest} to {highest}",
+                f"{tenant.items['portion'][group].mean():.0%}",
+                f"{rent:,}",
+            )
+        )
+    return Listing(rows, len(scarce), by_day)
+
+
+def short_periods(tenant: TenantItems, time: LocalTime) -> Listing:
+    """A period's credit is often below a cent, so these rows have more digits and only their sum is rounded."""
+    items = tenant.items
+    short = np.flatnonzero(items["short"])
+    by_day = len(short) > _MOST_ROWS
+    groups = _by_day(short, tenant, time) if by_day else [short[row : row + 1] for row in range(len(short))]
+    rows = []
+    for group in groups:
+        start = tenant.periods["start"][group[0]]
+        when = f"{time.day(start)} ({len(group):,})" if by_day else time.moment(start)
+        money = (f"{items[name][group].sum():,.4f}" for name in ("charge", "credit"))
+        rows.append((when, _mbps(items["rate"][group].mean()), *_received(tenant, group), *money))
+    return Listing(rows, len(short), by_day)
+
+
+def _received(tenant: TenantItems, group: Indices) -> Row:
+    """The mean demand, promised and delivered of the periods that were measured."""
+    measured = group[~np.isnan(tenant.items["demand"][group])]
+    if not len(measured):
+        return ("–",) * 3
+    demand, portion, delivered = (tenant.items[name][measured] for name in ("demand", "portion", "delivered"))
+    return tuple(_mbps(float(mbps.sum()) / len(measured)) for mbps in (demand, portion * demand, delivered))
+
+
+def _by_day(rows: Indices, tenant: TenantItems, time: LocalTime) -> list[Indices]:
+    return _split(rows, np.diff(time.days(tenant.periods["start"][rows])) != 0)
+
+
+def _split(rows: Indices, ends_group: np.typing.ArrayLike) -> list[Indices]:
+    return np.split(rows, np.flatnonzero(ends_group) + 1) if len(rows) else []
+
+
+def _sums(values: Array, groups: list[Indices]) -> list[float]:
+    return [math.fsum(values[group].tolist()) for group in groups]
+
+
+def _mbps(mbps: float) -> str:
+    return f"{mbps:,.{0 if mbps >= 1000 else 1 if mbps >= 10 else 3}f}"
+
+
+def _price(price: float, digits: int = 3) -> str:
+    """With two decimals, or as many more as it takes to show that many significant digits."""
+    decimals = max(digits - 1 - math.floor(math.log10(price)), 2)
+    whole, fraction = f"{price:,.{decimals}f}".split(".")
+    return f"{whole}.{fraction.rstrip('0'):0<2}"

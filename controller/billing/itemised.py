@@ -1,0 +1,97 @@
+"""A bill's periods, sorted by tenant.
+
+The ledger has a row per period, and a statement needs all the periods of one tenant. A month of 1,000 tenants is over
+300 MB of figures, so they go to a scratch file period by period, and come back for a batch of tenants at a time.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bandmarket_protocol.money import per_month
+from bandmarket_runtime.arrays import Indices
+from controller.billing.billed_periods import BilledPeriod
+from controller.model.delivery import Known
+from controller.model.period import to_ms
+
+_BATCH_BYTES = 48 * 2**20
+
+# Times are milliseconds since the epoch. The prices are the pool's, per Mbit/s and month.
+_PERIOD = np.dtype([("start", "i8"), ("end", "i8"), ("list_price", "f8"), ("scarcity_price", "f8")])
+_FIGURES = ("portion", "rate", "demand", "delivered", "charge", "scarcity_rent", "cost_alone", "credit")
+_ITEM = np.dtype([*((name, "f8") for name in _FIGURES), ("known", "i1"), ("short", "?"), ("present", "?")])
+
+Records = NDArray[np.void]
+
+
+@dataclass(frozen=True, eq=False)
+class TenantItems:
+    """One tenant's periods, oldest first. Nothing in it comes from another tenant."""
+
+    id: str
+    periods: Records
+    """With the fields of `_PERIOD`."""
+    items: Records
+    """With the fields of `_ITEM`. Demand and delivered are NaN where nothing was measured."""
+
+
+class Itemised:
+    """Give its `add` to `bills.bill`, and then read `by_tenant`."""
+
+    def __init__(self, scratch: IO[bytes], only: str | None = None) -> None:
+        self._scratch, self._only = scratch, only
+        self._tenants: Collection[str] = ()
+        self._periods: list[tuple[int, int, float, float]] = []
+        self._counts: list[int] = []
+
+    def add(self, billed: BilledPeriod, rows: Indices, tenants: Collection[str]) -> None:
+        reservation, delivery, summary = billed.reservation, billed.delivery, billed.reservation.summary
+        columns = {
+            "portion": reservation.portions,
+            "rate": reservation.rates_mbps,
+            "demand": delivery.demand if delivery else np.nan,
+            "delivered": delivery.delivered if delivery else np.nan,
+            "charge": reservation.charges,
+            "scarcity_rent": billed.scarcity_rent,
+            "cost_alone": billed.cost_alone,
+            "credit": billed.credit,
+            "known": delivery.known if delivery else Known.UNMEASURED,
+            "short": billed.short,
+            "present": True,
+        }
+        items = np.zeros(len(tenants), _ITEM)
+        for name, column in columns.items():
+            items[name][rows] = column
+        self._scratch.write(items.tobytes())
+        period = summary.period
+        prices = per_month(summary.unit_cost, period.length), per_month(summary.scarcity_price, period.length)
+        self._periods.append((to_ms(period.start), to_ms(period.end), *prices))
+        self._counts.append(len(items))
+        self._tenants = tenants
+
+    def by_tenant(self) -> Iterator[TenantItems]:
+        tenants, periods = list(self._tenants), np.array(self._periods, _PERIOD)
+        size = max(_BATCH_BYTES // (_ITEM.itemsize * max(len(periods), 1)), 1)
+        for first in range(0, len(tenants), size):
+            names = tenants[first : first + size]
+            if self._only is not None and self._only not in names:
+                continue
+            batch = self._read(first, len(names))
+            for column, name in enumerate(names):
+                if self._only in (None, name):
+                    items = batch[:, column]
+                    yield TenantItems(name, periods[items["present"]], items[items["present"]])
+
+    def _read(self, first: int, size: int) -> Records:
+        """A row for each period, and a column for each of `size` tenants."""
+        batch, offset = np.zeros((len(self._counts), size), _ITEM), 0
+        for row, count in enumerate(self._counts):
+            stored = min(size, count - first)  # a period holds only the tenants that had appeared by then
+            if stored > 0:
+                self._scratch.seek((offset + first) * _ITEM.itemsize)
+                batch[row, :stored] = np.frombuffer(self._scratch.read(stored * _ITEM.itemsize), _ITEM)
+            offset += count
+        return batch
