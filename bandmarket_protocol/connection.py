@@ -81,7 +81,7 @@ class Connection:
         name: str,
         *,
         subscriptions: Sequence[tuple[str, int]],
-        will: Outgoing,
+        will: Outgoing | None,
         on_message: Callable[[Incoming], None],
         on_change: Callable[[bool], None],
     ) -> None:
@@ -89,7 +89,7 @@ class Connection:
         # Whoever knew this id could evict us by connecting with it.
         self._client_id = f"{name}-{secrets.token_hex(8)}"
         self._subscriptions = list(subscriptions)
-        self._will = aiomqtt.Will(will.topic, _payload(will), qos=1, retain=True)
+        self._will = aiomqtt.Will(will.topic, _payload(will), qos=1, retain=True) if will else None
         self._on_message = on_message
         self._on_change = on_change
         self._outbox: asyncio.Queue[Outgoing] | None = None  # None while disconnected

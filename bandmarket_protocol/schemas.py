@@ -6,6 +6,7 @@ from pathlib import Path
 
 import msgspec
 
+from bandmarket_protocol.bookings import BookingAnswer, BookingRequest
 from bandmarket_protocol.messages import Grant, Presence, Quote, Reply, Usage
 
 
@@ -14,7 +15,7 @@ def schemas() -> dict[str, str]:
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return {
         f"{kind.__name__.lower()}.json": json.dumps(dialect | msgspec.json.schema(kind), indent=2) + "\n"
-        for kind in (Presence, Quote, Reply, Grant, Usage)
+        for kind in (Presence, Quote, Reply, Grant, Usage, BookingRequest, BookingAnswer)
     }
 
 

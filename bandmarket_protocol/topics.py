@@ -45,7 +45,7 @@ class Topics:
         return f"bandmarket/v1/{self.pool}/controller"
 
     def agent(self, agent: str, kind: str) -> str:
-        """`kind` is quote, reply, grant, usage or presence."""
+        """`kind` is quote, reply, grant, usage, presence, book or bookings."""
         return f"bandmarket/v1/{self.pool}/agent/{agent}/{kind}"
 
     def split(self, topic: str) -> tuple[str, str] | None:

@@ -11,10 +11,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from bandmarket_runtime.logs import Outage
+from controller.bookings import BookingService
 from controller.config import Config
 from controller.enforcement.enforcers import Enforcers
 from controller.forecasts import Forecasts
 from controller.ledger.client import FAILURES, LedgerClient
+from controller.model.bookings import with_bookings
 from controller.model.period import Period
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import Outcome, PoolRules
@@ -37,6 +39,7 @@ class Cycle:
     rules: PoolRules
     observer: Observer
     forecasts: Forecasts
+    bookings: BookingService
     ledger: LedgerClient
     recent: RecentReservations
     enforcers: Enforcers
@@ -58,6 +61,7 @@ class Cycle:
             await self.observer.observe(seconds)
         with self.metrics.stage("forecast"):
             forecast = await self.forecasts.forecast(period, self.rules, seconds)
+            forecast = with_bookings(forecast, self.bookings.close(period), self.forecasts.unlearnt_mbps)
         with self.metrics.stage("price"):
             proposed = await self._price(period, forecast, previous)
         with self.metrics.stage("commit"):
@@ -78,6 +82,7 @@ class Cycle:
         for before in (running.end, upcoming.end):
             if reservation := await self.ledger.last_before(before):
                 self._enforce_and_announce(reservation)
+        await self.bookings.resume()
         patience = min(_WARM_UP_SECONDS, max(running.length.total_seconds() / 3, self.config.schedule.stage_seconds))
         await self.observer.observe(patience)
         # Once the upcoming period is reserved, the saved forecaster knows too much to forecast the running one.

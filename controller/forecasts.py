@@ -3,6 +3,7 @@
 A cycle starts shortly before its period, while the one before is still being measured. So the forecaster
 proper learns only from finished periods, and a throwaway copy also sees the running one. It never moves
 past the last period with any demand, so an outage that is filled in later leaves no mark.
+A tenant's demand in a booked period is a gap to it, so that an event leaves none either.
 
 Its state is saved in the ledger, and a restart carries on from there with the same forecasts.
 """
@@ -16,9 +17,10 @@ from datetime import datetime
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.arrays import Array, Mask
 from bandmarket_runtime.logs import Outage
 from controller.ledger.store import Ledger
+from controller.model.bookings import Bookings
 from controller.model.delivery import Known
 from controller.model.demand import Demand
 from controller.model.period import Period
@@ -27,7 +29,7 @@ from controller.model.rules import PoolRules
 from controller.worker import DaemonThreads, Worker
 from forecasting import state
 from forecasting.fitting import fit_all
-from forecasting.forecast import Forecast
+from forecasting.forecast import Basis, Forecast
 from forecasting.forecaster import Forecaster
 
 _TENANTS_SAVED_PER_PERIOD = 2000  # a larger state is saved less often, and a restart relearns the periods since
@@ -57,14 +59,24 @@ class Forecasts:
             self.outage.worked()
         return self._last
 
+    @property
+    def unlearnt_mbps(self) -> Array:
+        """Each booked tenant's demand in the period before the last forecast's, and 0 for the others."""
+        tenants, mbps = self._forecaster.unlearnt
+        return realign(mbps, tenants, self._last_tenants, 0)
+
     async def save(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):  # a slow save carries on in its thread
             await self._worker.run(self._forecaster.save, seconds)
 
 
-def learn(forecaster: Forecaster, demand: Demand, portions: Array | None, expected: Array) -> None:
+def learn(
+    forecaster: Forecaster, demand: Demand, portions: Array | None, expected: Array, booked: Mask | None = None
+) -> None:
     """Teach the forecaster one period. The demand's tenants must be in the forecaster's order."""
     mbps = demand.credible_mbps(peak=forecaster.settings.peak)
+    if booked is not None:
+        mbps = np.where(booked, np.nan, mbps)
     lower_bounds = demand.known == Known.LOWER_BOUND
     # A new tenant's forecast is its expected demand, and a lower bound must not take that down either.
     mbps = np.where(lower_bounds & forecaster.never_measured & (mbps < expected), np.nan, mbps)
@@ -83,6 +95,7 @@ class LedgerForecaster:
         self._rules = rules
         self._forecaster = Forecaster(rules.forecast_settings, len(self._tenants))
         self._learnt_until: datetime | None = None
+        self.unlearnt = self._tenants, np.zeros(len(self._tenants))  # one value, since another thread reads it
         self._unsaved = 0
         self._fit: tuple[int, Future[Array]] | None = None
 
@@ -93,14 +106,17 @@ class LedgerForecaster:
         running = period.shifted(-1)
         if self._learnt_until is None or self._learnt_until > running.start:
             self._learnt_until = self._start_over(running)
-        for demand, portions in self._history(self._learnt_until, running.start):
-            learn(self._forecaster, demand, portions, self._rules.expected_mbps)
+        for demand, portions, booked in self._history(self._learnt_until, running.start):
+            learn(self._forecaster, demand, portions, self._rules.expected_mbps, booked)
             self._learnt_until, self._unsaved = demand.period.end, self._unsaved + 1
         self._keep_fitted(running.index)
 
         ahead = state.rearranged(self._forecaster, self._tenants, self._tenants)
-        for demand, portions in self._history(running.start, running.end):
-            learn(ahead, demand, portions, self._rules.expected_mbps)
+        unlearnt = np.zeros(len(self._tenants))
+        for demand, portions, booked in self._history(running.start, running.end):
+            learn(ahead, demand, portions, self._rules.expected_mbps, booked)
+            unlearnt = booked * np.nan_to_num(demand.credible_mbps(peak=ahead.settings.peak))
+        self.unlearnt = self._tenants, unlearnt
         return ahead.forecast(period.index, self._rules.expected_mbps)
 
     def save(self) -> None:
@@ -135,8 +151,9 @@ class LedgerForecaster:
         latest = self._ledger.last_measured(running.length, before=running.start) or running
         return latest.end - self._rules.settings.forecast.history
 
-    def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Demand, Array | None]]:
-        """Each measured period's demand, and the portions that were guaranteed in it."""
+    def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Demand, Array | None, Mask]]:
+        """Each measured period's demand, the portions that were guaranteed in it, and who had a booking."""
+        bookings: Bookings | None = None
         reservations = self._ledger.reservations(since, until)
         reservation = next(reservations, None)
         for demand in self._ledger.demand(self._rules.settings.schedule.period, since, until):
@@ -145,7 +162,11 @@ class LedgerForecaster:
             portions = None
             if reservation and reservation.summary.period == demand.period:
                 portions = realign(reservation.portions, reservation.tenants, self._tenants, 0)
-            yield demand.onto(self._tenants), portions
+                booked = realign(reservation.basis, reservation.tenants, self._tenants, Basis.MODEL) == Basis.BOOKED
+            else:  # the period was missed, or its reservation is pruned, but the event took place all the same
+                bookings = bookings or Bookings(self._rules.settings, self._ledger.bookings())
+                booked = bookings.mbps(demand.period, self._tenants) > 0
+            yield demand.onto(self._tenants), portions, booked
 
     def _keep_fitted(self, period: int) -> None:
         """Take the parameters of a fit that has ended, and start the next fit when it is due."""

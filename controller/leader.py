@@ -10,6 +10,7 @@ from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS
 from bandmarket_runtime.process import background
 from controller import schedule
+from controller.bookings import BookingService
 from controller.config import Config
 from controller.cycle import Cycle
 from controller.enforcement.enforcers import Enforcers
@@ -43,18 +44,26 @@ class Leader:
         self.ledger = ledger
         self.client = LedgerClient(ledger, config.schedule.stage_seconds, now)
         self.recent = RecentReservations()
-        self.observer = Observer(rules, config.prometheus, ledger, self.client, metrics.screened, now)
+        self.bookings = BookingService(
+            rules, ledger, self.recent, lambda agent, answer: self.gateway.send_booking_answer(agent, answer), now
+        )
+        self.observer = Observer(
+            rules, config.prometheus, ledger, self.client, metrics.screened, now, self.bookings.bookings
+        )
         self.forecasts = Forecasts(ledger, rules)
         self.enforcers = Enforcers(
             self.recent, now, metrics.enforced, leading, config.schedule.period, self.observer.take_shaper_sample
         )
         self.enforcers.configure(config.enforce, config)
-        self.gateway = Gateway(rules, broker, self.recent, self.observer.take_report, metrics.dropped)
+        self.gateway: Gateway = Gateway(
+            rules, broker, self.recent, self.observer.take_report, self.bookings.take, metrics.dropped
+        )
         self.cycle = Cycle(
             config=config,
             rules=rules,
             observer=self.observer,
             forecasts=self.forecasts,
+            bookings=self.bookings,
             ledger=self.client,
             recent=self.recent,
             enforcers=self.enforcers,
@@ -72,7 +81,10 @@ class Leader:
     async def connected(self) -> AsyncIterator[None]:
         """Run what works beside the cycles. On leaving, store the last samples and say goodbye."""
         async with background(
-            gateway=self.gateway.run(), stages=self._run_stages(), regulator=self.enforcers.regulate()
+            gateway=self.gateway.run(),
+            stages=self._run_stages(),
+            regulator=self.enforcers.regulate(),
+            bookings=self.bookings.run(),
         ):
             try:
                 yield
@@ -107,6 +119,7 @@ class Leader:
         async with self._cycling:
             self.observer.reconfigure(rules, config.prometheus)
             self.gateway.reconfigure(rules)
+            self.bookings.reconfigure(rules)
             self.enforcers.configure(config.enforce, config)
             self.cycle = dataclasses.replace(self.cycle, config=config, rules=rules)
             self._reconfigured.set()

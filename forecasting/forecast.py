@@ -24,6 +24,8 @@ class Basis(IntEnum):
     STALE = 3
     CONSTANT = 4
     UNFITTED = 5
+    BOOKED = 6
+    """Set by the controller, never by the forecaster."""
 
 
 def gaussian_theta(epsilon: float) -> float:

@@ -1,7 +1,9 @@
 """A tenant's side of bandmarket. docs/agent.md shows how to use these names; the modules are internal."""
 
+from bandmarket_protocol.bookings import Booking
 from bandmarket_protocol.broker import Broker
 from tenant_agent.agent import Agent
+from tenant_agent.bookings import BookingError
 from tenant_agent.leases import Lease
 from tenant_agent.spending import Spending
 from tenant_agent.utilities import AlphaFair, CustomUtility, Exponential, Fixed, Linear, Logarithmic, Step, Steps
@@ -9,4 +11,5 @@ from tenant_agent.utilities import AlphaFair, CustomUtility, Exponential, Fixed,
 __all__ = [
     "Agent", "AlphaFair", "Broker", "CustomUtility", "Exponential", "Fixed", "Lease", "Linear", "Logarithmic",
     "Spending", "Step", "Steps",
+    "Booking", "BookingError",
 ]  # fmt: skip

@@ -4,7 +4,9 @@ import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from datetime import UTC, datetime
 
+from bandmarket_protocol.bookings import Booking
 from bandmarket_protocol.broker import DEFAULT_URL, Broker
+from tenant_agent.bookings import BookingClient
 from tenant_agent.core import AgentCore
 from tenant_agent.leases import Lease
 from tenant_agent.spending import Spending
@@ -34,6 +36,7 @@ class Agent:
         self._core = AgentCore(
             id, utilities, broker=broker, pool=pool, now=now, spending=spending, state_file=state_file
         )
+        self._bookings = BookingClient(id, broker, pool)
 
     @property
     def connected(self) -> bool:
@@ -60,3 +63,27 @@ class Agent:
         """The leases in force, now and each time that they change. Empty means that there are none."""
         async for leases in self._core.leases():
             yield leases
+
+    async def book(
+        self,
+        tenant: str,
+        mbps: float,
+        start: datetime | None,
+        end: datetime,
+        *,
+        id: str | None = None,  # noqa: A002
+    ) -> Booking:
+        """Have the tenant's demand count as at least `mbps` from `start`, or as soon as possible, until `end`.
+
+        Repeating a call with the same `id` books only once. This and the next two methods work without `run`, and
+        raise BookingError if the controller refuses or does not answer.
+        """
+        return await self._bookings.book(tenant, mbps, start, end, id)
+
+    async def bookings(self) -> list[Booking]:
+        """Those that are running or lie ahead, soonest first."""
+        return await self._bookings.bookings()
+
+    async def cancel_booking(self, tenant: str, id: str) -> Booking:  # noqa: A002
+        """Returns what is left of it: the periods that are already committed stand."""
+        return await self._bookings.cancel(tenant, id)

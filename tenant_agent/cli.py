@@ -17,6 +17,7 @@ from bandmarket_runtime.commands import Commands, Number, config_option, connect
 from bandmarket_runtime.config import load, write_starter
 from bandmarket_runtime.errors import UserError
 from tenant_agent.bills import bill_json, bill_text, tenant_bills
+from tenant_agent.booking_commands import book, bookings, cancel
 from tenant_agent.config import Config
 from tenant_agent.daemon import serve
 from tenant_agent.preview import preview
@@ -39,7 +40,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
     raise click.ClickException("neither bandmarket-agent nor bandmarket is installed, so there is no version")
 
 
-@click.group(cls=Commands)
+@click.group(cls=Commands, commands=[book, bookings, cancel])
 @click.option(
     "--version", is_flag=True, is_eager=True, expose_value=False, callback=_print_version,
     help="Show the version and exit.",

@@ -4,7 +4,19 @@ Times are milliseconds since the epoch. A period's per-tenant figures are packed
 value, so that a period is one row however many tenants there are; `roster` names their order.
 """
 
-from sqlalchemy import BigInteger, Column, Double, Integer, LargeBinary, MetaData, String, Table, Text, UniqueConstraint
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Integer,
+    LargeBinary,
+    MetaData,
+    String,
+    Table,
+    Text,
+    UniqueConstraint,
+)
 
 metadata = MetaData()
 
@@ -76,6 +88,18 @@ forecasters = Table(
     Column("pool", String(64), primary_key=True),
     Column("learnt_until", BigInteger, nullable=False),
     Column("state", LargeBinary, nullable=False),  # only a cache: `demand` can rebuild it
+)
+
+bookings = Table(
+    "bookings",
+    metadata,
+    Column("pool", String(64), primary_key=True),
+    Column("tenant", String(128), primary_key=True),
+    Column("id", String(64), primary_key=True),
+    Column("mbps", Double, nullable=False),  # as booked; the bound in force may be lower
+    Column("starts_at", BigInteger, nullable=False),
+    Column("ends_at", BigInteger, nullable=False),
+    Column("cancelled", Boolean, nullable=False),
 )
 
 leaders = Table(

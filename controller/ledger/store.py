@@ -2,13 +2,14 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
 import sqlalchemy as sa
 
-from controller.ledger import fencing, schema, upkeep
+from bandmarket_protocol.bookings import Booking
+from controller.ledger import bookings, fencing, schema, upkeep
 from controller.ledger.database import Database, LedgerError
 from controller.ledger.rows import Row, Rows, from_delivery, to_delivery, to_summary
 from controller.ledger.settings import LedgerSettings
@@ -130,6 +131,15 @@ class Ledger:
         with self.database.reading() as connection:
             row = connection.execute(sa.select(_forecasters).filter_by(pool=self._pool)).first()
         return None if row is None else (from_ms(row.learnt_until), row.state)
+
+    def bookings(self) -> list[Booking]:
+        with self.database.reading() as connection:
+            return bookings.read(connection, self._pool)
+
+    def set_bookings(self, tenant: str, own: Sequence[Booking]) -> None:
+        """In place of all that the tenant had."""
+        with self._writing() as connection:
+            bookings.replace(connection, self._pool, tenant, own)
 
     def prune(self, demands: int, reservations: int | None) -> None:
         with self._writing() as connection:

@@ -22,6 +22,7 @@ from pricing.methods.method import MethodName
 MAX_MBPS = 1e9
 
 _UNIT_COST = 0.5
+_REPORTED_OVER_EXPECTED, _LEAST_REPORTED_MBPS = 20.0, 100.0
 
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Portion = Annotated[float, Meta(ge=0, le=1)]
@@ -95,6 +96,7 @@ class Tenant(Section, frozen=True, kw_only=True):
     agent: str | bool | None = None
     expected_mbps: Mbps = 200.0
     max_mbps: Mbps | None = None
+    max_booking_mbps: Mbps | None = None
     prefixes: tuple[str, ...] = ()
     default_portion: Portion | None = None
     min_portion: Portion = 0.0
@@ -108,6 +110,20 @@ class Tenant(Section, frozen=True, kw_only=True):
         if self.agent is False:
             return None
         return self.agent if isinstance(self.agent, str) and self.agent else self.id
+
+    @property
+    def most_reported_mbps(self) -> float:
+        """The most that is believed of a tenant that measures itself."""
+        if self.max_mbps is not None:
+            return self.max_mbps
+        return max(_REPORTED_OVER_EXPECTED * self.expected_mbps, _LEAST_REPORTED_MBPS)
+
+    @property
+    def most_booked_mbps(self) -> float:
+        """A customer that gives up its agent gives up its bookings, which it could no longer cancel."""
+        if self.agent_id is None:
+            return 0.0
+        return self.most_reported_mbps if self.max_booking_mbps is None else self.max_booking_mbps
 
     @property
     def held_portion(self) -> float:

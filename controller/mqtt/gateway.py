@@ -14,6 +14,7 @@ from typing import Protocol
 
 import numpy as np
 
+from bandmarket_protocol.bookings import BookingAnswer, BookingRequest
 from bandmarket_protocol.broker import Broker, connection_to
 from bandmarket_protocol.connection import Connection, Incoming, Outgoing
 from bandmarket_protocol.messages import MessageError, Presence, Quote, Reply, Usage, decode
@@ -24,7 +25,7 @@ from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import PoolRules
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
 
-_QOS = {"reply": 0, "usage": 1, "presence": 1}
+_QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +51,7 @@ class Gateway:
         broker: Broker,
         recent: RecentReservations,
         take_report: Callable[[str, Usage], str | None],
+        take_booking: Callable[[str, BookingRequest], str | None],
         count_dropped: Callable[[str], None],
     ) -> None:
         self.online: set[str] = set()
@@ -57,6 +59,7 @@ class Gateway:
         self._topics = Topics(rules.settings.pool.name)
         self._recent = recent
         self._take_report = take_report
+        self._take_booking = take_booking
         self._count_dropped = count_dropped
         self._limits = RateLimits()
         self._round: RoundListener | None = None
@@ -112,6 +115,9 @@ class Gateway:
     def send_quote(self, agent: str, quote: Quote) -> None:
         self._limits.refund(agent, len(quote.tenants))
         self.connection.send(Outgoing(self._topics.agent(agent, "quote"), quote))
+
+    def send_booking_answer(self, agent: str, answer: BookingAnswer) -> None:
+        self.connection.send(Outgoing(self._topics.agent(agent, "bookings"), answer, reliable=True))
 
     def announce(self, reservation: Reservation) -> None:
         """Send every agent its grant. One that comes online later is sent the recent ones."""
@@ -172,6 +178,8 @@ class Gateway:
             return "late"
         elif kind == "usage":
             return self._take_report(agent, decode(incoming.payload, Usage))
+        elif kind == "book":
+            return self._take_booking(agent, decode(incoming.payload, BookingRequest))
         else:
             reply = decode(incoming.payload, Reply)
             if self._round is None:

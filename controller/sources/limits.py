@@ -6,31 +6,38 @@ from collections.abc import Callable
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
+from controller.model.bookings import Bookings
 from controller.model.settings import MAX_MBPS, PoolSettings
 
 _ABOVE_LINK = 2.0  # a short sample can honestly exceed the link's rate a little
-_REPORTED_OVER_EXPECTED, _LEAST_REPORTED_MBPS = 20.0, 100.0
 
 log = logging.getLogger(__name__)
 
 
 class SampleLimits:
-    def __init__(self, settings: PoolSettings, count: Callable[[str, int], None], *, self_reported: bool) -> None:
+    def __init__(
+        self,
+        settings: PoolSettings,
+        count: Callable[[str, int], None],
+        *,
+        self_reported: bool,
+        bookings: Bookings | None = None,
+    ) -> None:
         """Tenants that measure themselves are bounded even if they have no `max_mbps`."""
         self._tenants = settings.tenants
         self._count = count
+        self._bookings = bookings
         self._impossible = _ABOVE_LINK * settings.pool.link_mbps if settings.pool.link_mbps else MAX_MBPS
         self._limits = np.array([np.inf if tenant.max_mbps is None else tenant.max_mbps for tenant in settings.tenants])
         if self_reported:
-            expected = np.array([tenant.expected_mbps for tenant in settings.tenants])
-            default = np.maximum(_REPORTED_OVER_EXPECTED * expected, _LEAST_REPORTED_MBPS)
-            self._limits = np.where(np.isinf(self._limits), default, self._limits)
+            self._limits = np.array([tenant.most_reported_mbps for tenant in settings.tenants], dtype=float)
         self._warned = np.zeros(len(settings.tenants), dtype=bool)
 
-    def apply(self, rows: Indices, mbps: Array) -> Array:
-        """The samples of these tenants, capped at their limits, and NaN where refused."""
+    def apply(self, rows: Indices, mbps: Array, periods: Indices) -> Array:
+        """The samples of these tenants, capped at their limits, and NaN where refused. Periods are indices."""
+        limits = self._raised_by_bookings(rows, mbps, periods)
         possible = (mbps >= 0) & (mbps <= self._impossible)
-        capped = possible & (mbps > self._limits[rows])
+        capped = possible & (mbps > limits)
         for verdict, samples in (("refused", ~possible), ("capped", capped)):
             if samples.any():
                 self._count(verdict, int(samples.sum()))
@@ -39,4 +46,24 @@ class SampleLimits:
             self._warned[news] = True
             tenant, limit = self._tenants[news[0]].id, self._limits[news[0]]
             log.warning("capped the demand of %r at %g Mbit/s; if it is real, raise its max_mbps", tenant, limit)
-        return np.where(possible, np.minimum(mbps, self._limits[rows]), np.nan)
+        return np.where(possible, np.minimum(mbps, limits), np.nan)
+
+    def in_periods(self, periods: Indices) -> Array:
+        """Every tenant's limit, with a row for each period."""
+        limits = np.tile(self._limits.astype(float), (len(periods), 1))
+        for row, tenant in enumerate(self._tenants):
+            if self._bookings and tenant.id in self._bookings.by_tenant:
+                limits[:, row] = np.maximum(limits[:, row], self._bookings.mbps_at(tenant.id, periods))
+        return limits
+
+    def _raised_by_bookings(self, rows: Indices, mbps: Array, periods: Indices) -> Array:
+        """Each sample's limit. What a tenant has booked is believed."""
+        limits: Array = self._limits[rows].astype(float)
+        if self._bookings is None:
+            return limits
+        for row in np.unique(rows[mbps > limits]).tolist():
+            tenant = self._tenants[row].id
+            if tenant in self._bookings.by_tenant:
+                own = rows == row
+                limits[own] = np.maximum(limits[own], self._bookings.mbps_at(tenant, periods[own]))
+        return limits

@@ -6,6 +6,7 @@ from datetime import datetime
 from bandmarket_protocol.messages import Usage
 from controller.ledger.client import FAILURES, LedgerClient
 from controller.ledger.store import Ledger
+from controller.model.bookings import Bookings
 from controller.model.rules import PoolRules
 from controller.model.shaper_totals import ShaperSample
 from controller.sources.limits import SampleLimits
@@ -31,7 +32,9 @@ class Observer:
         client: LedgerClient,
         count_screened: Callable[[str, int], None],
         now: Callable[[], datetime],
+        bookings: Bookings,
     ) -> None:
+        self._bookings = bookings
         self._ledger = ledger
         self._client = client
         self._count_screened = count_screened
@@ -77,5 +80,7 @@ class Observer:
 
     def _configure(self, rules: PoolRules, prometheus: PrometheusSettings | None) -> None:
         self._rules = rules
-        self._limits = SampleLimits(rules.settings, self._count_screened, self_reported=prometheus is None)
+        self._limits = SampleLimits(
+            rules.settings, self._count_screened, self_reported=prometheus is None, bookings=self._bookings
+        )
         self._prometheus = Prometheus(prometheus, rules, self._limits, self._ledger, self._now) if prometheus else None

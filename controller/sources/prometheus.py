@@ -187,11 +187,13 @@ class Prometheus:
     def _demands(self, rates: _Points, signal: _Points | None, first: Period, until: datetime) -> list[Demand]:
         tenants = self._rules.roster.tenants
         shape = (math.ceil((until - first.start) / first.length), first.length // self._step, len(tenants))
-        mbps = self._limits.apply(rates.rows, rates.values * MBPS_PER_UNIT[self._settings.unit])
+        periods = first.index + rates.slots // shape[1]
+        mbps = self._limits.apply(rates.rows, rates.values * MBPS_PER_UNIT[self._settings.unit], periods)
         sound = ~np.isnan(mbps)
         measured = rates.added_up(sound, shape) > 0
         # Each series is within the tenant's limit by now, but their sum may not be.
-        totals = np.minimum(rates.added_up(np.where(sound, mbps, 0), shape), self._rules.max_mbps)
+        limits = self._limits.in_periods(first.index + np.arange(shape[0]))
+        totals = np.minimum(rates.added_up(np.where(sound, mbps, 0), shape), limits[:, None, :])
 
         throttled = np.zeros(shape, dtype=bool)
         if signal:

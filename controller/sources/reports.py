@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from bandmarket_protocol.messages import Usage
+from controller.model.period import Period
 from controller.model.roster import Roster, realign
 from controller.sources.limits import SampleLimits
 from controller.sources.unstored import OLDEST_PERIODS, UnstoredDemand
@@ -45,7 +46,8 @@ class AgentReports:
         # A sample from before the latest is a replay, unless the clock has since been set back.
         new = (latest < at) | (latest > (now + CLOCK_SKEW).timestamp())
         rows = rows[own & new]
-        mbps = self._limits.apply(rows, np.array(usage.mbps)[own & new])
+        periods = np.full(len(rows), Period.containing(usage.at, self._unstored.length).index)
+        mbps = self._limits.apply(rows, np.array(usage.mbps)[own & new], periods)
         throttled = np.array(usage.throttled or [None] * len(usage.tenants), dtype=float)[own & new]  # None is NaN
         sound = ~np.isnan(mbps)
         if sound.any():

@@ -34,6 +34,7 @@ class DemandEstimates:
     def __init__(self) -> None:
         self._tenants: Sequence[str] = ()
         self._forecast = self._expected = self._max = np.zeros(0)
+        self._booked: Array | float = 0.0
         self.measured = np.zeros(0)
         """The last measurement."""
         self.level = np.zeros(0)
@@ -47,7 +48,9 @@ class DemandEstimates:
         self.outgrown = np.zeros(0, dtype=bool)
         """The demand is known to be above the last measurement, but not by how much."""
 
-    def begin_period(self, tenants: Sequence[str], forecast: Array, expected: Array, max_mbps: Array) -> None:
+    def begin_period(
+        self, tenants: Sequence[str], forecast: Array, expected: Array, max_mbps: Array, booked: Array | float = 0.0
+    ) -> None:
         """What was learnt carries over. A tenant that is new here starts from its forecast, as a mere guess."""
 
         def carried(values: Array, start: Array | float) -> Array:
@@ -61,6 +64,7 @@ class DemandEstimates:
         self.age = carried(self.age, _STALE_INTERVALS)
         self.outgrown = carried(self.outgrown.astype(float), 0) > 0
         self._tenants, self._forecast, self._expected, self._max = tenants, forecast, expected, max_mbps
+        self._booked, self._max = booked, np.maximum(max_mbps, booked)
         self.ceiling = self._highest_credible()
 
     def update(self, sent: Array, dropped: Array, throttled: Mask, draining: Mask) -> tuple[Array, Indices]:
@@ -107,4 +111,5 @@ class DemandEstimates:
     def _highest_credible(self) -> Array:
         start = np.maximum(np.maximum(self._forecast, self.measured), _LEAST_OF_EXPECTED * self._expected)
         default = _MOST_WITHOUT_MAX * np.maximum(self._expected, self.measured)
-        return np.asarray(np.minimum(_GROWTH_PER_PERIOD * start, np.where(np.isinf(self._max), default, self._max)))
+        highest = np.minimum(_GROWTH_PER_PERIOD * start, np.where(np.isinf(self._max), default, self._max))
+        return np.asarray(np.maximum(highest, self._booked))

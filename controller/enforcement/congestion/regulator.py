@@ -51,6 +51,8 @@ class Commitment:
     expected: Array
     max_mbps: Array
     """Infinite for a tenant that has none."""
+    booked: Array | float = 0.0
+    """The forecast of each tenant that has a booking. That much is credible, whatever else is expected of it."""
 
     def shares(self) -> Shares:
         """The committed rates as they are."""
@@ -88,7 +90,9 @@ class Regulator:
 
     def commit(self, commitment: Commitment) -> None:
         self._commitment = commitment
-        self._estimates.begin_period(commitment.tenants, commitment.forecast, commitment.expected, commitment.max_mbps)
+        self._estimates.begin_period(
+            commitment.tenants, commitment.forecast, commitment.expected, commitment.max_mbps, commitment.booked
+        )
         if commitment.tenants != self._probes.tenants:
             self._probes = Probes(commitment.tenants)
         if self.shares:

@@ -12,6 +12,7 @@ from controller.enforcement.htb.settings import Htb
 from controller.model.reservation import Reservation
 from controller.model.roster import realign
 from controller.model.settings import PoolSettings, Prefix, parse_prefix
+from forecasting.forecast import Basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,4 +54,5 @@ def commitment(link: Link, reservation: Reservation) -> Commitment:
         forecast=np.where(np.isnan(forecast), link.expected_mbps, forecast),
         expected=link.expected_mbps,
         max_mbps=link.max_mbps,
+        booked=realign(reservation.mean_mbps * (reservation.basis == Basis.BOOKED), reservation.tenants, tenants, 0),
     )

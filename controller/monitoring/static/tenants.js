@@ -98,6 +98,6 @@ function figures(tenant, currency) {
     html("td", "number", money(tenant.price, currency)),
     html("td", "number", money(tenant.charge, currency)),
     tenant.answered ? html("td", "plain", "yes") : html("td", "warn", "no, held"),
-    html("td", tenant.basis === "model" ? "plain" : "warn", tenant.basis.replaceAll("_", " ")),
+    html("td", ["model", "booked"].includes(tenant.basis) ? "plain" : "warn", tenant.basis.replaceAll("_", " ")),
   ];
 }

@@ -23,6 +23,20 @@ def stored(pool):
     return {demand.period.shifted(-pool.running.index).index: demand.mbps(peak=False) for demand in demands}
 
 
+async def test_max_mbps_gives_way_to_a_booking_in_its_periods_only(tmp_path):
+    server = Scripted()
+    server.series = lambda time: [("acme", 400), ("acme", 400)]
+    tenants = [{"id": "acme", "max_mbps": 50, "max_booking_mbps": 1000}]
+    with web_server(server) as url:
+        extra = settings(url) + '[forecast]\nhistory = "1h"\n'
+        async with running_pool(write_config(tmp_path, tenants=tenants, extra=extra)) as pool:
+            period = pool.running.shifted(1)
+            await pool.agent("acme").book("acme", 600, period.start, period.end)
+            for _ in range(3):
+                await pool.play()
+            assert [stored(pool)[ago][0] for ago in (-3, -2, -1)] == [50, 600, 50]
+
+
 class Scripted:
     """Answers range queries as Prometheus does, from a function of the time."""
 

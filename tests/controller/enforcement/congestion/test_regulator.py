@@ -68,6 +68,25 @@ def test_a_throttled_tenant_is_measured_at_its_demand_whatever_its_backlog(porti
     assert (totals.delivered >= 0.99 * np.array([1, portion]) * demand).all()
 
 
+@pytest.mark.parametrize("max_mbps", [np.inf, 30])
+def test_a_booked_tenant_gets_its_booking_from_a_greedy_neighbour_when_its_traffic_arrives(max_mbps):
+    link = Link([1, 1], mbps=1000.0)
+    link.play(np.array([20.0, 20.0]), 10)
+    link.commitment = replace(
+        link.commitment,
+        rates=np.array([602.0, 22.0]),
+        forecast=np.array([600.0, 20.0]),
+        max_mbps=np.array([max_mbps, np.inf]),
+        booked=np.array([600.0, 0.0]),
+    )
+    link.regulator.commit(link.commitment)
+    link.play(np.array([20.0, 400.0]), 60)  # the neighbour grows into what the booking leaves unused
+    link.play(np.array([600.0, 400.0]), 1)
+    totals = link.play(np.array([600.0, 400.0]), 120)
+    assert totals.delivered[0] >= 0.99 * 600
+    assert totals.credible(peak=False)[0] == pytest.approx(600, rel=0.01)
+
+
 def test_senders_that_do_not_back_off_are_counted_even_where_nothing_can_be_probed():
     link = Link([0.5, 0.5], mbps=22, backs_off=False)
     totals = link.play(np.array([26.0, 18.0]))

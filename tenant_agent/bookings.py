@@ -1,0 +1,120 @@
+"""Asking the controller about bookings.
+
+Each request has a short connection of its own, with no presence and no will. So it works whether or not the agent
+is running, and neither the agent nor the controller takes it for a second one.
+"""
+
+import asyncio
+import contextlib
+import secrets
+from datetime import UTC, datetime
+
+from bandmarket_protocol.bookings import ANSWER_SECONDS, Booking, BookingAnswer, BookingRequest, check_booking_id
+from bandmarket_protocol.broker import Broker, connection_to
+from bandmarket_protocol.connection import Incoming, Outgoing
+from bandmarket_protocol.messages import LARGEST_MBPS, MessageError, Presence, decode
+from bandmarket_protocol.topics import Topics, check_tenant_ids
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.process import background
+from bandmarket_runtime.waiting import at_most
+
+_TRIES = 5  # a controller that is just starting, or taking over, misses the first
+
+
+class BookingError(UserError):
+    """The controller refused, or did not answer. The message says why."""
+
+
+class BookingClient:
+    """`Agent` and the commands use it. Bad arguments raise ValueError."""
+
+    def __init__(self, agent: str, broker: Broker | str, pool: str) -> None:
+        self._agent = agent
+        self._broker = Broker(url=broker) if isinstance(broker, str) else broker
+        self._topics = Topics(pool)
+
+    async def book(self, tenant: str, mbps: float, start: datetime | None, end: datetime, name: str | None) -> Booking:
+        name = secrets.token_hex(4) if name is None else name
+        check_tenant_ids([tenant])
+        check_booking_id(name)
+        if not 0 < mbps <= LARGEST_MBPS:
+            raise ValueError(f"the rate must be above 0 and at most {LARGEST_MBPS:g} Mbit/s, but is {mbps}")
+        request = BookingRequest(
+            request=secrets.token_hex(8),
+            action="book",
+            tenant=tenant,
+            id=name,
+            mbps=float(mbps),
+            start=None if start is None else _in_utc(start),
+            end=_in_utc(end),
+        )
+        return (await self._ask(request))[0]
+
+    async def cancel(self, tenant: str, name: str) -> Booking:
+        check_tenant_ids([tenant])
+        check_booking_id(name)
+        request = BookingRequest(request=secrets.token_hex(8), action="cancel", tenant=tenant, id=name)
+        return (await self._ask(request))[0]
+
+    async def bookings(self) -> list[Booking]:
+        return await self._ask(BookingRequest(request=secrets.token_hex(8), action="list"))
+
+    async def _ask(self, request: BookingRequest) -> list[Booking]:
+        outgoing = Outgoing(self._topics.agent(self._agent, "book"), request, reliable=True)
+        answer: BookingAnswer | None = None
+        answered = asyncio.Event()
+        sent = controller_online = False
+
+        def send(connected: bool) -> None:
+            nonlocal sent
+            if connected:
+                sent = True
+                connection.send(outgoing)
+
+        def hear(incoming: Incoming) -> None:
+            nonlocal answer, controller_online
+            with contextlib.suppress(MessageError):
+                if incoming.topic == self._topics.controller:
+                    controller_online = decode(incoming.payload, Presence).online
+                    return
+                heard = decode(incoming.payload, BookingAnswer)
+                if heard.request == request.request and answer is None:
+                    answer = heard
+                    answered.set()
+
+        connection = connection_to(
+            self._broker,
+            f"bandmarket-{self._topics.pool}-{self._agent}-book",
+            subscriptions=[(self._topics.agent(self._agent, "bookings"), 1), (self._topics.controller, 1)],
+            will=None,
+            on_message=hear,
+            on_change=send,
+        )
+        async with background(broker=connection.run()):
+            for attempt in range(_TRIES):
+                if attempt and answer is None:
+                    send(connection.connected)
+                await at_most(ANSWER_SECONDS / _TRIES, answered.wait())
+            problem = connection.problem
+
+        if answer is None:
+            doubt = f" The request for {request.id} may still have got through; the list of bookings will tell."
+            raise BookingError(f"{problem or self._silence(controller_online)}.{doubt if sent and request.id else ''}")
+        if answer.refusal is not None:
+            raise BookingError(f"refused: {answer.refusal}")
+        return answer.bookings
+
+    def _silence(self, controller_online: bool) -> str:
+        if not controller_online:
+            return f"no answer: no controller of the pool {self._topics.pool!r} is online"
+        return (
+            f"no answer in {ANSWER_SECONDS:g} s, though the controller is online. Ask its operator whether its version"
+            f" takes bookings, whether it knows the agent {self._agent!r}, and whether the broker's ACL has the topics"
+            " `book` and `bookings`"
+        )
+
+
+def _in_utc(instant: datetime) -> datetime:
+    if instant.utcoffset() is None:
+        raise ValueError(f"the time {instant} needs a time zone")
+    return instant.astimezone(UTC)
