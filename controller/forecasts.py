@@ -112,10 +112,10 @@ class LedgerForecaster:
         self._keep_fitted(running.index)
 
         ahead = state.rearranged(self._forecaster, self._tenants, self._tenants)
-        unlearnt = np.zeros(len(self._tenants))
+        unlearnt: Array = np.zeros(len(self._tenants))
         for demand, portions, booked in self._history(running.start, running.end):
             learn(ahead, demand, portions, self._rules.expected_mbps, booked)
-            unlearnt = booked * np.nan_to_num(demand.credible_mbps(peak=ahead.settings.peak))
+            unlearnt = np.where(booked, np.nan_to_num(demand.credible_mbps(peak=ahead.settings.peak)), 0.0)
         self.unlearnt = self._tenants, unlearnt
         return ahead.forecast(period.index, self._rules.expected_mbps)
 

@@ -9,7 +9,6 @@ from tenant_agent.spending import Spending
 from tenant_agent.utilities import AlphaFair, CustomUtility, Exponential, Fixed, Linear, Logarithmic, Step, Steps
 
 __all__ = [
-    "Agent", "AlphaFair", "Broker", "CustomUtility", "Exponential", "Fixed", "Lease", "Linear", "Logarithmic",
-    "Spending", "Step", "Steps",
-    "Booking", "BookingError",
+    "Agent", "AlphaFair", "Booking", "BookingError", "Broker", "CustomUtility", "Exponential", "Fixed", "Lease",
+    "Linear", "Logarithmic", "Spending", "Step", "Steps",
 ]  # fmt: skip
