@@ -24,9 +24,6 @@ _TRIES = 5  # a controller that is just starting, or taking over, misses the fir
 class BookingError(UserError):
     """The controller refused, or did not answer. The message says why."""
 
-    def __init__(self, message: str) -> None:
-        super().__init__(message)
-
 
 class BookingClient:
     """`Agent` and the commands use it. Bad arguments raise ValueError."""

@@ -116,6 +116,8 @@ def _described_keys(node, prefix=""):
 def _public(value):
     if not inspect.isclass(value):
         return _function(value) if callable(value) else {"kind": "constant"}
+    if issubclass(value, Exception):  # callers only catch it, and its built-in methods have no signatures
+        return {"kind": "exception"}
     is_protocol = typing.Protocol in value.__bases__
     return {"kind": "class", "parts": ({} if is_protocol else _parameters(value)) | _members(value)}
 
