@@ -56,6 +56,7 @@ class Quote(Message, frozen=True, kw_only=True):
     """Asks which portion each tenant wants at each of its `prices`; a price buys the whole portion 1.
 
     In a `bidding` round it names `portions` instead, and asks for bids of at most `max_bids`.
+    A renamed tenant has a row under each of its ids, and `renamed` maps each previous id to today's.
     """
 
     round: Token
@@ -68,6 +69,7 @@ class Quote(Message, frozen=True, kw_only=True):
     portions: list[Annotated[float, Meta(ge=0, le=1)]] | None = None
     max_bids: list[Annotated[float, Meta(ge=0, le=1e100)]] | None = None
     billing: Billing | None = None
+    renamed: dict[Token, Token] | None = None
 
     def __post_init__(self) -> None:
         if self.prices is None and (self.portions is None or self.max_bids is None):
@@ -94,7 +96,10 @@ class Reply(Message, frozen=True, kw_only=True):
 
 
 class Grant(Message, frozen=True, kw_only=True):
-    """What was committed for an agent's tenants: a lease from `period_start` until `expires_at`."""
+    """What was committed for an agent's tenants: a lease from `period_start` until `expires_at`.
+
+    `measured` is false for a tenant whose demand the controller has never measured. `renamed` is as in a quote.
+    """
 
     period_start: Instant
     expires_at: Instant
@@ -106,6 +111,8 @@ class Grant(Message, frozen=True, kw_only=True):
     prices: list[float]
     charges: list[float]
     answered: list[bool]
+    measured: list[bool] | None = None
+    renamed: dict[Token, Token] | None = None
     billing: Billing | None = None
     monthly_fees: list[float] | None = None
 
@@ -113,6 +120,7 @@ class Grant(Message, frozen=True, kw_only=True):
         _check_columns(
             self.tenants, self.portions, self.rates_mbps, self.prices, self.charges, self.answered, self.monthly_fees
         )
+        _check_columns(self.tenants, self.measured)
 
 
 class Usage(Message, frozen=True, kw_only=True):

@@ -51,6 +51,13 @@ def format_amount(amount: float | Decimal, currency: str | None) -> str:
     return f"{currency or ''} {rounded(float(amount), currency):,}".lstrip()
 
 
+def format_price(price: float, currency: str | None) -> str:
+    """Like an amount, but a price such as 0.085 keeps the digits that rounding would lose."""
+    if price < 100 and float(rounded(price, currency)) != float(f"{price:.4g}"):
+        return f"{currency or ''} {Decimal(f'{price:.4g}'):f}".lstrip()
+    return format_amount(price, currency)
+
+
 def time_zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)

@@ -9,9 +9,13 @@ _TOPIC_SAFE = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_.@-]{0,63}")
 MAX_TENANT_ID = 128
 
 
+def is_name(name: str) -> bool:
+    return bool(_TOPIC_SAFE.fullmatch(name))
+
+
 def check_name(what: str, name: str) -> None:
     """Pools and agents are named in topics, where `/`, `+` and `#` have a meaning."""
-    if not _TOPIC_SAFE.fullmatch(name):
+    if not is_name(name):
         raise ValueError(
             f"{what} {name!r} goes into MQTT topics: use up to 64 of A-Z, a-z, 0-9, `_`, `.`, `@` and `-`,"
             " starting with a letter, a digit or `_`"

@@ -10,14 +10,18 @@ from typing import Annotated
 from msgspec import Meta, structs
 
 from bandmarket_protocol.broker import Broker
+from bandmarket_protocol.money import format_price, per_month
 from bandmarket_runtime import config
 from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.credentials import read_secret
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.wording import listed
+from controller.customers.reading import read_tenants
 from controller.enforcement.htb.settings import check_shapeable
 from controller.enforcement.settings import Enforce
 from controller.ledger.settings import LedgerSettings
-from controller.model.settings import PoolSettings
+from controller.model.settings import PoolSettings, Tenant
 from controller.sources.settings import PrometheusSettings
 
 
@@ -105,6 +109,23 @@ class Config(PoolSettings, frozen=True, kw_only=True):
             " or measure with [prometheus] and its throttled_query; see docs/demand.md."
         ]
 
+    def tenant_warnings(self) -> list[str]:
+        """Like `warnings`, but these name tenants, so they are not for the status page."""
+        monthly = per_month(self.list_price, self.schedule.period)
+        limits = {tenant.id: tenant.max_price_per_mbps_month for tenant in self.tenants}
+        too_low = [tenant for tenant, limit in limits.items() if limit is not None and limit < monthly * (1 - 1e-9)]
+        if not too_low:
+            return []
+        return [
+            f"max_price_per_mbps_month is below the list price of {format_price(monthly, self.pool.currency)} for"
+            f" {listed(too_low)}. Without an answer from an agent, such a tenant gets only its min_portion."
+        ]
+
+    def bills_as_stated(self, tenant: Tenant) -> bool:
+        """Whether it is meant to be billed by its `expected_mbps`: that is given, and nothing could measure it."""
+        shaped = self.enforce.htb and not self.enforce.htb.dry_run
+        return tenant.states_expected_mbps and not (tenant.agent_id or self.prometheus or shaped)
+
     def check_secrets(self) -> None:
         """Read every secret once, so that a missing one stops the start rather than the first use."""
         self.broker.endpoint()
@@ -119,4 +140,10 @@ class Config(PoolSettings, frozen=True, kw_only=True):
 
 def load(path: Path) -> Config:
     loaded = config.load(path, Config)
+    if loaded.pool.tenants_file:
+        tenants = read_tenants(loaded.pool.tenants_file, loaded.pool, loaded.tenants, shaped=bool(loaded.enforce.htb))
+        try:
+            loaded = Config(**structs.asdict(loaded) | {"tenants": tenants})
+        except ValueError as error:
+            raise UserError(f"{loaded.pool.tenants_file}: {error}") from None
     return structs.replace(loaded, ledger=loaded.ledger.beside(path))

@@ -21,6 +21,7 @@ from controller.model.period import Period
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import Outcome, PoolRules
 from controller.monitoring.metrics import Metrics
+from controller.monitoring.notices import Notices
 from controller.mqtt.gateway import Gateway
 from controller.round.driver import negotiate
 from controller.sources.observer import Observer
@@ -46,6 +47,7 @@ class Cycle:
     gateway: Gateway
     metrics: Metrics
     now: Callable[[], datetime]
+    notices: Notices = field(default_factory=Notices)
     upkeep_outage: Outage = field(default_factory=lambda: Outage(log, "the upkeep of the ledger"))
 
     async def run(self, period: Period) -> Reservation | None:
@@ -138,6 +140,7 @@ class Cycle:
             self.metrics.missed(missed)
             log.warning("periods missed before %s: %d", period, missed)
         log.info("%s", reservation.summary.sentence(), extra={"fields": reservation.summary.to_json()})
+        self.notices.update(self.config, reservation, self.gateway.left_out.tenants, self.gateway.old_ids.outdated)
 
     async def _upkeep(self, period: Period) -> None:
         """Export how the last finished period turned out, drop what is too old, and save the forecaster."""

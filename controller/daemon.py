@@ -27,6 +27,7 @@ from controller.ledger.election import Election
 from controller.ledger.fencing import DeposedError
 from controller.ledger.store import Ledger
 from controller.model.period import utc_now
+from controller.model.roster import Roster
 from controller.model.rules import PoolRules
 from controller.monitoring.metrics import Metrics
 from controller.monitoring.server import serving
@@ -47,6 +48,7 @@ class Controller:
         self.broker = broker
         self.ledger = Ledger(database, config.pool.name)
         """For reading. A leader writes through one that carries its fencing number."""
+        self.ledger.follow(self.rules.roster.renames)
         self.metrics = Metrics(config.pool.name, self.snapshot)
         self.leader: Leader | None = None
         self.address: Address | None = None
@@ -82,13 +84,18 @@ class Controller:
             rules = await asyncio.to_thread(PoolRules, config)
             config.check_secrets()
             check_unchanged(self.config, config, *_NEED_RESTART)
+            if config.has_agents and self.broker.url is None:
+                raise UserError("the pool's first agent needs a restart, which starts the embedded broker")
         except UserError as error:
             self._reload_error = str(error)
             log.error("kept the running configuration: %s", error)
         else:
-            for warning in config.warnings():
-                if warning not in self.config.warnings():
+            known = self.config.warnings() + self.config.tenant_warnings()
+            for warning in config.warnings() + config.tenant_warnings():
+                if warning not in known:
                     log.warning("%s", warning)
+            _warn_of_dropped_ids(self.rules.roster, rules.roster)
+            self.ledger.follow(rules.roster.renames)
             self.config, self.rules, self._reload_error = config, rules, None
             if self.leader:
                 await self.leader.reconfigure(config, rules)
@@ -114,8 +121,18 @@ class Controller:
             unhealthy=unhealthy,
             unready=unhealthy + unready,
             warnings=self.config.warnings(reports_say_throttled=say_throttled),
+            notices=leader.cycle.notices.standing if leader else {},
             shaper=leader.enforcers.shaper_state if leader else None,
         )
+
+
+def _warn_of_dropped_ids(before: Roster, after: Roster) -> None:
+    """At a second rename, it is easy to overwrite the first previous id rather than add to it."""
+    current_id = after.renames.current_id
+    for old, tenant in before.renames.current_id.items():
+        today = current_id.get(tenant, tenant)
+        if today in after.position and old not in current_id and old not in after.position:
+            log.warning("%r has left the previous_ids of %r, so its periods are now billed apart", old, today)
 
 
 @contextlib.asynccontextmanager
@@ -127,7 +144,7 @@ async def started(config: Config, now: Callable[[], datetime] = utc_now) -> Asyn
         stack.enter_context(database.exclusive(config.pool.name))
         listener = stack.enter_context(Address.parse(config.http.listen).listen("http.listen"))
         broker = config.broker
-        if broker.url is None:
+        if broker.url is None and config.has_agents:
             from controller.mqtt.embedded_broker import embedded_broker  # slow to import, and unused in production
 
             url = await stack.enter_async_context(embedded_broker(Address.parse(broker.listen)))
@@ -138,7 +155,7 @@ async def started(config: Config, now: Callable[[], datetime] = utc_now) -> Asyn
         controller.address = Address(*listener.getsockname()[:2])
         await stack.enter_async_context(serving(listener, controller.snapshot, controller.metrics, controller.ledger))
         log.info("pool %r with %d tenants, on http://%s", config.pool.name, len(config.tenants), controller.address)
-        for warning in config.warnings():
+        for warning in config.warnings() + config.tenant_warnings():
             log.warning("%s", warning)
         yield controller
 

@@ -49,8 +49,9 @@ class Forecasts:
 
     async def forecast(self, period: Period, rules: PoolRules, seconds: float) -> Forecast:
         """If the forecaster fails, or takes over `seconds`, this is the last forecast that it made."""
-        if rules.roster.tenants != self._last_tenants:
-            self._last, self._last_tenants = _without_history(rules), rules.roster.tenants
+        if rules.roster.tenants != rules.roster.renames.apply(self._last_tenants):
+            self._last = _without_history(rules)
+        self._last_tenants = rules.roster.tenants
         try:
             self._last = await self._worker.run(lambda: self._forecaster.forecast(period, rules), seconds)
         except Exception as error:  # whatever the model does, the period needs its reservation
@@ -121,7 +122,8 @@ class LedgerForecaster:
 
     def save(self) -> None:
         if self._learnt_until and self._unsaved >= math.ceil(len(self._tenants) / _TENANTS_SAVED_PER_PERIOD):
-            self._ledger.save_forecaster(self._learnt_until, state.save(self._forecaster, self._tenants))
+            previous_ids = list(self._rules.roster.renames.current_id)
+            self._ledger.save_forecaster(self._learnt_until, state.save(self._forecaster, self._tenants, previous_ids))
             self._unsaved = 0
 
     @property
@@ -129,11 +131,12 @@ class LedgerForecaster:
         return self._rules.roster.tenants
 
     def _reconfigure(self, rules: PoolRules) -> None:
-        if rules.forecast_settings == self._rules.forecast_settings:
-            self._forecaster = state.rearranged(self._forecaster, self._tenants, rules.roster.tenants)
+        tenants = rules.roster.renames.apply_to_learnt(self._tenants, self._rules.roster.renames.current_id)
+        if tenants and rules.forecast_settings == self._rules.forecast_settings:
+            self._forecaster = state.rearranged(self._forecaster, tenants, rules.roster.tenants)
         else:
             self._learnt_until = None
-        if self._learnt_until is None or rules.roster.tenants != self._tenants:
+        if self._learnt_until is None or rules.roster.tenants != tenants:
             self._fit = None
         self._rules = rules
 
@@ -143,7 +146,10 @@ class LedgerForecaster:
         if saved:
             learnt_until, packed = saved
             # A state from the future, after the clock was set back, knows too much.
-            restored = state.restore(packed, settings, self._tenants) if learnt_until <= running.start else None
+            renamed = self._rules.roster.renames.apply_to_learnt
+            restored = (
+                state.restore(packed, settings, self._tenants, renamed) if learnt_until <= running.start else None
+            )
             if restored:
                 self._forecaster = restored
                 return learnt_until

@@ -42,6 +42,7 @@ class Leader:
     ) -> None:
         """`leading` says whether it is sure that no other controller has taken over."""
         self.ledger = ledger
+        ledger.follow(rules.roster.renames)
         self.client = LedgerClient(ledger, config.schedule.stage_seconds, now)
         self.recent = RecentReservations()
         self.bookings = BookingService(
@@ -117,6 +118,8 @@ class Leader:
     async def reconfigure(self, config: Config, rules: PoolRules) -> None:
         """Between two cycles, so that each sees one configuration."""
         async with self._cycling:
+            self.ledger.follow(rules.roster.renames)
+            self.recent.rename(rules.roster.renames)
             self.observer.reconfigure(rules, config.prometheus)
             self.gateway.reconfigure(rules)
             self.bookings.reconfigure(rules)
@@ -132,7 +135,7 @@ class Leader:
 
     def problems(self) -> dict[str, str]:
         reasons = {
-            "broker": self.gateway.connection.problem,
+            "broker": self.gateway.problem,
             "ledger": self.client.outage.reason,
             "forecast": self.forecasts.outage.reason,
             "demand": self.observer.problem,

@@ -1,13 +1,15 @@
 """Save, restore and rearrange what a forecaster has learnt.
 
-A saved state is an .npz archive: the arrays in the tables below, the tenants' `names`, and a `label` with the
-settings. It is only a cache of the history that it was learnt from: one that does not fit is ignored,
+A saved state is an .npz archive: the arrays in the tables below, the tenants' `names`, any `previous_ids` under
+which they were learnt too, and a `label` with the settings.
+
+It is only a cache of the history that it was learnt from: one that does not fit is ignored,
 and learnt again.
 """
 
 import io
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -67,21 +69,30 @@ _MODEL_ATTRIBUTES: dict[ModelName, dict[str, str]] = {
 }
 
 
-def save(forecaster: Forecaster, tenants: Sequence[str]) -> bytes:
+def save(forecaster: Forecaster, tenants: Sequence[str], previous_ids: Sequence[str] = ()) -> bytes:
+    values = _values(forecaster) | ({"previous_ids": _joined(previous_ids)} if previous_ids else {})
     packed = io.BytesIO()
-    np.savez(
-        packed, allow_pickle=False, label=_label(forecaster.settings), names=_joined(tenants), **_values(forecaster)
-    )
+    np.savez(packed, allow_pickle=False, label=_label(forecaster.settings), names=_joined(tenants), **values)
     return packed.getvalue()
 
 
-def restore(saved: bytes, settings: Settings, tenants: Sequence[str]) -> Forecaster | None:
-    """The saved forecaster for today's tenants, or None if it was saved with other settings or is damaged."""
+def restore(
+    saved: bytes,
+    settings: Settings,
+    tenants: Sequence[str],
+    renamed: Callable[[tuple[str, ...], Collection[str]], tuple[str, ...] | None] = lambda names, _: names,
+) -> Forecaster | None:
+    """The saved forecaster for today's tenants, or None if it was saved with other settings or is damaged.
+
+    `renamed` is given the saved names and previous ids. It returns today's names, or None to refuse the state.
+    """
     try:
         with np.load(io.BytesIO(saved)) as values:
             if values["label"] != _label(settings):
                 return None
-            return _rebuilt(values, settings, values["names"].tobytes().decode().split("\n"), tenants)
+            previous_ids = set(_split(values["previous_ids"])) if "previous_ids" in values else set()
+            names = renamed(_split(values["names"]), previous_ids)
+            return None if names is None else _rebuilt(values, settings, names, tenants)
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
 
@@ -129,3 +140,7 @@ def _label(settings: Settings) -> str:
 
 def _joined(tenants: Sequence[str]) -> Any:
     return np.frombuffer("\n".join(tenants).encode(), np.uint8)
+
+
+def _split(joined: Any) -> tuple[str, ...]:
+    return tuple(joined.tobytes().decode().split("\n"))

@@ -28,6 +28,7 @@ from tenant_agent.budgets import Budgets
 from tenant_agent.leases import Lease, Leases
 from tenant_agent.record import Record, State
 from tenant_agent.recorder import Recorder
+from tenant_agent.mismatches import Mismatches
 from tenant_agent.reports import ReportQueue
 from tenant_agent.responder import Responder
 from tenant_agent.spending import Spending
@@ -61,6 +62,7 @@ class AgentCore:
         check_name("id", id)
         check_name("pool", pool)
         self.id = id
+        self._mismatches = Mismatches()
         self._recorder = Recorder(Record(Path(state_file), pool, id), self._state) if state_file else None
         self._budgets = Budgets(count_all=self._recorder is not None)
         self.set_utilities(utilities, spending)
@@ -101,6 +103,7 @@ class AgentCore:
         check_tenant_ids(utilities)
         self._responder = Responder(utilities)
         self._budgets.configure(utilities, spending or {})
+        self._mismatches.set_hosted(utilities)
         # Every hosted tenant is a key, with None until its first report.
         self.last_demand_mbps: dict[str, float | None] = dict.fromkeys(utilities)
 
@@ -167,6 +170,7 @@ class AgentCore:
         reply = self._responder.answer(quote, self._budgets.limits(quote, self._now()))
         self._send(Outgoing(self._topic("reply"), reply))
         self.quotes_answered += 1
+        self._mismatches.take_quote(quote)
         if reply.max_charges and quote.sequence == 1:  # the limits stay the same for the rest of the round
             self._record()
 
@@ -198,6 +202,8 @@ class AgentCore:
 
     def _on_message(self, incoming: Incoming) -> None:
         if not incoming.payload:  # a retained message was cleared
+            if incoming.topic == self._topic("grant"):  # the controller has dropped this agent
+                self._mismatches.take_no_grant()
             return
         try:
             if incoming.topic == self._topic("quote"):
@@ -216,8 +222,10 @@ class AgentCore:
         if self._controller_wait:
             self._controller_wait.cancel()
         self._reports.set_open(presence.online)
+        self._mismatches.take_controller_presence(presence.online)
 
     def _on_grant(self, grant: Grant) -> None:
+        self._mismatches.take_grant(grant)
         if self._leases.add(grant, self._now()):
             # Wake every caller of `leases`. A new event takes the old one's place, so none has to clear it.
             self._next_grant.set()

@@ -74,7 +74,7 @@ def test_measured_demand_comes_out_as_an_enforced_reservation(tmp_path, mosquitt
     assert subprocess.run([program("promtool"), "check", "metrics"], input=metrics.encode()).returncode == 0
 
     config = load(path)
-    with existing_ledger(config.ledger, "default") as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         demands = list(ledger.demand(config.schedule.period, EPOCH, utc_now()))[:-1]
     samples = [demand.samples[demand.tenants.index("acme")] for demand in demands]
     assert set(samples) == {10}

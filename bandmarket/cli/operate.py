@@ -46,6 +46,7 @@ def run(config_file: Path, log_format: str) -> None:
 @connect_option
 def check(config_file: Path, connect: bool) -> None:
     """Check the configuration file."""
+    from bandmarket.operations import costs
     from bandmarket_protocol.connection import probe
     from bandmarket_runtime import process
     from controller.config import load
@@ -53,7 +54,9 @@ def check(config_file: Path, connect: bool) -> None:
     config = load(config_file)
     config.check_secrets()
     broker = config.broker.endpoint() if config.broker.url else f"embedded, on {config.broker.listen}"
-    if connect and config.broker.url:
+    if not config.has_agents:
+        broker = "not needed, since no customer has an agent"
+    elif connect and config.broker.url:
         process.run(probe(config.broker.endpoint()))
     schedule, agents = config.schedule, {tenant.agent_id for tenant in config.tenants} - {None}
     click.echo(
@@ -64,7 +67,8 @@ def check(config_file: Path, connect: bool) -> None:
         f"ledger    {config.ledger}\n"
         f"http      {config.http.listen}"
     )
-    for warning in config.warnings():
+    click.echo(costs.describe(config))
+    for warning in config.warnings() + config.tenant_warnings() + costs.warnings(config):
         click.echo(f"Warning: {warning}", err=True)
 
 
@@ -125,6 +129,6 @@ def backup(target: Path, config_file: Path) -> None:
     from controller.ledger.upkeep import back_up
 
     config = load(config_file)
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         back_up(ledger.database, target)
     click.echo(f"Copied {config.ledger} to {target}.")

@@ -30,7 +30,7 @@ def htb(config_file: Path, remove: bool) -> None:
         click.echo(f"Removed our qdisc from {interface}." if ours else f"{interface} has no qdisc of ours.", err=True)
         return
 
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         reservation = ledger.current(utc_now())
     if not reservation:
         raise click.ClickException(f"pool {config.pool.name!r} has no reservation yet")

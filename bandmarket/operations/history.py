@@ -23,7 +23,7 @@ class Selection:
 
 
 def print_pool(config: Config, selection: Selection, *, as_json: bool) -> None:
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         summaries = ledger.summaries(selection.since, selection.until, selection.last)
         if not summaries:
             click.echo(f"Pool {config.pool.name!r} has no such reservations.", err=True)
@@ -36,7 +36,7 @@ def print_pool(config: Config, selection: Selection, *, as_json: bool) -> None:
 
 def print_tenant(config: Config, tenant: str, selection: Selection, *, as_json: bool) -> None:
     """Each line is printed as it is read, so that years of periods need no more memory than a day's."""
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         check_known(tenant, config.pool.name, {each.id for each in config.tenants}, ledger)
         periods = tenant_periods(ledger, tenant, utc_now(), selection.since, selection.until, selection.last)
         first = next(periods, None)

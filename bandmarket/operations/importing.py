@@ -24,6 +24,8 @@ _MAX_CELLS = 200_000_000
 
 def import_traces(config: Config, traces: Mapping[Path, Trace], tenant: str | None) -> str:
     """Returns what was done, in words."""
+    renames = config.renames
+    traces = {path: replace(trace, names=renames.apply(trace.names)) for path, trace in traces.items()}
     own = {path: _of_tenants(config, path, trace, tenant) for path, trace in traces.items()}
     with contextlib.closing(Database(config.ledger)) as database, database.exclusive(config.pool.name):
         database.upgrade()
@@ -34,7 +36,9 @@ def import_traces(config: Config, traces: Mapping[Path, Trace], tenant: str | No
         demands = (
             demand for trace in own.values() for demand in demands_of(trace, config.schedule.period.total_seconds())
         )
-        import_demand(Ledger(database, config.pool.name, fence), demands, peak=config.forecast.demand == "peak")
+        ledger = Ledger(database, config.pool.name, fence)
+        ledger.follow(config.renames)
+        import_demand(ledger, demands, peak=config.forecast.demand == "peak")
         fencing.extend(database, config.pool.name, fence, 0)
 
     covered = {name for trace in own.values() for name in trace.names}

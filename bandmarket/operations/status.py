@@ -1,5 +1,6 @@
 """`bandmarket status`: what the ledger holds, and what the running controller says of itself."""
 
+import contextlib
 import http.client
 from dataclasses import dataclass
 from datetime import datetime
@@ -9,13 +10,19 @@ import msgspec
 
 from bandmarket_protocol.bookings import Booking
 from bandmarket_runtime.addresses import Address
-from controller.config import Config
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.wording import quoted
+from controller.config import Config, Http
 from controller.ledger.store import existing_ledger
 from controller.model.bookings import Bookings
 from controller.model.period import iso, utc_now
 from controller.model.reservation import Reservation
 
 _BOOKINGS_SHOWN = 10
+
+
+class _ApiStatus(msgspec.Struct):
+    notices: list[dict[str, Any]] = msgspec.field(default_factory=list)  # an older controller has none
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,9 @@ class Status:
     now: datetime
     latest: Reservation | None
     bookings: list[Booking]
+    without_agent: frozenset[str]
+    notices: list[dict[str, Any]]
+    """As the running controller's API gives them."""
 
     @property
     def in_force(self) -> bool:
@@ -38,6 +48,7 @@ class Status:
             "in_force": self.in_force,
             "reservation": latest,
             "bookings": [{"cancelled": False} | msgspec.to_builtins(booking) for booking in self.bookings],
+            "notices": self.notices,
         }
 
     def describe(self) -> str:
@@ -50,10 +61,10 @@ class Status:
         lines += [
             f"reservation  {summary.sentence()}",
             f"in force     until {end}" if self.in_force else f"expired      at {end}",
-            f"tenants      {self.latest.answered.sum():,} of {len(self.latest.tenants):,} answered",
+            f"tenants      {self._answers(self.latest)}",
             f"forecasts    {', '.join(bases)}",
         ]
-        return "\n".join(lines + self._booking_lines())
+        return "\n".join([*lines, *self._booking_lines(), *map(_describe_notice, self.notices)])
 
     def _booking_lines(self) -> list[str]:
         lines = [
@@ -63,25 +74,62 @@ class Status:
         more = len(self.bookings) - len(lines)
         return [*lines, f"booking      and {more:,} later ones, which --json lists"] if more else lines
 
+    def _answers(self, latest: Reservation) -> str:
+        standing = len(self.without_agent.intersection(latest.tenants))
+        asked = len(latest.tenants) - standing
+        parts = [f"{latest.answered.sum():,} of {asked:,} answered"] if asked else []
+        if standing:
+            parts.append(f"{standing:,} on a standing order, with no agent")
+        return "; ".join(parts)
+
 
 def read_status(config: Config) -> Status:
     now = utc_now()
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         latest = ledger.current(now)
         bookings = Bookings(config, ledger.bookings()).open((tenant.id for tenant in config.tenants), now)
-    return Status(config.pool.name, _ask_controller(Address.parse(config.http.listen)), now, latest, bookings)
+    without_agent = frozenset(tenant.id for tenant in config.tenants if tenant.agent_id is None)
+    address = Address.parse(config.http.listen)
+    try:
+        controller = _readiness(address)
+    except (OSError, http.client.HTTPException):
+        return Status(config.pool.name, f"not answering on {address}", now, latest, bookings, without_agent, [])
+    return Status(config.pool.name, controller, now, latest, bookings, without_agent, _notices(address, config.http))
 
 
-def _ask_controller(address: Address) -> str:
+def _readiness(address: Address) -> str:
+    code, body = _get(address, "/readyz", {})
+    problems = "; ".join(body[:1000].decode(errors="replace").splitlines())
+    return "ready" if code == http.client.OK else f"not ready: {problems}"
+
+
+def _notices(address: Address, settings: Http) -> list[dict[str, Any]]:
+    """Whoever cannot read the token, or has a wrong one, still gets the notices without their tenants."""
+    tries: list[dict[str, str]] = [{}]
+    with contextlib.suppress(UserError):
+        token = settings.token()
+        if token:
+            tries.insert(0, {"Authorization": f"Bearer {token}"})
+    for headers in tries:
+        with contextlib.suppress(OSError, ValueError, http.client.HTTPException):
+            code, body = _get(address, "/api/v1/status", headers)
+            if code == http.client.OK:
+                return msgspec.json.decode(body, type=_ApiStatus).notices
+    return []
+
+
+def _get(address: Address, path: str, headers: dict[str, str]) -> tuple[int, bytes]:
     # A controller that listens on every address is reached on loopback.
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address.host, address.host)
-    connection = http.client.HTTPConnection(host, address.port, timeout=2)
-    try:
-        connection.request("GET", "/readyz")
+    with contextlib.closing(http.client.HTTPConnection(host, address.port, timeout=2)) as connection:
+        connection.request("GET", path, headers=headers)
         response = connection.getresponse()
-        problems = "; ".join(response.read(1000).decode(errors="replace").splitlines())
-        return "ready" if response.status == http.client.OK else f"not ready: {problems}"
-    except (OSError, http.client.HTTPException):
-        return f"not answering on {address}"
-    finally:
-        connection.close()
+        return response.status, response.read(2**20)
+
+
+def _describe_notice(notice: dict[str, Any]) -> str:
+    count, names = notice["count"], notice["tenants"] or []
+    who = ", ".join(map(quoted, names)) if names else f"{count:,} (their ids need the token)"
+    more = f" and {count - len(names):,} more" if 0 < len(names) < count else ""
+    title = f"{notice['title']}: {who}{more}" if count else notice["title"]
+    return f"notice       {title}. {notice['text']}"

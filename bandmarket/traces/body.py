@@ -8,13 +8,17 @@ from operator import itemgetter
 
 import numpy as np
 
-from bandmarket.traces import limits, names, numbers, times, units
+from bandmarket.traces import limits, names, times, units
 from bandmarket.traces.columns import Columns
 from bandmarket.traces.header import Header, Row
-from bandmarket.traces.notes import Notes, quoted
-from bandmarket.traces.trace import DecimalMark, TraceError
+from bandmarket.traces.notes import Notes
+from bandmarket.traces.trace import TraceError
 from bandmarket.traces.units import Unit
+from bandmarket_runtime import numbers
 from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_runtime.errors import ContentError
+from bandmarket_runtime.numbers import DecimalMark
+from bandmarket_runtime.wording import quoted
 
 _SUMMARY = re.compile(r"#.*|(grand |sub)?totals?\b.*|(sums?|averages?|mean|avg|min|max|minimum|maximum)\b.*", re.I)
 
@@ -67,12 +71,12 @@ def read(rows: Iterable[Row], header: Header, columns: Columns, mark: DecimalMar
     def parse_each_cell(cells: Sequence[str], line: int) -> Iterator[float]:
         for position, column in enumerate(columns.values):
             try:
-                value, spelling = numbers.parse(cells[column], mark)
+                value, spelling = numbers.parse(cells[column], mark, "--decimal")
                 if columns.unit is not None and not (spelling or given):
                     spelling = cells[columns.unit].strip()
                 if spelling and value >= 0:
                     cell_units.setdefault((position, _unit(spelling, given)), array("q")).append(len(stamp_of_row))
-            except TraceError as error:
+            except ContentError as error:
                 raise TraceError(f"line {line}, column {quoted(header.headings[column])}: {error}") from None
             yield value
 

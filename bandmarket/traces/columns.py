@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bandmarket.traces import numbers, times, traffic_columns
+from bandmarket.traces import times, traffic_columns
 from bandmarket.traces.header import Header
-from bandmarket.traces.notes import Notes, listed, quoted
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import Hints, TraceError
+from bandmarket_runtime import numbers
+from bandmarket_runtime.wording import listed, quoted
 
 _LABELS = {
     *("tenant", "customer", "client", "account", "subscriber", "user", "project", "namespace", "series", "name", "id"),

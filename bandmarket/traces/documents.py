@@ -10,12 +10,14 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from bandmarket.traces import exporters, limits, names, numbers, tables, text, times, traffic_columns, units
+from bandmarket.traces import exporters, limits, names, tables, text, times, traffic_columns, units
 from bandmarket.traces.exporters import Points, Scalar
 from bandmarket.traces.header import Row
-from bandmarket.traces.notes import Notes, listed, quoted
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
+from bandmarket_runtime import numbers
+from bandmarket_runtime.wording import listed, quoted
 
 
 def read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:

@@ -9,8 +9,9 @@ from typing import Any
 
 import msgspec
 
-from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
+from bandmarket_runtime.wording import quoted
 
 Scalar = float | str | None
 

@@ -5,10 +5,11 @@ from datetime import UTC, datetime
 import numpy as np
 
 from bandmarket.traces import limits, names
-from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, in_mbps
 from bandmarket.traces.trace import Trace, TraceError
 from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_runtime.wording import quoted
 
 _FEWEST_INTERVALS = 3  # for a series to show a step of its own
 # One stray timestamp, years away, would make a vast and empty grid. Past both of these limits it is refused.

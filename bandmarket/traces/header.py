@@ -9,8 +9,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from bandmarket.traces import numbers, times, units
+from bandmarket.traces import times, units
 from bandmarket.traces.trace import TraceError
+from bandmarket_runtime import numbers
 
 HEAD_LINES = 200
 

@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from bandmarket.traces import limits
-from bandmarket.traces.notes import Notes, listed
+from bandmarket.traces.notes import Notes
+from bandmarket_runtime.wording import listed
 
 _LONGEST = 128
 

@@ -1,7 +1,7 @@
 """What the reader tells the user."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 
 class Notes:
@@ -23,12 +23,3 @@ class Notes:
     def __iter__(self) -> Iterator[tuple[str, str]]:
         yield from self._facts
         yield from (("repair", f"{what}: {times:,}") for what, times in self._repairs.items() if times)
-
-
-def quoted(text: str) -> str:
-    """Text from a file, short and safe to print."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(texts: Sequence[str], most: int = 12) -> str:
-    return ", ".join(map(quoted, texts[:most])) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bandmarket.traces import documents, grid, limits, tables, text
-from bandmarket.traces.notes import Notes, listed
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, check_units
 from bandmarket.traces.trace import Hints, Trace, TraceError
+from bandmarket_runtime.errors import ContentError
+from bandmarket_runtime.wording import listed
 
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _DATA = (".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson")
@@ -87,7 +89,7 @@ def _errors_at(place: Path | str) -> Iterator[None]:
     """Turn any failure to read into a TraceError that starts with the place."""
     try:
         yield
-    except TraceError as error:
+    except ContentError as error:
         raise TraceError(f"{place}: {error}") from None
     except OSError as error:
         raise TraceError(f"{place}: {error.strerror}") from None

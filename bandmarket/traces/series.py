@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
 from bandmarket.traces.units import EXAMPLES, MBPS, Unit
 from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.wording import quoted
 
 _MOST_MBPS = 1e12  # anything above is a corrupt value, not traffic
 

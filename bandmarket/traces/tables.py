@@ -13,14 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from bandmarket.traces import body, header, names, numbers, text, times, traffic_columns, units
+from bandmarket.traces import body, header, names, text, times, traffic_columns, units
 from bandmarket.traces.body import Body
 from bandmarket.traces.columns import Columns, classify
 from bandmarket.traces.header import Header, Row
-from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
 from bandmarket.traces.units import Unit
+from bandmarket_runtime import numbers
+from bandmarket_runtime.wording import quoted
 
 Rows = Callable[[], Iterator[Row]]
 
@@ -40,7 +42,7 @@ def read(rows: Rows, hints: Hints, notes: Notes, point_is_usual: bool = True) ->
         rows = _of_chosen_metrics(rows, head, columns.metric, hints)
     # This pass gets notes of its own, so that no repair is counted twice.
     cells = ((line, [row[column] for column in columns.values]) for line, row in body.data_rows(rows(), head, Notes()))
-    mark = hints.decimal or numbers.decimal_mark(cells, point_is_usual)
+    mark = hints.decimal or numbers.decimal_mark(cells, point_is_usual, "--decimal")
     if mark == "comma":
         notes.say("numbers", "with a decimal comma")
     given = units.parse(hints.unit) if hints.unit else None

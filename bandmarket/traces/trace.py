@@ -6,9 +6,10 @@ from typing import Literal
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_runtime.errors import ContentError
+from bandmarket_runtime.numbers import DecimalMark
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
-DecimalMark = Literal["point", "comma"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +25,7 @@ class Hints:
     encoding: str | None = None
 
 
-class TraceError(ValueError):
+class TraceError(ContentError):
     """A file that cannot be read as a trace. The message names the place."""
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 from bandmarket.traces import units
-from bandmarket.traces.notes import listed, quoted
 from bandmarket.traces.trace import TraceError
+from bandmarket_runtime.wording import listed, quoted
 
 _TRAFFIC = {
     *("network", "net", "traffic", "bandwidth", "throughput", "rx", "tx", "in", "out", "ingress", "egress"),

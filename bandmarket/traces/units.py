@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal
 
-from bandmarket.traces.notes import Notes, quoted
+from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
+from bandmarket_runtime.wording import quoted
 
 EXAMPLES = "such as Mbit/s, bit/s, B/s, KiB/s, bytes/sample or bytes/counter"
 

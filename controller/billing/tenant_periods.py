@@ -108,6 +108,8 @@ def check_known(tenant: str, pool: str, configured: Collection[str], ledger: Led
     known = ledger.tenant_ids().union(configured)
     if tenant in known:
         return
+    if tenant in ledger.renames.current_id:
+        raise UnknownTenantError(f"{tenant!r} was renamed; its history is under {ledger.renames.current_id[tenant]!r}")
     by_folded = {name.casefold(): name for name in sorted(known)}
     near = difflib.get_close_matches(tenant.casefold(), by_folded, n=1)
     hint = f"; did you mean {by_folded[near[0]]!r}?" if near else ""

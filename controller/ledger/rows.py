@@ -14,6 +14,7 @@ from controller.ledger import schema
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.period import Period, from_ms, to_ms
+from controller.model.renames import Renames
 from controller.model.reservation import Reservation, Summary
 from controller.model.shaper_totals import ShaperTotals
 from controller.model.standing import LastAnswers
@@ -27,9 +28,10 @@ Row = sa.Row[Any]
 
 
 class Rows:
-    """Converts for one pool, with a small cache of its rosters."""
+    """Converts for one pool, with a small cache of its rosters. What is read has today's ids."""
 
-    def __init__(self, pool: str) -> None:
+    def __init__(self, pool: str, renames: Renames) -> None:
+        self.renames = renames
         self._pool = pool
         self._rosters: dict[str, tuple[str, ...]] = {}
 
@@ -90,7 +92,7 @@ class Rows:
         tenants = self._rosters.get(digest)
         if tenants is None:
             query = sa.select(schema.rosters.c.tenants).filter_by(pool=self._pool, digest=digest)
-            tenants = tuple(json.loads(connection.execute(query).scalar_one()))
+            tenants = self.renames.apply(tuple(json.loads(connection.execute(query).scalar_one())))
             # A new dict each time, since several threads read it.
             newest = [*self._rosters.items(), (digest, tenants)][-_ROSTERS_CACHED:]
             self._rosters = dict(newest)

@@ -1,6 +1,7 @@
 """One pool's view of the ledger. Every method blocks, and raises LedgerError when the database fails."""
 
 import contextlib
+import dataclasses
 import json
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
@@ -16,7 +17,9 @@ from controller.ledger.settings import LedgerSettings
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.period import Period, from_ms, to_ms
+from controller.model.renames import NO_RENAMES, Renames
 from controller.model.reservation import Reservation, Summary
+from controller.model.settings import PoolSettings
 
 _PAGE = 32  # periods read at a time: history can be far larger than memory
 
@@ -31,7 +34,15 @@ class Ledger:
         self.fence = fence
         self.database = database
         self._pool = pool
-        self._rows = Rows(pool)
+        self._rows = Rows(pool, NO_RENAMES)
+
+    @property
+    def renames(self) -> Renames:
+        return self._rows.renames
+
+    def follow(self, renames: Renames) -> None:
+        """From now on, whatever is read has today's ids. The stored rows stay as they are."""
+        self._rows = Rows(self._pool, renames)
 
     def commit(self, reservation: Reservation) -> Reservation:
         """Store a reservation durably, unless its time is already reserved. Returns the one in force."""
@@ -152,13 +163,13 @@ class Ledger:
                 fencing.check(connection, self._pool, self.fence)
             yield connection
 
-    def _rosters(self, connection: sa.Connection) -> Iterator[tuple[str, list[str]]]:
+    def _rosters(self, connection: sa.Connection) -> Iterator[tuple[str, tuple[str, ...]]]:
         """Each digest with its tenants. They are fetched one at a time, since there may be many large ones."""
         table = schema.rosters
         for digest in connection.scalars(sa.select(table.c.digest).filter_by(pool=self._pool)).all():
             tenants = connection.scalar(sa.select(table.c.tenants).filter_by(pool=self._pool, digest=digest))
             if tenants is not None:  # else it was pruned just now
-                yield digest, json.loads(tenants)
+                yield digest, self.renames.apply(tuple(json.loads(tenants)))
 
     def _select_demand(self, length: timedelta, until: datetime) -> sa.Select[Any]:
         query = sa.select(_demand).filter_by(pool=self._pool, period_length=length // timedelta(milliseconds=1))
@@ -216,6 +227,7 @@ class Transaction:
     def add_demand(self, demand: Demand, *, replace: bool) -> Demand:
         """Join it with what is stored for its period, as `Demand.joined` does. Returns the result."""
         connection = self._connection
+        demand = dataclasses.replace(demand, tenants=self._rows.renames.apply(demand.tenants))
         start, end = to_ms(demand.period.start), to_ms(demand.period.end)
         key = {"pool": self._pool, "period_length": end - start, "period_start": start}
         stored = connection.execute(sa.select(_demand).filter_by(**key)).first()
@@ -245,10 +257,12 @@ class Transaction:
 
 
 @contextlib.contextmanager
-def existing_ledger(settings: LedgerSettings, pool: str) -> Iterator[Ledger]:
-    """Open a ledger to read it, beside a running controller or not."""
+def existing_ledger(settings: LedgerSettings, pool: PoolSettings) -> Iterator[Ledger]:
+    """Open a ledger to read it, beside a running controller or not. It follows the renames of `pool`."""
     with contextlib.closing(Database(settings)) as database:
         if database.file and not database.file.exists():
             raise LedgerError(f"there is no ledger at {database} yet; `bandmarket run` creates it")
         database.upgrade()
-        yield Ledger(database, pool)
+        ledger = Ledger(database, pool.pool.name)
+        ledger.follow(pool.renames)
+        yield ledger

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.period import Period, iso
+from controller.model.renames import Renames
 from controller.model.standing import LastAnswers
 from forecasting.forecast import Basis
 
@@ -148,6 +149,7 @@ class Reservation:
         )
 
     def grant(self, rows: Indices, timezone: str) -> Grant:
+        measured = self.basis[rows] != Basis.NO_HISTORY
         return Grant(
             period_start=self.summary.period.start,
             expires_at=self.summary.period.end,
@@ -159,6 +161,7 @@ class Reservation:
             prices=self.prices[rows].tolist(),
             charges=self.charges[rows].tolist(),
             answered=self.answered[rows].tolist(),
+            measured=None if measured.all() else measured.tolist(),
             billing=Billing(
                 period_start=self.summary.period.start,
                 period_seconds=self.summary.period.length.total_seconds(),
@@ -209,6 +212,9 @@ class RecentReservations:
 
     def of(self, period: Period) -> Reservation | None:
         return next((kept for kept in self._kept if kept.summary.period == period), None)
+
+    def rename(self, renames: Renames) -> None:
+        self._kept = tuple(replace(kept, tenants=renames.apply(kept.tenants)) for kept in self._kept)
 
     def add(self, reservation: Reservation) -> None:
         before = self.of(reservation.summary.period.shifted(-1))

@@ -1,20 +1,29 @@
 """Who is in the pool: the order of tenants in every array, and the agent that speaks for each."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
+from controller.model.renames import NO_RENAMES, Renames
 
 
 class Roster:
     """A tenant's *row* is its place in `tenants`. `agents` gives each agent's rows."""
 
-    def __init__(self, tenants: Sequence[str], agents: Sequence[str | None]) -> None:
+    def __init__(
+        self,
+        tenants: Sequence[str],
+        agents: Sequence[str | None],
+        renames: Renames = NO_RENAMES,
+        previous_agents: Mapping[str, str] | None = None,
+    ) -> None:
         """`agents[i]` speaks for `tenants[i]`. A customer on a standing order has None."""
         self.tenants = tuple(tenants)
+        self.renames = renames
+        self.previous_agents = previous_agents or {}
         members: dict[str, list[int]] = defaultdict(list)
         for index, agent in enumerate(agents):
             if agent is not None:

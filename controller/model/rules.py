@@ -53,7 +53,9 @@ class PoolRules:
     def __init__(self, settings: PoolSettings) -> None:
         self.settings = settings
         tenants = settings.tenants
-        self.roster = Roster([t.id for t in tenants], [t.agent_id for t in tenants])
+        self.roster = Roster(
+            [t.id for t in tenants], [t.agent_id for t in tenants], settings.renames, settings.previous_agents
+        )
         self.expected_mbps = np.array([t.expected_mbps for t in tenants], dtype=float)
         self.max_mbps = np.array([math.inf if t.max_mbps is None else t.max_mbps for t in tenants], dtype=float)
         self._default_portions = np.array([t.held_portion for t in tenants], dtype=float)

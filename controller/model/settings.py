@@ -6,14 +6,17 @@ docs/configuration.md describes every key, and `controller.config` adds the tabl
 import ipaddress
 import re
 from datetime import timedelta
+from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
 from bandmarket_protocol.money import per_period, time_zone
-from bandmarket_protocol.topics import check_name, check_tenant_ids
+from bandmarket_protocol.topics import check_name, check_tenant_ids, is_name
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.numbers import DecimalMark
+from controller.model.renames import Renames, rename_faults
 from forecasting.forecaster import ThetaRule
 from forecasting.models import ModelName
 from pricing.market import MAX_SCARCITY
@@ -23,6 +26,7 @@ MAX_MBPS = 1e9
 
 _UNIT_COST = 0.5
 _REPORTED_OVER_EXPECTED, _LEAST_REPORTED_MBPS = 20.0, 100.0
+_EXPECTED_MBPS = 200.0
 
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Portion = Annotated[float, Meta(ge=0, le=1)]
@@ -40,6 +44,9 @@ class Pool(Section, frozen=True):
     capacity_mbps: Annotated[float, Meta(ge=1e-6, le=1e12)] | None = None
     link_mbps: Annotated[float, Meta(ge=0.01, le=MAX_MBPS)] | None = None
     max_scarcity: Annotated[float, Meta(ge=0, le=1e9)] = MAX_SCARCITY
+    tenants_file: Path | None = None
+    tenants_encoding: str | None = None
+    tenants_decimal: DecimalMark | None = None
 
     def __post_init__(self) -> None:
         check_name("name", self.name)
@@ -93,8 +100,9 @@ class ForecastSettings(Section, frozen=True):
 
 class Tenant(Section, frozen=True, kw_only=True):
     id: str
+    previous_ids: tuple[str, ...] = ()
     agent: str | bool | None = None
-    expected_mbps: Mbps = 200.0
+    expected_mbps: Mbps = _EXPECTED_MBPS
     max_mbps: Mbps | None = None
     max_booking_mbps: Mbps | None = None
     prefixes: tuple[str, ...] = ()
@@ -126,6 +134,15 @@ class Tenant(Section, frozen=True, kw_only=True):
         return self.most_reported_mbps if self.max_booking_mbps is None else self.max_booking_mbps
 
     @property
+    def named_after_id(self) -> bool:
+        """Whether its agent's name is its id, and so changes with it."""
+        return self.agent is not False and not (isinstance(self.agent, str) and self.agent)
+
+    @property
+    def states_expected_mbps(self) -> bool:
+        return self.expected_mbps is not _EXPECTED_MBPS  # a 200 that was read from a file is another object
+
+    @property
     def held_portion(self) -> float:
         return self.max_portion if self.default_portion is None else self.default_portion
 
@@ -148,7 +165,28 @@ class PoolSettings(Section, frozen=True, kw_only=True):
     tenants: tuple[Tenant, ...] = field(name="tenant", default=())
 
     def __post_init__(self) -> None:
-        check_tenant_ids(tenant.id for tenant in self.tenants)
+        if self.tenants or not self.pool.tenants_file:  # `controller.config.load` adds that file's, and checks again
+            check_tenant_ids(tenant.id for tenant in self.tenants)
+        for _, cause in rename_faults({tenant.id: tenant.previous_ids for tenant in self.tenants}):
+            raise ValueError(cause)
+
+    @property
+    def renames(self) -> Renames:
+        return Renames({tenant.id: tenant.previous_ids for tenant in self.tenants})
+
+    @property
+    def has_agents(self) -> bool:
+        """Without any, no broker is needed."""
+        return any(tenant.agent_id for tenant in self.tenants)
+
+    @property
+    def previous_agents(self) -> dict[str, str]:
+        """An agent that is named after its tenant may still sign in under a previous id. This gives today's name."""
+        agents = {tenant.agent_id for tenant in self.tenants}
+        renamed = [tenant for tenant in self.tenants if tenant.previous_ids and tenant.named_after_id]
+        return {
+            old: tenant.id for tenant in renamed for old in tenant.previous_ids if is_name(old) and old not in agents
+        }
 
     @property
     def list_price(self) -> float:

@@ -26,7 +26,7 @@ from controller.enforcement.settings import Enforce
 from controller.model.delivery import Delivery
 from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign
-from controller.monitoring import delivery_metrics
+from controller.monitoring import delivery_metrics, notices
 from controller.monitoring.snapshot import Snapshot
 
 DROP_REASONS = ("late", "malformed", "unknown_agent", "foreign_tenant", "implausible", "bad_time", "oversized", "flood")
@@ -140,6 +140,7 @@ class _Gauges:
             return
         yield self._gauge("agents", "Agents in the configuration.", len(now.roster.agents))
         yield self._gauge("agents_online", "Agents that are connected.", len(now.online))
+        yield from self._of_notices()
         if now.latest:
             yield from self._of_pool(now.latest.summary)
             yield from self._of_tenants(now.latest)
@@ -153,6 +154,15 @@ class _Gauges:
             yield from delivery_metrics.of_delivery(now.config.pool.name, reservation.tenants, delivery, shown)
         if now.shaper:
             yield from delivery_metrics.of_shaper(now.config.pool.name, now.shaper, shown)
+
+    def _of_notices(self) -> Iterator[Metric]:
+        standing = self._snapshot.notices
+        yield self._gauge("price_at_cap", "1 while the price is at its cap.", notices.PRICE_AT_CAP in standing)
+        for kind, name, meaning in (
+            (notices.UNMEASURED, "tenants_unmeasured", "Tenants that are billed but were never measured."),
+            (notices.UNKNOWN_TO_AGENT, "tenants_unknown_to_agent", "Tenants that their online agent leaves out."),
+        ):
+            yield self._gauge(name, meaning, len(standing[kind].tenants) if kind in standing else 0)
 
     def _shown_tenants(self) -> list[str]:
         """Those whose delivery is exported. The short ones come first, so that the cap hides the others instead."""
@@ -185,6 +195,7 @@ class _Gauges:
         roster, answered = self._snapshot.roster, reservation.answered
         yield self._gauge("tenants", "Tenants in the last reservation.", len(answered))
         yield self._gauge("tenants_answering", "Tenants that answered in its round.", answered.sum())
+        yield self._gauge("tenants_without_agent", "Customers on a standing order.", (~roster.has_agent).sum())
         current = realign(answered.astype(float), reservation.tenants, roster.tenants, 0) > 0
         yield self._gauge("agents_answering", "Agents that answered in it.", len(list(roster.by_agent(current))))
         yield self._labelled("tenants_by_basis", "What forecasts rest on.", "basis", reservation.tenants_by_basis())

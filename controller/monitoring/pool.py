@@ -12,10 +12,13 @@ from controller.ledger.store import Ledger
 from controller.model.period import Period, iso
 from controller.model.reservation import Summary
 from controller.model.shaper_state import ShaperState
+from controller.monitoring.notices import Notice
 from controller.monitoring.snapshot import Snapshot
 from pricing.certificate import TOLERANCE
 
 Document = dict[str, Any]
+
+_MOST_NAMED = 100
 
 
 def status(snapshot: Snapshot, *, reasons: bool) -> Document:
@@ -34,6 +37,7 @@ def status(snapshot: Snapshot, *, reasons: bool) -> Document:
         "agents_online": len(snapshot.online),
         "problems": [{"part": part, "reason": why if reasons else None} for part, why in snapshot.problems.items()],
         "warnings": snapshot.warnings,
+        "notices": [_notice(notice, reasons) for notice in snapshot.notices.values()],
         "shaper": _shaper(snapshot.shaper) if snapshot.shaper else None,
         "latest": _reservation(latest.summary) | _round(latest.summary, reasons) if latest else None,
     }
@@ -53,6 +57,16 @@ def periods(snapshot: Snapshot, ledger: Ledger, last: int) -> Document:
 
 def class_counters(sent_bytes: float, dropped_packets: float, backlog_bytes: float) -> Document:
     return {"sent_bytes": int(sent_bytes), "dropped_packets": int(dropped_packets), "backlog_bytes": int(backlog_bytes)}
+
+
+def _notice(notice: Notice, names: bool) -> Document:
+    return {
+        "kind": notice.kind,
+        "title": notice.title,
+        "text": notice.text,
+        "count": len(notice.tenants),
+        "tenants": notice.tenants[:_MOST_NAMED] if names else None,
+    }
 
 
 def _shaper(shaper: ShaperState) -> Document:

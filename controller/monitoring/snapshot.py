@@ -8,6 +8,7 @@ from controller.config import Config
 from controller.model.reservation import Reservation
 from controller.model.roster import Roster
 from controller.model.shaper_state import ShaperState
+from controller.monitoring.notices import Notice
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,5 +27,7 @@ class Snapshot:
     unready: list[str]
     warnings: list[str] = field(default_factory=list)
     """What is not failing, but is set up so that it will go wrong. Each is a few whole sentences."""
+    notices: Mapping[str, Notice] = field(default_factory=dict)
+    """By kind, as of the last commit."""
     shaper: ShaperState | None = None
     """None unless this controller shapes with HTB and has read its counters."""

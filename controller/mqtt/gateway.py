@@ -23,6 +23,8 @@ from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.process import background
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import PoolRules
+from controller.mqtt.left_out import LeftOut
+from controller.mqtt.old_ids import OldIds
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
 
 _QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
@@ -61,6 +63,11 @@ class Gateway:
         self._take_report = take_report
         self._take_booking = take_booking
         self._count_dropped = count_dropped
+        self.old_ids = OldIds(rules.roster)
+        self.left_out = LeftOut()
+        self._has_agents = asyncio.Event()
+        if rules.roster.agents:
+            self._has_agents.set()
         self._limits = RateLimits()
         self._round: RoundListener | None = None
         self._arrival = asyncio.Event()
@@ -74,7 +81,12 @@ class Gateway:
             on_change=self._on_change,
         )
 
+    @property
+    def problem(self) -> str | None:
+        return self.connection.problem if self._roster.agents else None
+
     async def run(self) -> None:
+        await self._has_agents.wait()  # until then, there may be no broker
         async with background(broker=self.connection.run()):
             while True:
                 await asyncio.sleep(MUTE_SECONDS / 10)
@@ -83,12 +95,23 @@ class Gateway:
 
     def reconfigure(self, rules: PoolRules) -> None:
         roster, self._timezone = rules.roster, rules.settings.pool.timezone
-        before, self._roster = self._roster.agents.keys(), roster
-        for agent in before - roster.agents.keys():
+        before, self._roster = self._roster, roster
+        topic_names = {agent: self.old_ids.topic_name(agent) for agent in before.agents}
+        self.old_ids.reconfigure(roster)
+        for agent, name in topic_names.items():
+            self.left_out.forget(agent)
+            successor = self.old_ids.agent_behind(name)
+            if successor == agent and agent in roster.agents:
+                continue
+            if agent in self.online and successor in roster.agents:  # it is renamed along with its tenant
+                self.online.add(successor)
             self.online.discard(agent)
             self._limits.forget(agent)
-            self.connection.send(Outgoing(self._topics.agent(agent, "grant"), None, reliable=True, retain=True))
-        if roster.agents.keys() != before:
+            if successor not in roster.agents:
+                self.connection.send(Outgoing(self._topics.agent(name, "grant"), None, reliable=True, retain=True))
+        if roster.agents:
+            self._has_agents.set()
+        if (roster.agents.keys(), roster.previous_agents) != (before.agents.keys(), before.previous_agents):
             self.connection.subscribe(self._subscriptions())  # a new agent may have announced itself already
 
     async def sign_off(self) -> None:
@@ -114,7 +137,9 @@ class Gateway:
 
     def send_quote(self, agent: str, quote: Quote) -> None:
         self._limits.refund(agent, len(quote.tenants))
-        self.connection.send(Outgoing(self._topics.agent(agent, "quote"), quote))
+        self.left_out.asked(agent, quote)
+        topic = self._topics.agent(self.old_ids.topic_name(agent), "quote")
+        self.connection.send(Outgoing(topic, self.old_ids.outward(quote)))
 
     def send_booking_answer(self, agent: str, answer: BookingAnswer) -> None:
         self.connection.send(Outgoing(self._topics.agent(agent, "bookings"), answer, reliable=True))
@@ -126,7 +151,8 @@ class Gateway:
 
     def _subscriptions(self) -> list[tuple[str, int]]:
         muted = self._limits.muted
-        agents = [agent for agent in self._roster.agents if agent not in muted] if muted else ["+"]
+        names = [*self._roster.agents, *self._roster.previous_agents]
+        agents = [name for name in names if self.old_ids.agent_behind(name) not in muted] if muted else ["+"]
         topics = [(self._topics.agent(agent, kind), qos) for agent in agents for kind, qos in _QOS.items()]
         return [(self._topics.controller, 1), *topics]
 
@@ -137,8 +163,9 @@ class Gateway:
             places = (reservation.position.get(tenant) for tenant in roster.names(rows))
             rows = np.array([row for row in places if row is not None], dtype=np.intp)
         if len(rows):  # even if it seems to have expired: our clock may be wrong, and the agent checks for itself
-            topic = self._topics.agent(agent, "grant")
-            self.connection.send(Outgoing(topic, reservation.grant(rows, self._timezone), reliable=True, retain=True))
+            topic = self._topics.agent(self.old_ids.topic_name(agent), "grant")
+            grant = reservation.grant(rows, self._timezone)
+            self.connection.send(Outgoing(topic, self.old_ids.outward(grant), reliable=True, retain=True))
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)
@@ -159,7 +186,8 @@ class Gateway:
 
     def _take(self, incoming: Incoming) -> str | None:
         """Act on an agent's message, or return why not."""
-        agent, kind = self._topics.split(incoming.topic) or (STRANGERS, "")
+        name, kind = self._topics.split(incoming.topic) or (STRANGERS, "")
+        agent = self.old_ids.agent_behind(name)
         tenants = self._roster.agents.get(agent)
         sender = STRANGERS if tenants is None else agent
         # What is retained comes once for each subscription, and not at its sender's will.
@@ -171,17 +199,21 @@ class Gateway:
             return "oversized"
         if kind == "presence":
             online = bool(incoming.payload) and decode(incoming.payload, Presence).online
+            moved = name != self.old_ids.topic_name(agent)
+            if not self.old_ids.take_presence(name, online, agent in self.online):
+                return None
             # Said live, `online` means a new connection, even if the old one's will never came.
-            if online != (agent in self.online) or (online and not incoming.retained):
+            if online != (agent in self.online) or (online and (moved or not incoming.retained)):
                 self._set_online(agent, online)
         elif incoming.retained:
             return "late"
         elif kind == "usage":
-            return self._take_report(agent, decode(incoming.payload, Usage))
+            return self._take_report(agent, self.old_ids.inward(agent, decode(incoming.payload, Usage)))
         elif kind == "book":
             return self._take_booking(agent, decode(incoming.payload, BookingRequest))
         else:
-            reply = decode(incoming.payload, Reply)
+            reply = self.old_ids.inward(agent, decode(incoming.payload, Reply))
+            self.left_out.replied(agent, reply)
             if self._round is None:
                 return "late"
             self._round.receive(agent, reply)
@@ -206,5 +238,6 @@ class Gateway:
             self._arrival.set()
         else:
             self.online.discard(agent)
+            self.left_out.forget(agent)
         if self._round:
             self._round.set_online(agent, online)

@@ -1,6 +1,7 @@
 """The stage *observe*, whichever source the configuration names."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 
 from bandmarket_protocol.messages import Usage
@@ -50,6 +51,7 @@ class Observer:
     def reconfigure(self, rules: PoolRules, prometheus: PrometheusSettings | None) -> None:
         """`run` must be started anew after this."""
         self._configure(rules, prometheus)
+        self.unstored.rename(rules.roster.renames)
         self.reports.reconfigure(rules.roster, self._limits)
 
     async def run(self) -> None:
@@ -62,7 +64,8 @@ class Observer:
 
     def take_shaper_sample(self, sample: ShaperSample) -> None:
         """The sample's interval has just ended."""
-        self.unstored.add_shaper_sample(sample, self._now())
+        tenants = self._rules.roster.renames.apply(sample.tenants)  # the interval may have begun before a reload
+        self.unstored.add_shaper_sample(replace(sample, tenants=tenants), self._now())
 
     async def observe(self, seconds: float) -> None:
         """Bring the ledger's demand up to now. What takes longer than `seconds` is there for a later cycle."""

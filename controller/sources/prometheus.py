@@ -173,7 +173,9 @@ class Prometheus:
 
     def _points(self, result: list[_Series], warnings: list[str], first: Period) -> _Points:
         position, label = self._rules.roster.position, self._settings.tenant_label
-        known = [(position.get(series.metric.get(label, "")), series) for series in result]
+        current_id = self._rules.roster.renames.current_id
+        named = [(series.metric.get(label, ""), series) for series in result]
+        known = [(position.get(current_id.get(name, name)), series) for name, series in named]
         known = [(row, series) for row, series in known if row is not None]
         times = np.array([time for _, series in known for time, _ in series.values])
         return _Points(

@@ -32,8 +32,9 @@ class AgentReports:
         return bool(reporting.any() and self._said[reporting].all())
 
     def reconfigure(self, roster: Roster, limits: SampleLimits) -> None:
-        self._latest = realign(self._latest, self._roster.tenants, roster.tenants, -np.inf)
-        self._said = realign(self._said, self._roster.tenants, roster.tenants, 0)
+        before = roster.renames.apply(self._roster.tenants)
+        self._latest = realign(self._latest, before, roster.tenants, -np.inf)
+        self._said = realign(self._said, before, roster.tenants, 0)
         self._roster, self._limits = roster, limits
 
     def record(self, agent: str, usage: Usage, now: datetime) -> str | None:

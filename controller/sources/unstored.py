@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 
 from controller.model.demand import Demand
 from controller.model.period import Period
+from controller.model.renames import Renames
 from controller.model.shaper_totals import ShaperSample, ShaperTotals
 
 OLDEST_PERIODS = 144
@@ -34,6 +35,10 @@ class UnstoredDemand:
         totals = ShaperTotals.empty(len(sample.tenants))
         totals.add(sample)
         self._join(replace(Demand.unmeasured(period, sample.tenants), shaper=totals))
+
+    def rename(self, renames: Renames) -> None:
+        for period, demand in self._periods.items():
+            self._periods[period] = replace(demand, tenants=renames.apply(demand.tenants))
 
     def take(self) -> list[Demand]:
         taken, self._periods = list(self._periods.values()), {}

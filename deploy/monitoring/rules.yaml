@@ -137,14 +137,43 @@ groups:
         expr: |
           max by (pool) (bandmarket_tenants_by_basis{basis="stale"}) > 0
           or max by (pool) (bandmarket_failing{part="demand"}) == 1
-          or max by (pool) (bandmarket_tenants_by_basis{basis="no_history"}) == (max by (pool) (bandmarket_tenants) > 0)
         for: 30m
         labels:
           severity: warning
         annotations:
           summary: Demand is not being measured.
-          description: Forecasts in pool {{ $labels.pool }} rest on old measurements, or on none.
+          description: Forecasts in pool {{ $labels.pool }} rest on old measurements.
           runbook: docs/monitoring.md#bandmarketdemandstale
+
+      - alert: BandmarketTenantsUnmeasured
+        expr: max by (pool) (bandmarket_tenants_unmeasured) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Tenants are billed but were never measured.
+          description: Pool {{ $labels.pool }} bills {{ $value }} of its tenants by a guess at their demand.
+          runbook: docs/monitoring.md#bandmarkettenantsunmeasured
+
+      - alert: BandmarketTenantsUnknownToAgent
+        expr: max by (pool) (bandmarket_tenants_unknown_to_agent) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Tenants are billed but their agents do not know them.
+          description: Agents of pool {{ $labels.pool }} leave {{ $value }} of its tenants out of their replies.
+          runbook: docs/monitoring.md#bandmarkettenantsunknowntoagent
+
+      - alert: BandmarketPriceAtCap
+        expr: max by (pool) (bandmarket_price_at_cap) == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The price is at its cap.
+          description: Tenants of pool {{ $labels.pool }} pay the highest price that it allows, and still want more.
+          runbook: docs/monitoring.md#bandmarketpriceatcap
 
       - alert: BandmarketEnforcementFailing
         expr: max by (pool, part) (bandmarket_failing{part=~"htb|webhook|command"}) == 1

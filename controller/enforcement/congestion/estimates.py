@@ -10,6 +10,7 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.delivery import Known
+from controller.model.renames import Renames
 from controller.model.roster import realign
 
 FREE_INTERVALS = 2
@@ -47,6 +48,9 @@ class DemandEstimates:
         """The most demand that is credible. Only that much is learnt, or has a claim on the reservation."""
         self.outgrown = np.zeros(0, dtype=bool)
         """The demand is known to be above the last measurement, but not by how much."""
+
+    def rename(self, renames: Renames) -> None:
+        self._tenants = renames.apply(tuple(self._tenants))
 
     def begin_period(
         self, tenants: Sequence[str], forecast: Array, expected: Array, max_mbps: Array, booked: Array | float = 0.0

@@ -9,6 +9,7 @@ from bandmarket_runtime.arrays import Array, Mask
 from controller.enforcement.congestion.estimates import DemandEstimates
 from controller.enforcement.congestion.probes import Probes
 from controller.enforcement.congestion.sharing import share
+from controller.model.renames import NO_RENAMES, Renames
 from controller.model.shaper_totals import ShaperSample
 
 _LONGEST_INTERVAL_SECONDS = 5.0
@@ -53,6 +54,7 @@ class Commitment:
     """Infinite for a tenant that has none."""
     booked: Array | float = 0.0
     """The forecast of each tenant that has a booking. That much is credible, whatever else is expected of it."""
+    renames: Renames = NO_RENAMES
 
     def shares(self) -> Shares:
         """The committed rates as they are."""
@@ -90,6 +92,7 @@ class Regulator:
 
     def commit(self, commitment: Commitment) -> None:
         self._commitment = commitment
+        self._estimates.rename(commitment.renames)
         self._estimates.begin_period(
             commitment.tenants, commitment.forecast, commitment.expected, commitment.max_mbps, commitment.booked
         )

@@ -9,6 +9,7 @@ import numpy as np
 from bandmarket_runtime.arrays import Array
 from controller.enforcement.congestion.regulator import Commitment
 from controller.enforcement.htb.settings import Htb
+from controller.model.renames import NO_RENAMES, Renames
 from controller.model.reservation import Reservation
 from controller.model.roster import realign
 from controller.model.settings import PoolSettings, Prefix, parse_prefix
@@ -23,6 +24,7 @@ class Link:
     """By tenant. The arrays follow its order."""
     expected_mbps: Array
     max_mbps: Array
+    renames: Renames = NO_RENAMES
 
 
 def shaped_link(htb: Htb | None, settings: PoolSettings) -> Link | None:
@@ -35,6 +37,7 @@ def shaped_link(htb: Htb | None, settings: PoolSettings) -> Link | None:
         {tenant.id: [parse_prefix(text) for text in tenant.prefixes] for tenant in tenants},
         np.array([tenant.expected_mbps for tenant in tenants], dtype=float),
         np.array([math.inf if tenant.max_mbps is None else tenant.max_mbps for tenant in tenants], dtype=float),
+        settings.renames,
     )
 
 
@@ -55,4 +58,5 @@ def commitment(link: Link, reservation: Reservation) -> Commitment:
         expected=link.expected_mbps,
         max_mbps=link.max_mbps,
         booked=realign(reservation.mean_mbps * (reservation.basis == Basis.BOOKED), reservation.tenants, tenants, 0),
+        renames=link.renames,
     )

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
 from bandmarket_runtime.config import Section
@@ -34,14 +34,23 @@ def check_shapeable(link_mbps: float | None, prefixes: Mapping[str, Sequence[str
     """Refuse a pool whose guarantees HTB could not keep. `prefixes` are by tenant."""
     if link_mbps is None or link_mbps > MAX_LINK_MBPS:
         raise ValueError(f"enforce.htb needs pool.link_mbps, the rate of the link, of at most {MAX_LINK_MBPS:,}")
+    for _, cause in prefix_faults(prefixes):
+        raise ValueError(cause)
+    owned = {parse_prefix(text) for texts in prefixes.values() for text in texts}
+    for version in (4, 6):
+        count = sum(prefix.version == version for prefix in owned)
+        if count > MAX_PREFIXES:
+            raise ValueError(f"enforce.htb takes at most {MAX_PREFIXES:,} IPv{version} prefixes, not {count:,}")
+
+
+def prefix_faults(prefixes: Mapping[str, Sequence[str]]) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Wherever HTB could not tell whose a packet is: the tenants concerned, and the cause."""
     for tenant, texts in prefixes.items():
         if not texts:
-            raise ValueError(f"enforce.htb needs `prefixes` for tenant {tenant!r}, to recognise its packets")
+            yield (tenant,), f"enforce.htb needs `prefixes` for tenant {tenant!r}, to recognise its packets"
     owned = {(parse_prefix(text), tenant) for tenant, texts in prefixes.items() for text in texts}
     for version in (4, 6):
         table = sorted(entry for entry in owned if entry[0].version == version)
-        if len(table) > MAX_PREFIXES:
-            raise ValueError(f"enforce.htb takes at most {MAX_PREFIXES:,} IPv{version} prefixes, not {len(table):,}")
         for (outer, owner), (inner, other) in itertools.pairwise(table):
             if outer.overlaps(inner):
-                raise ValueError(f"prefix {outer} of tenant {owner!r} overlaps {inner} of tenant {other!r}")
+                yield (other, owner), f"prefix {outer} of tenant {owner!r} overlaps {inner} of tenant {other!r}"

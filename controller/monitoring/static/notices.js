@@ -3,6 +3,7 @@
 import { byId, fill, html, pill } from "./dom.js";
 import { count, duration, moment, plural, rate } from "./format.js";
 
+const NAMED = 12;
 const NOT_ENFORCED = "Reservations are still committed, and enforcing them is retried.";
 
 const FAILURES = {
@@ -51,20 +52,33 @@ function* findings(status, history) {
     yield { tone: "bad", title: FAILURES.ledger[0], text: "Its history cannot be read.", detail: history.error };
   }
   yield* shortfall(status, history);
+  yield* status.notices.map(aboutMoney);
   for (const text of status.warnings) yield { tone: "warn", advice: true, title: "Check the configuration.", text };
   const { latest } = status;
   if (!status.leading) {
     const text = "Another one leads the pool, and this one takes over if it fails. The history is the ledger's.";
     yield { tone: "info", title: "This controller is a standby.", text };
   } else if (!latest) {
-    const text = `The first follows a round with the agents, and then one every ${duration(status.period_seconds)}.`;
+    const text = `The first follows shortly, and then one every ${duration(status.period_seconds)}.`;
     yield { tone: "info", title: "No reservation yet.", text };
   } else if (Date.parse(latest.period_end) <= Date.parse(status.now)) {
     const text = `The last one ended ${moment(latest.period_end)}.`;
     yield { tone: "bad", title: "No reservation is in force.", text };
-  } else if (!status.agents_online) {
+  } else if (status.agents && !status.agents_online) {
     yield { tone: "warn", title: "No agent is online.", text: "Tenants are held at their last or default portions." };
   }
+}
+
+/** The tenants' ids are given only with access to tenants' data. */
+function aboutMoney({ kind, title, text, count: concerned, tenants }) {
+  const more = tenants && concerned > NAMED ? ` and ${count(concerned - NAMED)} more` : "";
+  const names = tenants ? tenants.slice(0, NAMED).join(", ") + more : "Their ids are shown with the token.";
+  return {
+    tone: kind === "old_id" ? "info" : "warn",
+    title: concerned ? `${title}: ${plural(concerned, "tenant")}.` : `${title}.`,
+    text,
+    detail: concerned > 0 && names,
+  };
 }
 
 /** Short tenants in the last finished period are a fault of now. Those of earlier periods are only mentioned. */

@@ -74,10 +74,19 @@ function refusal(error, code) {
 }
 
 function row(tenant, currency) {
-  const state = html("span", `dot ${tenant.agent_online ? "good" : "bad"}`, tenant.agent);
-  const agent = html("td", {}, state, html("span", "caption", tenant.agent_online ? " online" : " offline"));
   const name = html("td", {}, html("a", { href: linkTo(tenant.id) }, tenant.id));
-  return html("tr", {}, name, delivery(tenant), figures(tenant, currency), agent);
+  return html("tr", {}, name, delivery(tenant), figures(tenant, currency), agent(tenant));
+}
+
+function agent(tenant) {
+  if (tenant.agent === null) return html("td", "plain", "none");
+  const state = html("span", `dot ${tenant.agent_online ? "good" : "bad"}`, tenant.agent);
+  return html("td", {}, state, html("span", "caption", tenant.agent_online ? " online" : " offline"));
+}
+
+function answer({ agent, answered }) {
+  if (agent === null) return html("td", "plain", "standing order");
+  return answered ? html("td", "plain", "yes") : html("td", "warn", "no, held");
 }
 
 function delivery({ short, delivered_mbps, promised_mbps }) {
@@ -97,7 +106,7 @@ function figures(tenant, currency) {
     html("td", "number", rate(tenant.rate_mbps)),
     html("td", "number", money(tenant.price, currency)),
     html("td", "number", money(tenant.charge, currency)),
-    tenant.answered ? html("td", "plain", "yes") : html("td", "warn", "no, held"),
+    answer(tenant),
     html("td", ["model", "booked"].includes(tenant.basis) ? "plain" : "warn", tenant.basis.replaceAll("_", " ")),
   ];
 }

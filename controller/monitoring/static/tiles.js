@@ -40,8 +40,8 @@ function violations(epsilon, { data, error }) {
 }
 
 const agents = (status) => ({
-  figure: count(status.agents_online),
-  unit: `of ${count(status.agents)}`,
+  figure: status.agents ? count(status.agents_online) : "–",
+  unit: status.agents ? `of ${count(status.agents)}` : "none needed",
   note: `The pool has ${plural(status.tenants, "tenant")}`,
   tone: status.agents_online < status.agents ? "warn" : "",
 });

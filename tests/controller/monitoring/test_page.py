@@ -254,3 +254,17 @@ async def test_a_full_link_and_a_warning_are_shown_and_are_no_fault(open_site, p
     await expect(page.locator("#link")).to_contain_text("5 GB sent, 700 packets dropped, 9 kB queued")
     await expect(page.locator("#link-state")).to_have_text("Full")
     await expect(page.locator("#state")).to_contain_text("Healthy")
+
+
+async def test_customers_without_agents_are_healthy_until_one_is_billed_by_a_guess(open_site, page):
+    site = await open_site(tenants=[{"id": MARKUP[0], "agent": False}])
+    await site.play()
+    await page.goto(site.url)
+    await expect(page.locator("#state")).to_contain_text("Healthy")
+    await expect(page.locator("#agents .figure")).to_have_text("– none needed")
+    await expect(page.locator("#rows tr")).to_contain_text(["standing order"])
+    await site.play()
+    await site.play()
+    await come_back(page)
+    await expect(page.locator("#notices")).to_contain_text("Billed but never measured: 1 tenant.")
+    await expect(page.locator("#notices samp")).to_have_text(MARKUP[0])

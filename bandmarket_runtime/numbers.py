@@ -1,11 +1,17 @@
-"""Cells as numbers: gaps, decimal commas, grouped digits, and a unit after the number."""
+"""Cells as numbers: gaps, decimal commas, grouped digits, and a unit after the number.
+
+`option` is the flag or key with which the user can name the decimal mark.
+"""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import Literal
 
-from bandmarket.traces.notes import quoted
-from bandmarket.traces.trace import DecimalMark, TraceError
+from bandmarket_runtime.errors import ContentError
+from bandmarket_runtime.wording import quoted
+
+DecimalMark = Literal["point", "comma"]
 
 _GAPS = {
     *("", "-", "--", "–", "—", "?", ".", "u", "\\n", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nil", "null"),
@@ -30,7 +36,7 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(_bare(cell)) or _INFINITY.fullmatch(cell.strip()))
 
 
-def decimal_mark(rows: Iterable[tuple[int, Sequence[str]]], point_is_usual: bool) -> DecimalMark:
+def decimal_mark(rows: Iterable[tuple[int, Sequence[str]]], point_is_usual: bool, option: str) -> DecimalMark:
     """The mark that the first telling number shows. 1,234 does not tell, nor does 1.234 unless the point is usual."""
     ambiguity = None
     for line, cells in rows:
@@ -49,7 +55,7 @@ def decimal_mark(rows: Iterable[tuple[int, Sequence[str]]], point_is_usual: bool
                         ambiguity or f"line {line}: the mark in {quoted(cell)} could be for decimals or for thousands"
                     )
     if ambiguity:
-        raise TraceError(f"{ambiguity}; give --decimal point or --decimal comma")
+        raise ContentError(f"{ambiguity}; give {option} point or {option} comma")
     return "point"
 
 
@@ -60,7 +66,7 @@ def plain(cells: Sequence[str], mark: DecimalMark) -> list[float]:
     return [float(cell) if cell else math.nan for cell in cells]
 
 
-def parse(cell: str, mark: DecimalMark) -> tuple[float, str | None]:
+def parse(cell: str, mark: DecimalMark, option: str) -> tuple[float, str | None]:
     """The number in a cell, NaN for a gap, and the unit that follows it."""
     if is_gap(cell):
         return math.nan, None
@@ -68,14 +74,14 @@ def parse(cell: str, mark: DecimalMark) -> tuple[float, str | None]:
         return math.inf, None
     number = _NUMBER.fullmatch(_bare(cell))
     if not number:
-        raise TraceError(f"{quoted(cell)} is not a number; mend or empty the cell")
+        raise ContentError(f"{quoted(cell)} is not a number; mend or empty the cell")
     digits = _SPACING.sub("", number["digits"].translate(_SWAP_MARKS) if mark == "comma" else number["digits"])
     if _GROUPED.fullmatch(digits):
         digits = digits.replace(",", "")
     try:
         return float(digits + (number["exponent"] or "")), number["unit"]
     except ValueError:
-        raise TraceError(f"{quoted(cell)} is not a number with a decimal {mark}; mend it, or give --decimal") from None
+        raise ContentError(f"{quoted(cell)} is not a number with a decimal {mark}; mend it, or give {option}") from None
 
 
 def _bare(cell: str) -> str:

@@ -1,0 +1,117 @@
+"""The customer list as tenants, or one error that lists everything that is wrong with it."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from bandmarket_protocol.topics import check_tenant_ids
+from bandmarket_runtime import config
+from bandmarket_runtime.errors import ContentError, UserError
+from bandmarket_runtime.wording import quoted
+from controller.customers.cells import Cells
+from controller.customers.table import KEYS, Faults, Table, read_table
+from controller.enforcement.htb.settings import prefix_faults
+from controller.model.renames import rename_faults
+from controller.model.settings import Pool, Tenant
+
+# A row of sums would otherwise be billed as the largest customer.
+_SUMS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+
+Row = tuple[int, dict[str, Any]]
+"""A line, and the values of those of its cells that could be read."""
+
+
+def read_tenants(path: Path, pool: Pool, tables: Sequence[Tenant], *, shaped: bool) -> tuple[Tenant, ...]:
+    """The `[[tenant]]` tables, and after them the file's customers. `shaped` says that HTB needs their prefixes."""
+    faults = Faults()
+    try:
+        table = read_table(path, pool, faults)
+        tenants, rows = _read_rows(table, Cells(table, pool), path, faults)
+        for line, key, cause in _faults_between(rows, table, tables, shaped):
+            faults.add(line, table.columns.get(key, table.columns["id"]), key, cause)
+    except ContentError as error:
+        raise UserError(f"{path}: {error}") from None
+    if faults:
+        raise UserError(f"{path}: {faults}")
+    if not (tables or tenants):
+        raise UserError(f"{path}: has no customer below its header")
+    return (*tables, *tenants)
+
+
+def _read_rows(table: Table, cells: Cells, path: Path, faults: Faults) -> tuple[list[Tenant], list[Row]]:
+    tenants, rows = [], []
+    for line, texts in table.rows:
+        values: dict[str, Any] = {}
+        causes = {} if "id" in texts else {"id": "is empty"}
+        for key, text in texts.items():
+            try:
+                values[key] = cells.value(key, text)
+                if key == "id":
+                    _check_id(text)
+            except ValueError as error:
+                values.pop(key, None)
+                causes[key] = str(error).removeprefix(f"{key}: ")
+        try:
+            tenants.append(config.convert({"id": "unread"} | values, Tenant, path))
+        except UserError:
+            causes |= _explain(values, causes, path)
+        for key, cause in causes.items():
+            faults.add(line, table.columns.get(key, table.columns["id"]), key, cause)
+        rows.append((line, {key: value for key, value in values.items() if key not in causes}))
+    return tenants, rows
+
+
+def _check_id(text: str) -> None:
+    check_tenant_ids([text])
+    if _SUMS.fullmatch(text):
+        raise ValueError(f"{quoted(text)} looks like a row of sums; remove it, or give this customer a [[tenant]]")
+
+
+def _explain(values: dict[str, Any], known: dict[str, str], path: Path) -> dict[str, str]:
+    """Why a row is no `Tenant`, by key. The conversion stops at its first fault, so each cell is tried alone."""
+    causes = {}
+    for key, value in values.items():
+        if cause := _refusal(value, KEYS[key].type, path):
+            causes[key] = f"{cause}, not {quoted(str(value))}"
+    sound = {"id": "unread"} | {key: value for key, value in values.items() if key not in causes}
+    # What is left concerns several cells. The agent's name is tried apart, since it would hide or be hidden by those.
+    naming = {key: sound[key] for key in ("id", "agent") if key in sound}
+    if "agent" not in known and (cause := _refusal(naming, Tenant, path)):
+        causes["agent"] = f"{cause}. Under `agent`, write its agent's name, or no if it has none"
+    if cause := _refusal(sound | {"agent": False if sound.get("agent") is False else "any"}, Tenant, path):
+        causes[next((key for key in sound if re.search(rf"\b{key}\b", cause)), "id")] = cause
+    return causes
+
+
+def _refusal(value: object, kind: Any, path: Path) -> str | None:
+    try:
+        config.convert(value, kind, path)
+    except UserError as error:
+        return str(error).removeprefix(f"{path}: ")
+    return None
+
+
+def _faults_between(
+    rows: list[Row], table: Table, tables: Sequence[Tenant], shaped: bool
+) -> Iterator[tuple[int, str, str]]:
+    """What rows get wrong together, as line, key and cause. Rows with other faults take part too."""
+    previous_ids = {tenant.id: tenant.previous_ids for tenant in tables}
+    prefixes = {tenant.id: tenant.prefixes for tenant in tables}
+    lines: dict[str, int] = {}
+    for (line, values), (_, texts) in zip(rows, table.rows, strict=True):
+        name = values.get("id")
+        if name in previous_ids:
+            other = f"on line {lines[name]}" if name in lines else "a [[tenant]] of the configuration"
+            yield line, "id", f"{quoted(name)} is also {other}"
+        elif name:
+            lines[name], previous_ids[name] = line, values.get("previous_ids", ())
+            if "prefixes" in values or "prefixes" not in texts:  # else the cell is at fault already
+                prefixes[name] = values.get("prefixes", ())
+    for key, found in (
+        ("previous_ids", rename_faults(previous_ids)),
+        ("prefixes", prefix_faults(prefixes) if shaped else ()),
+    ):
+        for names, cause in found:
+            # The tables alone have been checked, so a row is always among those concerned.
+            yield next(lines[name] for name in names if name in lines), key, cause

@@ -1,0 +1,109 @@
+"""What costs somebody money while nothing is failing: a tenant billed by a guess, or a price at its cap.
+
+The log, `status`, the page and the metrics all show these same notices.
+"""
+
+import logging
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bandmarket_protocol.money import format_price, per_month
+from bandmarket_runtime.wording import listed
+from controller.config import Config
+from controller.model.reservation import Reservation, Summary
+from controller.model.roster import realign
+from forecasting.forecast import Basis
+
+UNMEASURED, UNKNOWN_TO_AGENT, OLD_ID, PRICE_AT_CAP = "unmeasured", "unknown_to_agent", "old_id", "price_at_cap"
+
+_UNMEASURED_PERIODS = 3  # every new tenant has no history at first
+
+# For each kind about tenants: what is the matter, and what follows from it.
+_TEXTS = {
+    UNMEASURED: (
+        "Billed but never measured",
+        "The charge rests on expected_mbps, which is 200 if it was left out. Check that Prometheus or the agent"
+        " reports demand under this id. If the tenant was renamed, set its previous_ids.",
+    ),
+    UNKNOWN_TO_AGENT: (
+        "Not known to its agent",
+        "The agent is online, but its file lacks this id or the utility fails. The tenant is billed for a standing"
+        " order meanwhile. If it was renamed, set its previous_ids.",
+    ),
+    OLD_ID: ("Renamed, but its agent still uses a previous id", "That works for as long as previous_ids has the id."),
+}
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Notice:
+    """`title` and `text` name no tenant, so anyone may read them."""
+
+    kind: str
+    title: str
+    text: str
+    tenants: tuple[str, ...] = ()
+
+
+class Notices:
+    """Owns the notices that stand, and logs each when it begins. The cycle calls `update` after each commit."""
+
+    def __init__(self) -> None:
+        self.standing: dict[str, Notice] = {}
+        self._tenants: tuple[str, ...] = ()
+        self._unmeasured_periods = np.zeros(0)
+        self._logged: dict[str, set[str]] = {kind: set() for kind in _TEXTS}
+
+    def update(
+        self, config: Config, reservation: Reservation, left_out: Collection[str], old_ids: Mapping[str, str]
+    ) -> None:
+        concerned = {UNMEASURED: self._unmeasured(config, reservation), UNKNOWN_TO_AGENT: left_out, OLD_ID: old_ids}
+        standing = {}
+        for kind, names in concerned.items():
+            tenants = tuple(sorted(name for name in names if name in reservation.position))
+            title, text = _TEXTS[kind]
+            if tenants:
+                standing[kind] = Notice(kind, title, text, tenants)
+            news = [tenant for tenant in tenants if tenant not in self._logged[kind]]
+            if news:
+                level = logging.INFO if kind == OLD_ID else logging.WARNING
+                log.log(level, "%s: %s. %s", title, listed(news, 100), text)
+                self._logged[kind].update(news)
+        # A tenant that answered is logged anew if it is left out again. One whose agent merely reconnects is not.
+        self._logged[UNKNOWN_TO_AGENT] = {
+            tenant
+            for tenant in self._logged[UNKNOWN_TO_AGENT]
+            if tenant in reservation.position and not reservation.answered[reservation.position[tenant]]
+        }
+
+        cap = _price_at_cap(reservation.summary, config.pool.max_scarcity)
+        if cap:
+            standing[PRICE_AT_CAP] = cap
+            if PRICE_AT_CAP not in self.standing:
+                log.warning("%s. %s", cap.title, cap.text)
+        elif PRICE_AT_CAP in self.standing:
+            log.info("the price is below its cap again")
+        self.standing = standing
+
+    def _unmeasured(self, config: Config, reservation: Reservation) -> list[str]:
+        guessed = (reservation.basis == Basis.NO_HISTORY) & (reservation.charges > 0)
+        before = realign(self._unmeasured_periods, self._tenants, reservation.tenants, 0)
+        self._tenants, self._unmeasured_periods = reservation.tenants, np.where(guessed, before + 1, 0)
+        names = {self._tenants[row] for row in np.flatnonzero(self._unmeasured_periods >= _UNMEASURED_PERIODS).tolist()}
+        if not names:
+            return []
+        return [tenant.id for tenant in config.tenants if tenant.id in names and not config.bills_as_stated(tenant)]
+
+
+def _price_at_cap(summary: Summary, max_scarcity: float) -> Notice | None:
+    if not 0 < summary.scarcity_price >= summary.unit_cost * max_scarcity * (1 - 1e-6):
+        return None
+    monthly = per_month(summary.unit_cost + summary.scarcity_price, summary.period.length)
+    text = (
+        f"It is {format_price(monthly, summary.currency)} per Mbit/s and month, {1 + max_scarcity:g} times the list"
+        " price. Tenants want more than the capacity even so, and are rationed. pool.max_scarcity sets the cap."
+    )
+    return Notice(PRICE_AT_CAP, "The price is at its cap", text)

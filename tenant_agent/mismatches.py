@@ -1,0 +1,91 @@
+"""Logs where the controller's file and this agent's disagree, since the tenant is billed either way."""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Collection, Iterable
+from datetime import datetime
+
+from bandmarket_protocol.messages import Grant, Quote
+from bandmarket_runtime.wording import listed
+
+_PATIENCE = 3  # periods in a row: a new tenant is unmeasured at first, and the two files seldom change at once
+_FIRST_GRANT_SECONDS = 900.0  # an agent that the controller knows has a grant within a period
+
+_NOT_HOSTED = (
+    "the controller bills %s through this agent, which does not host that id; add it here, or ask the operator"
+    " whether it was renamed"
+)
+_OLD_ID = "the controller has renamed %s; the old id works for now, but change it here"
+_NOT_GRANTED = "the controller grants nothing to %s; ask the operator which id and agent it has for that tenant"
+_UNMEASURED = (
+    "the controller has never measured %s, and bills by a guess at the demand; check `usage` here, or tell the operator"
+)
+
+log = logging.getLogger(__name__)
+
+
+class Mismatches:
+    """`AgentCore` shows it each quote and grant. It logs each finding once for a tenant."""
+
+    def __init__(self) -> None:
+        self._hosted: frozenset[str] = frozenset()
+        self._logged: dict[str, set[str]] = {}
+        self._streaks: dict[str, Counter[str]] = {}
+        self._last_round: str | None = None
+        self._last_period: datetime | None = None
+        self._first_grant_due: asyncio.TimerHandle | None = None
+
+    def take_controller_presence(self, online: bool) -> None:
+        """A controller that does not know this agent sends it nothing, so only time can tell."""
+        self._stop_waiting()
+        if online and self._last_period is None:
+            self._first_grant_due = asyncio.get_running_loop().call_later(_FIRST_GRANT_SECONDS, self.take_no_grant)
+
+    def take_no_grant(self) -> None:
+        self._log_once(_NOT_GRANTED, self._hosted)
+
+    def set_hosted(self, hosted: Collection[str]) -> None:
+        self._hosted = frozenset(hosted)
+
+    def take_quote(self, quote: Quote) -> None:
+        if quote.round != self._last_round:  # a round's first quote has all its tenants
+            self._last_round = quote.round
+            self._check_ids(quote)
+
+    def take_grant(self, grant: Grant) -> None:
+        self._stop_waiting()
+        if grant.period_start == self._last_period:
+            return
+        self._last_period = grant.period_start
+        self._check_ids(grant)
+        self._log_if_lasting(_NOT_GRANTED, self._hosted.difference(grant.tenants))
+        measured = zip(grant.tenants, grant.measured or (), strict=False)
+        self._log_if_lasting(_UNMEASURED, {tenant for tenant, known in measured if not known} & self._hosted)
+
+    def _stop_waiting(self) -> None:
+        if self._first_grant_due:
+            self._first_grant_due.cancel()
+
+    def _check_ids(self, message: Quote | Grant) -> None:
+        # A renamed tenant comes under several ids, and hosting one of them is enough.
+        renamed = message.renamed or {}
+        outdated = {old: new for old, new in renamed.items() if old in self._hosted}
+        self._log_once(_NOT_HOSTED, set(message.tenants) - self._hosted - renamed.keys() - set(outdated.values()))
+        for old in self._news(_OLD_ID, outdated):
+            log.warning(_OLD_ID, f"{old!r} to {outdated[old]!r}")
+
+    def _log_if_lasting(self, finding: str, tenants: Iterable[str]) -> None:
+        before = self._streaks.get(finding, Counter())
+        self._streaks[finding] = Counter({tenant: before[tenant] + 1 for tenant in tenants})
+        self._log_once(finding, [tenant for tenant, count in self._streaks[finding].items() if count >= _PATIENCE])
+
+    def _log_once(self, finding: str, tenants: Iterable[str]) -> None:
+        news = self._news(finding, tenants)
+        if news:
+            log.warning(finding, listed(news))
+
+    def _news(self, finding: str, tenants: Iterable[str]) -> list[str]:
+        """Those that were not concerned the last time."""
+        before, self._logged[finding] = self._logged.get(finding, set()), set(tenants)
+        return sorted(self._logged[finding] - before)

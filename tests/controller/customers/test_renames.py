@@ -1,0 +1,147 @@
+import asyncio
+import json
+import logging
+import sqlite3
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+
+import numpy as np
+import pytest
+
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.process import background
+from controller.config import load
+from controller.enforcement.congestion.estimates import DemandEstimates
+from controller.model.renames import Renames
+from tenant_agent import Linear
+from tests.support.machine import command, until
+from tests.support.pools import Pool, running_pool, write_config
+
+RENAMED = {"id": "acme-group", "previous_ids": ["acme"]}
+FRUGAL = Linear(value=0.001)  # it wants nothing at the list price, and silence would give it everything
+
+
+async def play_reported(pool, agent, tenant, periods):
+    for _ in range(periods):
+        reports = pool.leader.observer.reports
+        count = reports.count
+        agent.report({tenant: 7})
+        await until(lambda: reports.count > count)  # noqa: B023
+        reservation = await pool.play()
+    return reservation
+
+
+async def printed(path, *arguments):
+    return await asyncio.to_thread(command, "bandmarket", *arguments, "--config", path, "--json")
+
+
+@asynccontextmanager
+async def restarted(path, now):
+    async with AsyncExitStack() as stack:
+        pool = Pool(stack)
+        pool.now = now
+        yield await pool.start(path)
+
+
+def stored_reservations(folder):
+    with closing(sqlite3.connect(folder / "bandmarket.db")) as database:
+        query = "SELECT tenants, columns FROM reservations JOIN rosters ON roster = digest ORDER BY period_start"
+        return database.execute(query).fetchall()
+
+
+@pytest.mark.parametrize("agent_key", [{}, {"agent": "acme"}])
+async def test_a_renamed_customer_keeps_its_forecast_its_agent_and_one_bill(tmp_path, caplog, agent_key):
+    caplog.set_level(logging.INFO, "controller")
+    async with running_pool(write_config(tmp_path, tenants=["acme"])) as pool:
+        agent = await pool.join("acme", {"acme": FRUGAL})
+        await play_reported(pool, agent, "acme", 3)
+        stored = stored_reservations(tmp_path)
+        await pool.controller.reload(write_config(tmp_path, tenants=[RENAMED | agent_key]))
+        after = await play_reported(pool, agent, "acme", 2)
+
+        assert (after.tenants, list(after.mean_mbps)) == (("acme-group",), [7])
+        assert after.answered.all()
+        assert after.portions[0] < 0.01
+        await until(lambda: agent.lease("acme"))
+        assert list(pool.controller.snapshot().notices) == ["old_id"]
+        assert pool.controller.ledger.tenant_ids() == {"acme-group"}
+    assert stored_reservations(tmp_path)[:3] == stored
+    assert caplog.text.count("still uses a previous id: 'acme-group'") == 1
+    assert caplog.text.count("has renamed 'acme' to 'acme-group'") == 1
+    assert "does not host" not in caplog.text
+    bill = json.loads((await printed(pool.path, "bill")).stdout)
+    assert [(row["id"], row["periods"]) for row in bill["tenants"]] == [("acme-group", 5)]
+    if not agent_key:
+        history = await printed(pool.path, "history", "--tenant", "acme-group", "--last", "4")
+        assert [json.loads(line)["demand_mbps"] for line in history.stdout.splitlines()] == [7, 7, 7, None]
+        assert "is under 'acme-group'" in (await printed(pool.path, "history", "--tenant", "acme")).stderr
+
+
+async def test_a_restart_keeps_the_saved_forecast_and_the_held_portion(tmp_path):
+    async with running_pool(write_config(tmp_path, tenants=["acme"])) as first:
+        await play_reported(first, await first.join("acme", {"acme": FRUGAL}), "acme", 4)
+    with closing(sqlite3.connect(tmp_path / "bandmarket.db")) as database, database:
+        database.execute("DELETE FROM demand")  # so that only the saved state can know
+    async with restarted(write_config(tmp_path, tenants=[RENAMED]), first.now) as pool:
+        held = await pool.play()
+    assert (list(held.mean_mbps), list(held.answered)) == ([7], [False])
+    assert held.portions[0] < 0.01
+
+
+@pytest.mark.parametrize("restart", [False, True])
+async def test_previous_ids_that_come_late_bring_the_history_back(tmp_path, caplog, restart):
+    async with running_pool(write_config(tmp_path, tenants=["acme"])) as first:
+        await play_reported(first, await first.join("acme"), "acme", 3)
+        await first.controller.reload(write_config(tmp_path, tenants=["acme-group"]))
+        for _ in range(3):
+            forgotten = await first.play()
+        assert list(forgotten.mean_mbps) == [100]
+        assert "never measured: 'acme-group'" in caplog.text
+        await until(lambda: "grants nothing to 'acme'" in caplog.text)
+        path = write_config(tmp_path, tenants=[RENAMED])
+        if not restart:
+            await first.controller.reload(path)
+            await until(lambda: first.leader.gateway.online == {"acme-group"})
+            mended = await first.play()
+    if restart:
+        async with restarted(path, first.now) as pool:
+            mended = await pool.play()
+    assert list(mended.mean_mbps) == [7]
+
+
+async def test_an_agent_may_change_to_the_new_id_at_any_time(tmp_path, caplog):
+    async with running_pool(write_config(tmp_path, tenants=[RENAMED])) as pool:
+        for name in ("acme", "acme-group"):
+            agent = pool.agent(name)
+            async with background(agent=agent.run()):
+                await until(lambda: pool.leader.gateway.online)
+                assert (await pool.play()).answered.all()
+                await until(lambda: agent.lease(name))  # noqa: B023
+            await until(lambda: not pool.leader.gateway.online)
+        assert not pool.controller.snapshot().notices
+        await pool.controller.reload(write_config(tmp_path, tenants=[{"id": "c", "previous_ids": ["acme-group"]}]))
+    assert "'acme' has left the previous_ids of 'c'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("stored", "read"), [("a x", "c x"), ("x b", "x c"), ("a b", "a c"), ("b c", "b c"), ("x", "x")]
+)
+def test_of_several_ids_in_one_roster_only_the_newest_is_renamed(stored, read):
+    assert Renames({"c": ["a", "b"]}).apply(tuple(stored.split())) == tuple(read.split())
+
+
+@pytest.mark.parametrize(
+    ("previous_ids", "message"),
+    [({"a": ["a"]}, "its own id"), ({"a": ["b"], "b": []}, "another tenant"), ({"a": ["x"], "b": ["x"]}, "both")],
+)
+def test_an_id_that_could_mean_two_tenants_is_refused(tmp_path, previous_ids, message):
+    with pytest.raises(UserError, match=message):
+        load(write_config(tmp_path, tenants=[{"id": name, "previous_ids": ids} for name, ids in previous_ids.items()]))
+
+
+def test_the_shaper_keeps_what_it_has_learnt():
+    estimates, guess, no = DemandEstimates(), np.array([100.0]), np.array([False])
+    estimates.begin_period(("a",), guess, guess, guess)
+    estimates.update(np.array([7.0]), np.zeros(1), no, no)
+    estimates.rename(Renames({"b": ["a"]}))
+    estimates.begin_period(("b",), guess, guess, guess)
+    assert list(estimates.measured) == [7]
