@@ -15,8 +15,15 @@ def main(parts: tuple[str, ...]) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     from benchmarks import rounds, shaping, solver, startup, statements
 
-    functions = (startup.startup, solver.solver, rounds.wire, rounds.scale, rounds.delays, shaping.shaping, statements.statements)
-    runs = dict(zip(_PARTS, functions, strict=True))
+    runs = {
+        "startup": startup.startup,
+        "solver": solver.solver,
+        "wire": rounds.wire,
+        "scale": rounds.scale,
+        "delays": rounds.delays,
+        "shaping": shaping.shaping,
+        "statements": statements.statements,
+    }
     for part in parts or _PARTS:
         runs[part]()
 

@@ -129,6 +129,8 @@ def _reservation(tenants: tuple[str, ...], rates: Array) -> Reservation:
         tenants=tenants,
         portions=ones / 2,
         prices=ones,
+        list_prices=ones,
+        monthly_fees=0 * ones,
         mean_mbps=rates,
         sd_mbps=0 * ones,
         silent_periods=0 * ones,

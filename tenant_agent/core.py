@@ -26,9 +26,9 @@ from bandmarket_runtime.process import background
 from bandmarket_runtime.waiting import at_most
 from tenant_agent.budgets import Budgets
 from tenant_agent.leases import Lease, Leases
+from tenant_agent.mismatches import Mismatches
 from tenant_agent.record import Record, State
 from tenant_agent.recorder import Recorder
-from tenant_agent.mismatches import Mismatches
 from tenant_agent.reports import ReportQueue
 from tenant_agent.responder import Responder
 from tenant_agent.spending import Spending

@@ -4,8 +4,8 @@ import os
 
 import click
 
-from bandmarket.cli.provision import broker, enroll
 from bandmarket.cli import bill, compare, demo, operate, replay, shaping, solve
+from bandmarket.cli.provision import broker, enroll
 from bandmarket_runtime.commands import Commands
 
 

@@ -48,7 +48,7 @@ def bill(
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--month") from None
 
-    with existing_ledger(config.ledger, config.pool.name) as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         if tenant is not None:
             check_known(tenant, config.pool.name, {each.id for each in config.tenants}, ledger)
         if folder and month:

@@ -1,12 +1,7 @@
-"""Adding up money, and dividing a rounded sum, so that every figure agrees to the cent."""
-
-import math
-from collections.abc import Sequence
-from decimal import Decimal
+"""Adding up money so that every figure agrees to the cent."""
 
 import numpy as np
 
-from bandmarket_protocol.money import rounded
 from bandmarket_runtime.arrays import Array, Indices
 
 
@@ -34,17 +29,3 @@ class AccurateSums:
 
     def totals(self) -> Array:
         return self._sums + self._errors
-
-
-def apportioned(parts: Sequence[float], total: Decimal, currency: str | None) -> list[Decimal]:
-    """The parts, rounded so that they add up to `total`: the spare cents go to the largest remainders."""
-    if not parts:
-        return []
-    cent = Decimal(10) ** int(rounded(0, currency).as_tuple().exponent)
-    exact = [Decimal(part) / cent for part in parts]
-    cents = [math.floor(part) for part in exact]
-    for_each, spare = divmod(int(total / cent) - sum(cents), len(cents))
-    by_remainder = sorted(range(len(cents)), key=lambda index: cents[index] - exact[index])
-    for index in by_remainder[:spare]:
-        cents[index] += 1
-    return [(count + for_each) * cent for count in cents]

@@ -60,7 +60,7 @@ def test_a_running_month_and_a_tenant_that_was_never_measured_are_said_to_be_so(
     path, gap = write_config(tmp_path, extra=BERLIN), [np.nan]
     store(path, periods(["acme"], "2025-03-10", 3, demand=gap, promised=gap, delivered=gap, known=[4]))
     config, month = load(path), Month(2025, 3, time_zone("Europe/Berlin"))
-    with existing_ledger(config.ledger, "default") as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         bill_with_statements(ledger, config, datetime(2025, 3, 10, 0, 25, tzinfo=UTC), month, tmp_path)
     page = (tmp_path / "2025-03-acme.html").read_text()
     assert "The month is not over" in page

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmarket.reporting.statements.local_time import LocalTime
+from bandmarket_protocol.money import apportioned
 from bandmarket_runtime.arrays import Array, Indices
-from controller.billing.amounts import apportioned
 from controller.billing.bills import Amounts
 from controller.billing.itemised import TenantItems
 

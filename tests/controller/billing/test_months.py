@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bandmarket_protocol.money import Month, per_period, rounded, time_zone
+from bandmarket_protocol.money import Month, apportioned, per_period, rounded, time_zone
 from benchmarks.statements import store
 from controller.billing import bills
-from controller.billing.amounts import AccurateSums, apportioned
+from controller.billing.amounts import AccurateSums
 from controller.billing.credits import period_credits
 from controller.billing.month_so_far import MonthSoFar
 from controller.config import load
@@ -135,7 +135,7 @@ def test_memory_does_not_grow_with_the_number_of_rosters(path):
     times = [start + timedelta(minutes=10 * number) for number in range(200)]
     store(path, [periods(names[:n] + names[n + 1 :], time.isoformat(), 1)[0] for n, time in enumerate(times)])
     config, peaks = load(path), []
-    with existing_ledger(config.ledger, "default") as ledger:
+    with existing_ledger(config.ledger, config) as ledger:
         for until in (times[70], times[-1]):
             tracemalloc.start()
             bills.bill(ledger, config, until, (None, until))
@@ -148,7 +148,7 @@ def test_the_month_so_far_agrees_with_the_bill_and_reads_settled_periods_once(pa
     played = periods(TWO, "2026-03-31T18:00", 27)
     store(path, played[:1])
     config = load(path)
-    with existing_ledger(config.ledger, "default") as ledger, existing_ledger(config.ledger, "default") as watched:
+    with existing_ledger(config.ledger, config) as ledger, existing_ledger(config.ledger, config) as watched:
         read, deliveries = [], watched.deliveries
         watched.deliveries = lambda *span: (read.append(each) or each for each in deliveries(*span))
         so_far = MonthSoFar(watched)

@@ -44,7 +44,7 @@ class Router:
         wait_for(lambda: "shaped wire2" in self.process.output)
 
     def records(self, since=None):
-        with existing_ledger(self._config.ledger, "default") as ledger:
+        with existing_ledger(self._config.ledger, self._config) as ledger:
             return list(ledger.deliveries(since))
 
     def reserved_mbps(self):
