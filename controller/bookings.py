@@ -11,6 +11,8 @@ from collections import Counter
 from collections.abc import Callable
 from datetime import datetime
 
+from msgspec import structs
+
 from bandmarket_protocol.bookings import ANSWER_SECONDS, Booking, BookingAnswer, BookingRequest
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.logs import Outage
@@ -108,6 +110,8 @@ class BookingService:
         own = roster.names(roster.agents[agent]) if agent in roster.agents else []
         if request.action == "list":
             return self.bookings.open(own, now)
+        if request.tenant in roster.renames.current_id:  # its agent may still use the old id
+            request = structs.replace(request, tenant=roster.renames.current_id[request.tenant])
         if request.tenant not in own:
             raise RefusedError(f"the controller knows no tenant {request.tenant!r} of the agent {agent!r}")
         if request.action == "book":

@@ -148,8 +148,10 @@ class Ledger:
             return bookings.read(connection, self._pool)
 
     def set_bookings(self, tenant: str, own: Sequence[Booking]) -> None:
-        """In place of all that the tenant had."""
+        """In place of all that the tenant had, under any of its ids."""
         with self._writing() as connection:
+            for previous_id in self.renames.previous_ids.get(tenant, ()):
+                bookings.replace(connection, self._pool, previous_id, ())
             bookings.replace(connection, self._pool, tenant, own)
 
     def prune(self, demands: int, reservations: int | None) -> None:

@@ -34,6 +34,7 @@ class Bookings:
     """
 
     def __init__(self, settings: PoolSettings, bookings: Iterable[Booking] = ()) -> None:
+        self.by_tenant: dict[str, tuple[Booking, ...]] = {}
         self.configure(settings)
         self.load(bookings)
 
@@ -41,11 +42,14 @@ class Bookings:
         self._length = settings.schedule.period
         capacity = settings.pool.limit_mbps or np.inf
         self._bounds = {tenant.id: min(tenant.most_booked_mbps, capacity) for tenant in settings.tenants}
+        self._current_id = {old: tenant.id for tenant in settings.tenants for old in tenant.previous_ids}
+        self.load([booking for own in self.by_tenant.values() for booking in own])
 
     def load(self, bookings: Iterable[Booking]) -> None:
         grouped = defaultdict(list)
         for booking in bookings:
-            grouped[booking.tenant].append(booking)
+            tenant = self._current_id.get(booking.tenant, booking.tenant)  # a renamed tenant keeps its bookings
+            grouped[tenant].append(structs.replace(booking, tenant=tenant))
         self.by_tenant = {tenant: tuple(own) for tenant, own in grouped.items()}
 
     def capped(self, booking: Booking) -> Booking:

@@ -57,7 +57,6 @@ class PoolRules:
             [t.id for t in tenants], [t.agent_id for t in tenants], settings.renames, settings.previous_agents
         )
         self.expected_mbps = np.array([t.expected_mbps for t in tenants], dtype=float)
-        self.max_mbps = np.array([math.inf if t.max_mbps is None else t.max_mbps for t in tenants], dtype=float)
         self._default_portions = np.array([t.held_portion for t in tenants], dtype=float)
         self._lower = np.array([t.min_portion for t in tenants], dtype=float)
         self._upper = np.array([t.max_portion for t in tenants], dtype=float)

@@ -323,3 +323,19 @@ async def test_the_commands_work_beside_a_running_agent(tmp_path, mosquitto, con
 def test_the_messages_shown_decode():
     request, answer = re.findall(r"```json\n(.*?)```", (ROOT / "docs/bookings.md").read_text(), re.DOTALL)
     assert decode(request.encode(), BookingRequest).end == decode(answer.encode(), BookingAnswer).bookings[0].end
+
+
+async def test_a_renamed_tenant_keeps_its_booking_and_can_cancel_it(tmp_path, mosquitto):
+    def configure(**keys):
+        return write_config(tmp_path, broker=mosquitto.url, tenants=[{"agent": "acme", "expected_mbps": 100} | keys])
+
+    async with running_pool(configure(id="acme")) as pool:
+        agent = await pool.join("acme", ALL)
+        booking = await agent.book("acme", 900, *span(pool, 2, 9))
+        await pool.controller.reload(configure(id="Acme Ltd", previous_ids=["acme"]))
+        await pool.play()
+        assert acme(await pool.play())["mean_mbps"] == 900
+        await agent.cancel_booking(booking)
+        await pool.play()
+        assert acme(await pool.play())["basis"] != "booked"
+        assert [stored.tenant for stored in pool.leader.ledger.bookings()] == ["Acme Ltd"]
