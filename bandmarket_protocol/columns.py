@@ -1,12 +1,16 @@
-"""A message's rungs as an array with a row per tenant, and back.
+"""A message's rungs as an array with a row per tenant, and back; and a choice of its rows.
 
 A quote asks about several prices for each tenant. A rung is one list with one such price, or portion, per tenant.
 """
 
 import struct
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from msgspec import structs
 
+from bandmarket_protocol.messages import Grant, Quote, Reply, Usage
 from bandmarket_runtime.arrays import Array
 
 
@@ -21,3 +25,14 @@ def from_rungs(rungs: list[list[float]]) -> Array:
 def to_rungs(rows: Array) -> list[list[float]]:
     rungs: list[list[float]] = rows.T.tolist()
     return rungs
+
+
+def rows_of(message: Quote | Grant | Reply | Usage, rows: Sequence[int]) -> dict[str, Any]:
+    """These rows of each column. A column is a list with an entry for each tenant, and a ladder has one a rung."""
+    columns: dict[str, Any] = {}
+    for name, value in structs.asdict(message).items():
+        if (type(message), name) in ((Quote, "prices"), (Reply, "portions")):
+            columns[name] = value and [[rung[row] for row in rows] for rung in value]
+        elif isinstance(value, list) and len(value) == len(message.tenants):
+            columns[name] = [value[row] for row in rows]
+    return columns

@@ -95,7 +95,7 @@ class Config(PoolSettings, frozen=True, kw_only=True):
                 f"[{hook}] is set, but nothing says which tenants your shaper throttles. {harm}"
                 " Set prometheus.throttled_query; see docs/demand.md."
             ]
-        if reports_say_throttled:
+        if reports_say_throttled or not self.has_agents:  # with no agent either, nothing is measured or learnt
             return []
         if reports_say_throttled is None:
             cause = (
@@ -142,8 +142,10 @@ def load(path: Path) -> Config:
     loaded = config.load(path, Config)
     if loaded.pool.tenants_file:
         tenants = read_tenants(loaded.pool.tenants_file, loaded.pool, loaded.tenants, shaped=bool(loaded.enforce.htb))
+        fields = structs.asdict(loaded)
+        fields["tenants"] = tenants
         try:
-            loaded = Config(**structs.asdict(loaded) | {"tenants": tenants})
+            loaded = Config(**fields)  # made anew, so that the checks across tables run again
         except ValueError as error:
             raise UserError(f"{loaded.pool.tenants_file}: {error}") from None
     return structs.replace(loaded, ledger=loaded.ledger.beside(path))

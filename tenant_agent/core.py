@@ -26,7 +26,7 @@ from bandmarket_runtime.process import background
 from bandmarket_runtime.waiting import at_most
 from tenant_agent.budgets import Budgets
 from tenant_agent.leases import Lease, Leases
-from tenant_agent.mismatches import Mismatches
+from tenant_agent.mismatches import Mismatches, without_spare_ids
 from tenant_agent.record import Record, State
 from tenant_agent.recorder import Recorder
 from tenant_agent.reports import ReportQueue
@@ -210,7 +210,7 @@ class AgentCore:
                 self.answer_quote(decode(incoming.payload, Quote), incoming.retained)
                 self._bad_messages.worked()
             elif incoming.topic == self._topic("grant"):
-                self._on_grant(decode(incoming.payload, Grant))
+                self._on_grant(without_spare_ids(decode(incoming.payload, Grant), self.last_demand_mbps))
             elif incoming.topic == self._topics.controller:
                 self._on_controller(decode(incoming.payload, Presence))
             elif incoming.topic == self._presence.topic and self._presence.hears_older_twin(incoming):

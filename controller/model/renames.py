@@ -11,8 +11,10 @@ class Renames:
     """Made from each tenant's `previous_ids`, oldest first."""
 
     def __init__(self, previous_ids: Mapping[str, Sequence[str]]) -> None:
-        self.previous_ids = {tenant: tuple(dict.fromkeys(ids)) for tenant, ids in previous_ids.items() if ids}
-        self.current_id = {old: tenant for tenant, ids in self.previous_ids.items() for old in ids}
+        self.previous_ids: dict[str, tuple[str, ...]] = {
+            tenant: tuple(dict.fromkeys(ids)) for tenant, ids in previous_ids.items() if ids
+        }
+        self.current_id: dict[str, str] = {old: tenant for tenant, ids in self.previous_ids.items() for old in ids}
 
     def apply(self, tenants: tuple[str, ...]) -> tuple[str, ...]:
         """If the list has several ids of one tenant, they were separate tenants then, each with its own charge.

@@ -5,11 +5,11 @@ the agent answers for the one that it hosts. Grants then use that id, or all of 
 Replies and reports are turned into today's ids here, so nothing behind the gateway sees a previous one.
 """
 
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from msgspec import structs
 
+from bandmarket_protocol.columns import rows_of
 from bandmarket_protocol.messages import Grant, Quote, Reply, Usage
 from controller.model.roster import Roster
 
@@ -58,15 +58,16 @@ class OldIds:
         previous_ids = self._roster.renames.previous_ids
         if not previous_ids or previous_ids.keys().isdisjoint(message.tenants):
             return message
-        rows, names, renamed = [], [], {}
+        rows: list[int] = []
+        names: list[str] = []
+        renamed: dict[str, str] = {}
         for row, tenant in enumerate(message.tenants):
-            known = isinstance(message, Grant) and tenant in self._used
-            for name in [self._used[tenant]] if known else [tenant, *previous_ids.get(tenant, ())]:
+            for name in self._ids_to_send(tenant, in_grant=isinstance(message, Grant)):
                 rows.append(row)
                 names.append(name)
                 if name != tenant:
                     renamed[name] = tenant
-        return structs.replace(message, **_rows_of(message, rows) | {"tenants": names, "renamed": renamed or None})
+        return structs.replace(message, **rows_of(message, rows) | {"tenants": names, "renamed": renamed or None})
 
     def inward(self, agent: str, message: Inward) -> Inward:
         """If the agent hosts several ids of one tenant, the newest counts."""
@@ -80,15 +81,9 @@ class OldIds:
         if list(today) == message.tenants and renames.current_id.keys().isdisjoint(today):
             return message
         rows = [row for row, tenant in enumerate(today) if tenant not in renames.current_id]
-        return structs.replace(message, **_rows_of(message, rows) | {"tenants": [today[row] for row in rows]})
+        return structs.replace(message, **rows_of(message, rows) | {"tenants": [today[row] for row in rows]})
 
-
-def _rows_of(message: Quote | Grant | Reply | Usage, rows: Sequence[int]) -> dict[str, Any]:
-    """These rows of each column. A column is a list with an entry for each tenant, and a ladder has one a rung."""
-    columns: dict[str, Any] = {}
-    for name, value in structs.asdict(message).items():
-        if (type(message), name) in ((Quote, "prices"), (Reply, "portions")):
-            columns[name] = value and [[rung[row] for row in rows] for rung in value]
-        elif isinstance(value, list) and len(value) == len(message.tenants):
-            columns[name] = [value[row] for row in rows]
-    return columns
+    def _ids_to_send(self, tenant: str, *, in_grant: bool) -> list[str]:
+        if in_grant and tenant in self._used:
+            return [self._used[tenant]]
+        return [tenant, *self._roster.renames.previous_ids.get(tenant, ())]

@@ -13,6 +13,7 @@ from controller.config import load
 from controller.enforcement.congestion.estimates import DemandEstimates
 from controller.model.renames import Renames
 from tenant_agent import Linear
+from tenant_agent.mismatches import without_spare_ids
 from tests.support.machine import command, until
 from tests.support.pools import Pool, running_pool, write_config
 
@@ -136,6 +137,16 @@ def test_of_several_ids_in_one_roster_only_the_newest_is_renamed(stored, read):
 def test_an_id_that_could_mean_two_tenants_is_refused(tmp_path, previous_ids, message):
     with pytest.raises(UserError, match=message):
         load(write_config(tmp_path, tenants=[{"id": name, "previous_ids": ids} for name, ids in previous_ids.items()]))
+
+
+async def test_an_agent_counts_one_charge_of_a_grant_that_has_every_id(tmp_path):
+    async with running_pool(write_config(tmp_path, tenants=[{"id": "c", "previous_ids": ["a", "b"]}, "x"])) as pool:
+        reservation = await pool.play()
+        grant = pool.leader.gateway.old_ids.outward(reservation.grant(np.arange(2), "UTC"))
+    assert grant.tenants == ["c", "a", "b", "x"]
+    for hosted in "abc":
+        kept = without_spare_ids(grant, {hosted, "x"})
+        assert (kept.tenants, kept.charges) == ([hosted, "x"], list(reservation.charges))
 
 
 def test_the_shaper_keeps_what_it_has_learnt():

@@ -46,6 +46,7 @@ async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
         "agents_online": 1,
         "problems": [],
         "warnings": [],
+        "notices": [],
         "shaper": None,
     }
     fields = "status reserved_mbps unpooled_mbps forecast_mbps method exchanges round_seconds gap reason"
