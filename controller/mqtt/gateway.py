@@ -142,7 +142,8 @@ class Gateway:
         self.connection.send(Outgoing(topic, self.old_ids.outward(quote)))
 
     def send_booking_answer(self, agent: str, answer: BookingAnswer) -> None:
-        self.connection.send(Outgoing(self._topics.agent(agent, "bookings"), answer, reliable=True))
+        topic = self._topics.agent(self.old_ids.topic_name(agent), "bookings")
+        self.connection.send(Outgoing(topic, answer, reliable=True))
 
     def announce(self, reservation: Reservation) -> None:
         """Send every agent its grant. One that comes online later is sent the recent ones."""

@@ -335,7 +335,7 @@ async def test_a_renamed_tenant_keeps_its_booking_and_can_cancel_it(tmp_path, mo
         await pool.controller.reload(configure(id="Acme Ltd", previous_ids=["acme"]))
         await pool.play()
         assert acme(await pool.play())["mean_mbps"] == 900
-        await agent.cancel_booking(booking)
+        await agent.cancel_booking("acme", booking.id)
         await pool.play()
         assert acme(await pool.play())["basis"] != "booked"
         assert [stored.tenant for stored in pool.leader.ledger.bookings()] == ["Acme Ltd"]
