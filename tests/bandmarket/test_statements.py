@@ -93,7 +93,7 @@ async def test_in_a_browser_markup_stays_text_the_figures_add_up_and_it_fits_a_p
             "Paid for scarcity",
         ]
         assert len(await texts("#short tbody tr")) - 1 == tenant["short_periods"] > 0
-        assert (await page.locator("path.demand").bounding_box())["width"] > 200
+        assert (await page.locator("path.demand").first.bounding_box())["width"] > 200
         assert await page.evaluate("document.documentElement.scrollWidth") <= 360
         (command,) = await texts("code")
     listed = bandmarket(*shlex.split(command)[1:], "--json", "--config", path)

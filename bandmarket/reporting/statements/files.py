@@ -4,6 +4,7 @@ import hashlib
 import re
 import shlex
 import tempfile
+import unicodedata
 from datetime import datetime
 from importlib import resources
 from pathlib import Path
@@ -30,7 +31,8 @@ def file_name(tenant: str, month: Month, extension: str) -> str:
 
     An id that had to be changed gets a digest after `_`, a character that no unchanged id has.
     """
-    name = "-".join(re.findall("[a-z0-9]+", tenant.lower()))[:_LONGEST_NAME]
+    unaccented = unicodedata.normalize("NFKD", tenant).encode("ascii", "ignore").decode()
+    name = "-".join(re.findall("[a-z0-9]+", unaccented.lower()))[:_LONGEST_NAME]
     if name != tenant:
         name += "_" + hashlib.sha256(tenant.encode()).hexdigest()[:16]
     return f"{month}-{name}.{extension}"

@@ -1,6 +1,7 @@
 """The tables of a statement, as rows of text. `templates/statement.html` has their headings."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ Row = tuple[str, ...]
 class Listing:
     """A table of some of the periods."""
 
-    rows: list[Row]
+    rows: Sequence[Row]
     periods: int
     by_day: bool
 
@@ -58,7 +59,7 @@ def scarcity(tenant: TenantItems, amounts: Amounts, currency: str | None, time: 
             (
                 time.day(start) if by_day else time.stretch(start, end),
                 f"{len(group):,}",
-                lowest if lowest == highest else f"{lowest} to {highest}",
+                lowest if lowest == highest else f"{lowest}\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}{highest}",
                 f"{tenant.items['portion'][group].mean():.0%}",
                 f"{rent:,}",
             )

@@ -5,7 +5,7 @@ import { tile } from "./tiles.js";
 
 export function showMoney(status) {
   tile("capacity", "Capacity", capacity(status));
-  tile("price", "Price", price(status));
+  tile("price", "Price per Mbit/s and month", price(status));
   tile("month", monthTitle(status.month_so_far), month(status));
 }
 
@@ -20,7 +20,6 @@ function price({ currency, list_price_per_mbps_month: list, price_per_mbps_month
   const differs = latest !== null && Math.abs(latest - list) > list * 1e-9;
   return {
     figure: money(latest ?? list, currency),
-    unit: "per Mbit/s and month",
     note: differs ? `The list price is ${money(list, currency)}` : "The list price",
     tone: scarce ? "warn" : "",
   };
@@ -33,10 +32,10 @@ function monthTitle(bill) {
 
 function month({ month_so_far: bill, month_so_far_reason: reason }) {
   if (!bill) return { note: sentence(reason) };
-  const [charges, fees, credit] = [bill.charges, bill.monthly_fee, bill.credit].map((each) => amount(each, bill.currency));
+  const shown = (field) => amount(bill[field], bill.currency);
   return {
-    figure: amount(bill.amount_due, bill.currency),
+    figure: shown("amount_due"),
     unit: "due",
-    note: `Charges ${charges}, plus fees ${fees}, less credits ${credit}`,
+    note: `Charges ${shown("charges")}, plus fees ${shown("monthly_fee")}, less credits ${shown("credit")}`,
   };
 }

@@ -52,7 +52,7 @@ def test_the_record_reads_back_and_outlives_pruned_demand(first, ledger, history
     assert received(history, "bolt") == [(70, "measured", 70, 70, False)]
     assert received(history, "idle") == [(None, "unmeasured", None, None, None)]
 
-    rate, charge = f"{first.rates_mbps[0]:,.2f}", f"{first.charges[0]:,.2f}"
+    rate, charge = f"{first.rates_mbps[0]:,.2f}", f"{first.charges[0]:,.6f}"
     row = history("--tenant", "acme").stdout.splitlines()[-1].split()
     assert row[1:] == ["12:10:00", "probed", "50%", rate, charge, "100.00", "50.00", "40.00", "yes"]
     assert history().stdout.endswith(" 1 short\n")

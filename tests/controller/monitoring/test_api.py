@@ -114,6 +114,7 @@ async def test_tenants_are_searched_sorted_and_paged(open_site):
     committed = reservation.to_json()["tenants"][0]
     figures = {name: committed[name] for name in ("id", "portion", "rate_mbps", "price", "charge", "answered", "basis")}
     assert await site.api("tenants?search=BOL") == {
+        "currency": None,
         "period_start": "2026-03-01T12:10:00Z",
         "delivery_period_start": None,
         "total": 3,

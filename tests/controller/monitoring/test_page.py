@@ -72,7 +72,7 @@ async def test_money_is_in_the_pools_currency_and_the_month_agrees_with_the_bill
     due = bill_json(site.path, "--month", "2026-03")["amount_due"]
     await expect(page.locator("#month")).to_contain_text(f"March so farEUR {due:,.2f} due")
     await expect(page.locator("#capacity .figure")).to_have_text("2 Gbit/s")
-    await expect(page.locator("#price .figure")).to_have_text("EUR 0.40 per Mbit/s and month")
+    await expect(page.locator("#price .figure")).to_have_text("EUR 0.40")
     await expect(page.locator("#rows")).to_contain_text(f"EUR {charge:.3g}")
 
 
