@@ -82,7 +82,9 @@ def test_every_method_commits_soundly_and_the_ladder_converges(shape, seed, capp
         assert decision.reserved_mbps == cost.reservation(decision.portions) <= market.capacity
         covered = pytest.approx(cost.unit_cost * decision.reserved_mbps, abs=1e-7 * cost.full_cost)
         assert decision.list_prices @ decision.portions == covered
-        if not decision.scarcity or (method == "ladder" and not bounded):  # everyone accepted the price on all it got
+        # Where the deviation can vanish, the price that is proven need not be ∇K, and ∇K need not be accepted.
+        accepted = method == "ladder" and not bounded and shape not in ("singular Σ", "anti-correlated")
+        if accepted or not decision.scarcity:
             charges = (cost.unit_cost + decision.scarcity) * decision.reserved_mbps
             assert decision.prices @ decision.portions == pytest.approx(charges, abs=1e-7 * cost.full_cost)
 

@@ -74,7 +74,7 @@ def reserving(rates, portions=1.0):
     now, total, ones = datetime(2026, 3, 1, tzinfo=UTC), sum(rates.values()), np.ones(len(rates))
     known = {"period": Period.containing(now, timedelta(minutes=10)), "reserved_mbps": total, "unpooled_mbps": total}
     summary = Summary(**dict.fromkeys(Summary.__dataclass_fields__, 0) | known)
-    unused = dict.fromkeys(("prices", "sd_mbps", "silent_periods", "basis"), 0 * ones)
+    unused = dict.fromkeys(("prices", "list_prices", "monthly_fees", "sd_mbps", "silent_periods", "basis"), 0 * ones)
     mbps = ones * [*rates.values()]
     return Reservation(
         summary=summary,

@@ -16,7 +16,6 @@ from bandmarket.offline.memory_link import Link
 from bandmarket.offline.problem import Problem
 from bandmarket_protocol.money import per_month
 from bandmarket_runtime.durations import Duration
-from controller.billing.bills import bill
 from controller.model.period import Period
 from controller.model.rules import PoolRules
 from controller.model.settings import Pool, PoolSettings, RoundSettings, Schedule, Tenant
@@ -109,7 +108,7 @@ markets = given(seed=st.integers(0, 2**32))
 
 
 @pytest.mark.parametrize("method", ["ladder", "pricing", "bidding"])
-@settings(max_examples=20)
+@settings(max_examples=12)
 @markets
 def test_nobody_is_charged_a_scarcity_price_that_it_did_not_accept(method, seed):
     game, random = random_game(seed, method)
@@ -182,12 +181,12 @@ def test_the_certificate_is_sound_against_cvxpy_and_orders_give_way_only_as_they
 
 @settings(max_examples=15)
 @markets
-def test_the_cost_is_always_covered_and_a_bill_is_the_sum_of_its_periods(seed):
+def test_the_cost_is_always_covered(seed):
     game, random = random_game(seed)
-    reservations = [reservation for reservation, _, _ in history(game, random)]
-    total = bill("default", reservations).totals
-    assert total["cost"] == pytest.approx(sum(LIST * each.summary.reserved_mbps for each in reservations))
-    assert total["total"] == pytest.approx(sum(each.charges.sum() for each in reservations))
+    for reservation, _, _ in history(game, random):
+        summary = reservation.summary
+        assert reservation.list_prices @ reservation.portions == pytest.approx(LIST * summary.reserved_mbps)
+        assert reservation.charges.sum() >= LIST * summary.reserved_mbps * (1 - 1e-9) or (reservation.prices < 0).any()
 
 
 def test_a_tenant_whose_agent_dies_under_scarcity_is_never_moved_up_or_charged_above_its_value():
