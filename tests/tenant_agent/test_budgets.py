@@ -132,3 +132,6 @@ async def test_the_bill_has_the_period_in_force_at_the_start_and_the_one_granted
             await until(lambda: agent._core._leases.at(ahead.start, "acme"))
     own = bill(tmp_path, MARCH)
     assert (own["periods"], own["charges"]) == (5, float(rounded(math.fsum(played.charges(MARCH)), "EUR")))
+    arguments = ("--config", pool.path, "--month", MARCH, "--tenant", "acme", "--json")
+    [statement] = json.loads(command("bandmarket", "bill", *arguments).stdout)["tenants"]
+    assert (statement["charges"], statement["monthly_fee"]) == (own["charges"], own["monthly_fee"])
