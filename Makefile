@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint bench record-release
+.PHONY: demo test test-services lint bench record-release
 
 demo: $(VENV)/.product
 	$(BIN)/bandmarket demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --quiet
+
+test-services: $(VENV)/.dev
+	$(BIN)/pytest -m services --quiet
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
