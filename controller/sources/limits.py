@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.bookings import Bookings
 from controller.model.settings import MAX_MBPS, PoolSettings
 
@@ -36,7 +36,7 @@ class SampleLimits:
     def apply(self, rows: Indices, mbps: Array, periods: Indices) -> Array:
         """The samples of these tenants, capped at their limits, and NaN where refused. Periods are indices."""
         limits = self._raised_by_bookings(rows, mbps, periods)
-        possible = (mbps >= 0) & (mbps <= self._impossible)
+        possible = self.possible(mbps)
         capped = possible & (mbps > limits)
         for verdict, samples in (("refused", ~possible), ("capped", capped)):
             if samples.any():
@@ -47,6 +47,9 @@ class SampleLimits:
             tenant, limit = self._tenants[news[0]].id, self._limits[news[0]]
             log.warning("capped the demand of %r at %g Mbit/s; if it is real, raise its max_mbps", tenant, limit)
         return np.where(possible, np.minimum(mbps, limits), np.nan)
+
+    def possible(self, mbps: Array) -> Mask:
+        return (mbps >= 0) & (mbps <= self._impossible)
 
     def in_periods(self, periods: Indices) -> Array:
         """Every tenant's limit, with a row for each period."""
