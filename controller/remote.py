@@ -1,6 +1,9 @@
 """An HTTP server that the controller calls: its settings, and one request with its errors in words."""
 
 import base64
+import contextlib
+import ipaddress
+import urllib.request
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -13,6 +16,10 @@ from bandmarket_runtime.durations import Duration
 from bandmarket_runtime.errors import UserError
 
 _MAX_REPLY_BYTES = 512 * 2**20
+
+
+class OverLimitError(UserError):
+    """The reply took too long or was too large. Asking for less may work."""
 
 
 class Remote(TlsClient, frozen=True, kw_only=True):
@@ -57,19 +64,56 @@ class Remote(TlsClient, frozen=True, kw_only=True):
         options = self.credentials(table)
         options["headers"] |= headers
         url = self.url.rstrip("/") + path if path else self.url
+        proxy = proxy_for(url)
+        route = f"{self.origin} through the proxy {urlsplit(proxy).hostname}" if proxy else self.origin
         try:
             async with (
                 aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(self.timeout.total_seconds())) as session,
-                session.post(url, data=body, allow_redirects=False, **options) as response,
+                session.post(url, data=body, allow_redirects=False, proxy=proxy, **options) as response,
             ):
                 content = bytearray()
                 async for chunk in response.content.iter_any():
                     content += chunk
                     if len(content) > _MAX_REPLY_BYTES:
-                        raise UserError(f"{self.origin} sent more than {_MAX_REPLY_BYTES >> 20} MiB")
+                        raise OverLimitError(f"{self.origin} sent more than {_MAX_REPLY_BYTES >> 20} MiB")
                 return response.status, bytes(content)
         except TimeoutError:
-            raise UserError(f"{self.origin} did not answer within {self.timeout}") from None
+            raise OverLimitError(f"{route} did not answer within {self.timeout}") from None
+        except aiohttp.ClientHttpProxyError as error:
+            raise UserError(f"cannot reach {route}: the proxy answered {error.status}") from None
         except aiohttp.ClientError as error:
             reason = getattr(error, "certificate_error", None) or getattr(error, "strerror", None)
-            raise UserError(f"cannot reach {self.origin}: {reason or type(error).__name__}") from None
+            raise UserError(f"cannot reach {route}: {reason or type(error).__name__}") from None
+
+
+def proxy_for(url: str) -> str | None:
+    """The proxy that `http_proxy`, `https_proxy` and `no_proxy` choose, if any. This machine never goes through one.
+
+    aiohttp's own `trust_env` would proxy loopback too, and add passwords from ~/.netrc.
+    """
+    target, variables = urlsplit(url), urllib.request.getproxies_environment()
+    proxy = variables.get(target.scheme)
+    if not proxy or _is_direct(target.hostname or "", variables.get("no", "")):
+        return None
+    if urllib.request.proxy_bypass_environment(target.netloc, variables):  # type: ignore[attr-defined]
+        return None
+    proxy = proxy if "://" in proxy else f"http://{proxy}"
+    try:
+        split_url(proxy, "http://host:port", "https://host:port")
+    except ValueError as error:
+        raise UserError(f"the variable {target.scheme}_proxy: {error}") from None
+    return proxy
+
+
+def _is_direct(host: str, no_proxy: str) -> bool:
+    """Whether the host is this machine, or in a network that `no_proxy` lists. urllib knows only its names."""
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return host.rstrip(".").rpartition(".")[2] == "localhost"
+    address = getattr(address, "ipv4_mapped", None) or address
+    for entry in no_proxy.split(","):
+        with contextlib.suppress(ValueError):
+            if address in ipaddress.ip_network(entry.strip(), strict=False):
+                return True
+    return address.is_loopback or address.is_unspecified

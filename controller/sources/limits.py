@@ -33,20 +33,26 @@ class SampleLimits:
             self._limits = np.array([tenant.most_reported_mbps for tenant in settings.tenants], dtype=float)
         self._warned = np.zeros(len(settings.tenants), dtype=bool)
 
-    def apply(self, rows: Indices, mbps: Array, periods: Indices) -> Array:
-        """The samples of these tenants, capped at their limits, and NaN where refused. Periods are indices."""
+    def apply(self, rows: Indices, mbps: Array, periods: Indices, counted: Mask | bool = True) -> Array:
+        """The samples of these tenants, capped at their limits, and NaN where refused. Periods are indices.
+
+        Only the samples in `counted` go into the counters.
+        """
         limits = self._raised_by_bookings(rows, mbps, periods)
         possible = self.possible(mbps)
         capped = possible & (mbps > limits)
-        for verdict, samples in (("refused", ~possible), ("capped", capped)):
-            if samples.any():
-                self._count(verdict, int(samples.sum()))
+        self.count("refused", ~possible & counted)
+        self.count("capped", capped & counted)
         news = rows[capped & ~self._warned[rows]]
         if len(news):
             self._warned[news] = True
             tenant, limit = self._tenants[news[0]].id, self._limits[news[0]]
             log.warning("capped the demand of %r at %g Mbit/s; if it is real, raise its max_mbps", tenant, limit)
         return np.where(possible, np.minimum(mbps, limits), np.nan)
+
+    def count(self, verdict: str, samples: Mask) -> None:
+        if samples.any():
+            self._count(verdict, int(samples.sum()))
 
     def possible(self, mbps: Array) -> Mask:
         return (mbps >= 0) & (mbps <= self._impossible)

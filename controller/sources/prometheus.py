@@ -1,81 +1,63 @@
 """Demand from Prometheus's range queries.
 
 The value at time t describes the moments before it, so a period's samples are those in (start, end].
-Every request covers whole periods and replaces what is stored for them, so requests have no seams and can
-be repeated. After a start or an outage, they work forwards from the last period that is complete.
+Every request covers whole periods, so requests have no seams and can be repeated. `backlog` says which periods are
+due, `walk` in which ranges to ask for them, and `range_query` asks. Only what improves on the ledger is stored.
 
 A `throttled_query` is asked over the same steps. Where it is above 0, the sample of demand is a lower bound.
 """
 
 import asyncio
 import logging
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import datetime, timedelta
-from typing import Annotated
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 
-import msgspec
 import numpy as np
 
-from bandmarket_runtime.arrays import Array, Indices, Mask
+from bandmarket_runtime.arrays import Array, Mask
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.retries import attempt
 from bandmarket_runtime.waiting import at_most
 from controller.ledger.store import Ledger
 from controller.model.demand import Demand
-from controller.model.period import Period
+from controller.model.period import EPOCH, Period
 from controller.model.rules import PoolRules
+from controller.remote import OverLimitError
+from controller.sources.backlog import LATE_PERIODS, Backlog, Entry, survey
 from controller.sources.limits import SampleLimits
+from controller.sources.range_query import Points, RangeError, RangeQueries
 from controller.sources.recording import record_demand
 from controller.sources.settings import MBPS_PER_UNIT, PrometheusSettings
+from controller.sources.walk import Walk
 from controller.worker import Worker
 
 _POINTS_PER_REQUEST = 10_000  # Prometheus refuses more than 11,000 per series
 _SAMPLES_PER_REQUEST = 1_000_000
-_PARTIAL_PERIODS = 6  # how far back a reply with warnings is asked for again
+_PERIODS_PER_SURVEY = 4096
+_ANSWERS_PER_PASS = 4  # at least, so that a backfill gets on even if cycles come faster than replies
+_ROUNDING = 1e-5  # the ledger keeps single precision
 
 log = logging.getLogger(__name__)
 
 
-class _Series(msgspec.Struct):
-    metric: dict[str, str]
-    values: list[tuple[Annotated[float, msgspec.Meta(ge=0, le=1e12)], str]] = []
+@dataclass
+class _Pass:
+    """What has come of one cycle's requests so far."""
 
-
-class _Data(msgspec.Struct):
-    result: list[_Series] = []
-
-
-class _Reply(msgspec.Struct):
-    status: str
-    data: _Data | None = None
-    error: str = ""
-    warnings: list[str] = []
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Points:
-    """One reply's values for the pool's tenants. Each has its tenant's row, and its step within the request."""
-
-    rows: Indices
-    slots: Indices
-    values: Array
-    warnings: list[str]
-    lacks_label: bool
-    """There were series, and none of them had the tenant label."""
-
-    def added_up(self, weights: Array | Mask, shape: tuple[int, int, int]) -> Array:
-        """A weight for each value, by period, step and tenant. Series of one tenant, such as one per router, add up."""
-        periods, steps, tenants = shape
-        inside = (self.slots >= 0) & (self.slots < periods * steps)
-        cells = self.slots[inside] * tenants + self.rows[inside]
-        return np.bincount(cells, weights[inside], math.prod(shape)).astype(float).reshape(shape)
+    now: datetime
+    backlog: Backlog
+    answers: int = 0
+    answered: set[int] = field(default_factory=set)
+    heard: set[int] = field(default_factory=set)
+    """The periods in which any tenant had a sample."""
+    changed: set[int] = field(default_factory=set)
+    refused: dict[int, UserError] = field(default_factory=dict)
 
 
 class Prometheus:
-    """Fetches and stores demand in the background, and remembers the first period that may still be incomplete."""
+    """Fetches and stores demand in the background, in one pass for each cycle. `Observer` owns it."""
 
     def __init__(
         self,
@@ -91,9 +73,13 @@ class Prometheus:
         self._limits = limits
         self._ledger = ledger
         self._now = now
-        self._step = settings.step_within(rules.settings.schedule.period)
+        self._tenants = rules.roster.tenants
+        self._length = rules.settings.schedule.period
+        self._step = settings.step_within(self._length)
+        self._steps = self._length // self._step
         self._worker = Worker("storing demand")
-        self._incomplete: Period | None = None
+        self._queries = RangeQueries(settings, rules.roster, self._step, self._worker)
+        self._backlog: Backlog | None = None
         self._wanted, self._done = asyncio.Event(), asyncio.Event()
 
     async def catch_up(self, seconds: float) -> None:
@@ -115,108 +101,157 @@ class Prometheus:
                 self._done.set()
 
     async def _fetch_all(self) -> None:
-        pool, now = self._rules.settings, self._now()
-        running = Period.containing(now, pool.schedule.period)
-        oldest = Period.containing(now - pool.forecast.history, running.length)
-        if self._incomplete is None or self._incomplete > running:
-            last = await self._worker.run(lambda: self._ledger.last_measured(running.length, running.end), None)
-            self._incomplete = last.shifted(-1) if last else oldest
-        first = max(self._incomplete, oldest)
-        points = min(_POINTS_PER_REQUEST, _SAMPLES_PER_REQUEST // len(pool.tenants))
-        stride = max(points // (running.length // self._step), 1)  # periods in one request
-        warnings: list[str] = []
-        heard = False
-        while first <= running:
-            until = min(first.shifted(stride).start, now)
-            demands, doubts = await self._fetch(first, until)
-            await self._worker.run(lambda: self._store(demands), None)  # noqa: B023
-            if doubts and not warnings:
-                self._incomplete = max(first, running.shifted(-_PARTIAL_PERIODS))
-            warnings += doubts
-            heard = any(demand.period >= running.shifted(-1) for demand in demands) or heard
-            first = first.shifted(stride)
-            if not warnings:  # the last scrapes of a period may still have been on their way
-                self._incomplete = min(first, running.shifted(-1))
-        if warnings:
-            raise UserError(f"its reply may be partial: {warnings[0][:300]}")
-        if not heard:
+        """Raises if the newest demand is not arriving."""
+        now = self._now()
+        newest = Period.containing(now - self._step, self._length).index  # the last that has had a step
+        oldest = Period.containing(now - self._rules.settings.forecast.history, self._length).index
+        if self._backlog is None or newest < self._backlog.newest:  # the clock was set back
+            self._backlog = Backlog(newest)
+        backlog = self._backlog
+        backlog.advance(min(oldest, newest - 1), newest)
+        this = _Pass(now, backlog)
+
+        if not backlog.surveyed:  # the newest demand must not wait until the whole history has been read
+            await self._survey(backlog, backlog.unsurveyed(LATE_PERIODS + 1))
+        await self._fetch(this, backlog.due())
+        followed = newest
+        while min(this.changed, default=newest) < followed:
+            followed = min(this.changed)
+            await self._fetch(this, backlog.behind(followed))
+        while this.answers and not self._overtaken(this) and (older := backlog.unsurveyed(_PERIODS_PER_SURVEY)):
+            await self._survey(backlog, older)
+            await self._fetch(this, [period for period in backlog.due() if period < older.stop])
+
+        # While nothing is answered, the fault is not in these periods. They stay due, however long that lasts.
+        if this.answers:
+            self._skip(this)
+        for period in (newest, newest - 1):
+            if period in this.refused:
+                raise UserError(f"for the period {self._period(period)}, {this.refused[period]}")
+        if this.heard.isdisjoint((newest, newest - 1)):
             raise UserError(f"the query gives no recent series whose `{self._settings.tenant_label}` is a tenant")
 
-    async def _fetch(self, first: Period, until: datetime) -> tuple[list[Demand], list[str]]:
-        """If either query fails, so does this. Demand without its throttling would be learnt as if there were none."""
-        if first.start + self._step > until:
-            return [], []
-        rates = await self._ask("query", self._settings.query, first, until)
-        signal = None
-        if self._settings.throttled_query:
-            signal = await self._ask("throttled_query", self._settings.throttled_query, first, until)
-            if signal.lacks_label:
-                raise UserError(f"the series of throttled_query have no `{self._settings.tenant_label}` label")
-        demands = await self._worker.run(lambda: self._demands(rates, signal, first, until), None)
-        return demands, rates.warnings + (signal.warnings if signal else [])
+    async def _survey(self, backlog: Backlog, periods: range) -> None:
+        def read() -> dict[int, Entry]:
+            return survey(periods, self._stored(periods), self._tenants, backlog.newest, self._steps)
 
-    async def _ask(self, key: str, query: str, first: Period, until: datetime) -> _Points:
-        form = {"query": query, "start": (first.start + self._step).isoformat(), "end": until.isoformat()}
-        form["step"] = f"{self._step // timedelta(milliseconds=1)}ms"
-        status, content = await self._settings.post("prometheus", "/api/v1/query_range", form, {})
-        return await self._worker.run(lambda: self._read(key, status, content, first), None)
+        backlog.add_survey(periods, await self._worker.run(read, None))
 
-    def _read(self, key: str, status: int, content: bytes, first: Period) -> _Points:
-        origin = self._settings.origin
-        try:
-            reply = msgspec.json.decode(content, type=_Reply)
-            if reply.status != "success" or reply.data is None:
-                raise UserError(f"{origin} refused the {key}: {reply.error[:300]}")
-            return self._points(reply.data.result, reply.warnings, first)
-        except (ValueError, RecursionError, msgspec.DecodeError):
-            raise UserError(f"{origin} answered {status} to the {key}, and not with a range of values") from None
+    async def _fetch(self, this: _Pass, wanted: Iterable[int]) -> None:
+        """Fetch those of the periods that this pass has not tried yet."""
+        points = min(_POINTS_PER_REQUEST, _SAMPLES_PER_REQUEST // len(self._tenants))
+        walk = Walk(set(wanted) - this.answered - this.refused.keys(), longest=max(points // self._steps, 1))
+        while not self._overtaken(this) and (periods := walk.next_range()):
+            error = await attempt(self._fetch_range(this, periods), UserError)
+            if error is None:
+                walk.answered(periods)
+            # Too slow a reply is the range's fault only if the server has just answered another.
+            elif isinstance(error, RangeError) or (isinstance(error, OverLimitError) and this.answers):
+                walk.refused(periods)
+                if len(periods) == 1:
+                    this.refused[periods[0]] = error
+            else:
+                raise error
 
-    def _points(self, result: list[_Series], warnings: list[str], first: Period) -> _Points:
-        position, label = self._rules.roster.position, self._settings.tenant_label
-        current_id = self._rules.roster.renames.current_id
-        named = [(series.metric.get(label, ""), series) for series in result]
-        known = [(position.get(current_id.get(name, name)), series) for name, series in named]
-        known = [(row, series) for row, series in known if row is not None]
-        times = np.array([time for _, series in known for time, _ in series.values])
-        return _Points(
-            rows=np.repeat(np.array([row for row, _ in known], np.intp), [len(series.values) for _, series in known]),
-            slots=np.rint((times - first.start.timestamp()) / self._step.total_seconds()).astype(np.intp) - 1,
-            values=np.array([float(value) for _, series in known for _, value in series.values]),
-            warnings=warnings,
-            lacks_label=bool(result) and not any(label in series.metric for series in result),
-        )
+    def _overtaken(self, this: _Pass) -> bool:
+        """The next cycle is waiting for newer demand. What this pass leaves undone stays due."""
+        return self._wanted.is_set() and this.answers >= _ANSWERS_PER_PASS
 
-    def _demands(self, rates: _Points, signal: _Points | None, first: Period, until: datetime) -> list[Demand]:
-        tenants = self._rules.roster.tenants
-        shape = (math.ceil((until - first.start) / first.length), first.length // self._step, len(tenants))
-        periods = first.index + rates.slots // shape[1]
-        mbps = self._limits.apply(rates.rows, rates.values * MBPS_PER_UNIT[self._settings.unit], periods)
-        sound = ~np.isnan(mbps)
-        measured = rates.added_up(sound, shape) > 0
-        # Each series is within the tenant's limit by now, but their sum may not be.
-        limits = self._limits.in_periods(first.index + np.arange(shape[0]))
-        totals = np.minimum(rates.added_up(np.where(sound, mbps, 0), shape), limits[:, None, :])
+    async def _fetch_range(self, this: _Pass, periods: range) -> None:
+        until = min(self._period(periods.stop).start, this.now)
+        rates, signal = await self._queries.ask(self._period(periods.start).start, until)
+        entries = {period: this.backlog.entries[period] for period in periods}
+        demands = await self._worker.run(lambda: self._demands(rates, signal, periods, entries), None)
+        this.changed |= await self._worker.run(lambda: self._store(demands, periods, entries), None)
+        this.heard.update(demand.period.index for demand in demands)
+        this.answered.update(periods)
+        this.answers += 1
+        for period in periods:
+            this.backlog.answered(period, heard=period in this.heard)
+
+    def _skip(self, this: _Pass) -> None:
+        """Name each refused period once, in one line for each cause."""
+        names: dict[str, list[str]] = {}
+        for period, error in sorted(this.refused.items()):
+            if this.backlog.refused(period):
+                names.setdefault(str(error), []).append(str(self._period(period)))
+        for cause, periods in names.items():
+            log.warning("skipped the demand of %s for now: %s", ", ".join(periods), cause)
+
+    def _demands(self, rates: Points, signal: Points | None, periods: range, entries: dict[int, Entry]) -> list[Demand]:
+        shape = (len(periods), self._steps, len(self._tenants))
+        # A sample that is fetched again is not counted again as refused or capped.
+        steps_seen = np.array([entries[period].steps_seen for period in periods])
+        unseen = (np.arange(self._steps) >= steps_seen[:, None]).ravel()
+        for slot in np.unique(rates.slots[unseen[rates.slots]]).tolist():
+            entries[periods[slot // self._steps]].steps_seen = slot % self._steps + 1
+
+        # What cannot be true is left out series by series, but the cap is on the tenant's total.
+        with np.errstate(over="ignore"):
+            mbps = rates.values * MBPS_PER_UNIT[self._settings.unit]
+        sound = self._limits.possible(mbps)
+        self._limits.count("refused", ~sound & unseen[rates.slots])
+        present = rates.added_up(sound, shape) > 0
+        offsets, steps, rows = np.nonzero(present)
+        sums = rates.added_up(np.where(sound, mbps, 0), shape)[present]
+        totals = np.full(shape, np.nan)
+        totals[present] = self._limits.apply(rows, sums, periods.start + offsets, unseen[offsets * self._steps + steps])
+        measured = ~np.isnan(totals)
+        totals = np.nan_to_num(totals)
 
         throttled = np.zeros(shape, dtype=bool)
         if signal:
-            throttled = signal.added_up(signal.values > 0, shape) > 0
-            if signal.warnings:  # in a partial reply, a missing value does not show that the tenant was left alone
-                throttled |= signal.added_up(np.ones(len(signal.values)), shape) == 0
-            throttled &= measured
+            throttled = measured & (signal.added_up(signal.values > 0, shape) > 0)
 
         samples = measured.sum(axis=1).astype(float)
         return [
             Demand(
-                first.shifted(period),
-                tenants,
-                mean=totals[period].sum(axis=0) / np.maximum(samples[period], 1),
-                peak=totals[period].max(axis=0),
-                samples=samples[period],
-                throttled_samples=throttled[period].sum(axis=0).astype(float),
-                throttled_sum=(totals[period] * throttled[period]).sum(axis=0),
+                self._period(periods[offset]),
+                self._tenants,
+                mean=totals[offset].sum(axis=0) / np.maximum(samples[offset], 1),
+                peak=totals[offset].max(axis=0),
+                samples=samples[offset],
+                throttled_samples=throttled[offset].sum(axis=0).astype(float),
+                throttled_sum=(totals[offset] * throttled[offset]).sum(axis=0),
             )
-            for period in np.flatnonzero(samples.any(axis=1)).tolist()
+            for offset in np.flatnonzero(samples.any(axis=1)).tolist()
         ]
 
-    def _store(self, demands: list[Demand]) -> None:
-        record_demand(self._ledger, demands, peak=self._rules.forecast_settings.peak, replace=True)
+    def _store(self, demands: list[Demand], periods: range, entries: dict[int, Entry]) -> set[int]:
+        """Returns the periods that changed. No other is written, since it would be scored and learnt anew."""
+        if not demands:
+            return set()
+        stored = {demand.period: demand for demand in self._stored(periods)}
+        limits = self._limits.in_periods(np.array([demand.period.index for demand in demands]))
+        news = []
+        for new, limit in zip(demands, limits, strict=True):
+            old = stored.get(new.period, Demand.unmeasured(new.period, self._tenants)).onto(self._tenants)
+            better = _improves(new, old, limit)
+            if entries[new.period.index].only_new_tenants:
+                better &= old.samples == 0
+            if better.any():
+                news.append(_only(new, better))
+        if news:
+            record_demand(self._ledger, news, peak=self._rules.forecast_settings.peak, replace=True)
+        return {demand.period.index for demand in news}
+
+    def _stored(self, periods: range) -> Iterator[Demand]:
+        return self._ledger.demand(self._length, self._period(periods.start).start, self._period(periods.stop).start)
+
+    def _period(self, index: int) -> Period:
+        return Period.containing(EPOCH + index * self._length, self._length)
+
+
+def _improves(new: Demand, old: Demand, limits: Array) -> Mask:
+    """The tenants whose new figure is to replace the stored one: it has more samples, or as many and differs."""
+    same = np.isclose(new.mean, old.mean, rtol=_ROUNDING) & np.isclose(new.peak, old.peak, rtol=_ROUNDING)
+    same &= new.throttled_samples == old.throttled_samples
+    # Neither a signal that has vanished nor a cap that has been lowered since is news about that period.
+    loses = (new.throttled_samples < old.throttled_samples) | (old.peak > limits * (1 + _ROUNDING))
+    return np.asarray((new.samples > old.samples) | ((new.samples == old.samples) & ~same & ~loses))
+
+
+def _only(demand: Demand, tenants: Mask) -> Demand:
+    """The others have no samples, so what is stored of them stays."""
+    columns = ("mean", "peak", "samples", "throttled_samples", "throttled_sum")
+    return replace(demand, **{name: getattr(demand, name) * tenants for name in columns})

@@ -19,7 +19,7 @@ from controller.worker import Worker
 _QUOTED_CHARACTERS = 600
 _NOTICE = "PromQL info:"  # some versions list these under `warnings`, though the result is whole
 # Stores disagree on the status for a range that is too large, or in which the query cannot be evaluated.
-_ABOUT_THE_RANGE = {200, 400, 413, 422, 500, 503, 504}
+_ABOUT_THE_RANGE = {200, 400, 413, 422, 500, 502, 503, 504}
 
 
 class RangeError(UserError):

@@ -5,7 +5,7 @@ from datetime import timedelta
 from typing import Annotated, Literal
 from urllib.parse import urlencode
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from bandmarket_runtime.durations import Duration
 from controller.remote import Remote
@@ -20,8 +20,8 @@ class PrometheusSettings(Remote, frozen=True, kw_only=True):
     step: Duration | None = None
     throttled_query: Annotated[str, Meta(min_length=1)] | None = None
     """Above 0 for a tenant while someone else's shaper throttles it."""
-    headers: dict[str, str] = {}
-    params: dict[str, str | list[str]] = {}
+    headers: dict[str, str] = field(default_factory=dict)
+    params: dict[str, str | list[str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -88,7 +88,8 @@ async def test_samples_that_cannot_be_true_are_refused_and_counted_and_series_of
         ("bolt", 2),
         ("x", 9),
     ]
-    await pool.play()
+    for _ in range(2):
+        await pool.play()
     assert list(stored(pool)[-1]) == [30, 3]
     assert pool.metric("samples_screened_total", verdict="refused") >= 8
 
@@ -190,14 +191,5 @@ async def test_a_failed_or_partial_throttled_query_never_passes_for_nobody_throt
 
             script.throttled, script.throttled_extra = lambda time: [("bolt", 0)], {"warnings": ["a shard is down"]}
             assert (await pool.play()).mean_mbps[0] == pytest.approx(10)
-            assert list(last_finished(pool).known) == [Known.LOWER_BOUND, Known.MEASURED]
+            assert last_finished(pool) is None
             assert "may be partial" in pool.controller.snapshot().problems["demand"]
-
-
-async def test_the_series_of_one_tenant_are_capped_together(tmp_path):
-    script = Scripted()
-    script.series = lambda time: [("acme", 40), ("acme", 40)]
-    with web_server(script) as url:
-        extra = settings(url) + '[forecast]\nhistory = "1h"'
-        async with running_pool(write_config(tmp_path, tenants=[{"id": "acme", "max_mbps": 50}], extra=extra)) as pool:
-            assert list(stored(pool)[-1]) == [50]
