@@ -1,6 +1,7 @@
 """One range query: the request, and what its reply says. `prometheus` and `probe` both ask through here."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from controller.sources.settings import PrometheusSettings
 from controller.worker import Worker
 
 _QUOTED_CHARACTERS = 600
+_UNREADABLE = (ValueError, RecursionError, msgspec.DecodeError)
 _NOTICE = "PromQL info:"  # some versions list these under `warnings`, though the result is whole
 # Stores disagree on the status for a range that is too large, or in which the query cannot be evaluated.
 _ABOUT_THE_RANGE = {200, 400, 413, 422, 500, 502, 503, 504}
@@ -28,7 +30,7 @@ class RangeError(UserError):
 
 class _Series(msgspec.Struct):
     metric: dict[str, Any]
-    values: list[Any] | None = None
+    values: msgspec.Raw = msgspec.field(default_factory=msgspec.Raw)
 
 
 class _Data(msgspec.Struct):
@@ -100,7 +102,7 @@ class RangeQueries:
         failure: Callable[[str], UserError] = RangeError if status in _ABOUT_THE_RANGE else UserError
         try:
             reply = msgspec.json.decode(content, type=_Reply)
-        except (ValueError, RecursionError, msgspec.DecodeError):
+        except _UNREADABLE:
             said = _quoted(content[: 8 * _QUOTED_CHARACTERS].decode(errors="replace"))
             raise failure(f"{origin} answered {status} to the {key}, and not with a range of values: {said}") from None
         if reply.status != "success" or reply.data is None or status >= 300:
@@ -114,17 +116,18 @@ class RangeQueries:
     def _points(self, result: list[msgspec.Raw], since: datetime, steps: int) -> Points:
         labels: set[str] = set()
         rows: list[int] = []
-        pairs: list[tuple[float, float]] = []
+        numbers = [np.zeros(0)]
         for series in _readable(result):
             name = series.metric.get(self._settings.tenant_label)
             if not isinstance(name, str):
                 continue
             labels.add(name)
             row = self._roster.position.get(self._roster.renames.current_id.get(name, name))
-            if row is not None and series.values:
-                rows += [row] * len(series.values)
-                pairs += map(_time_and_value, series.values)
-        times, values = np.array(pairs).reshape(-1, 2).T
+            if row is not None:
+                pairs = _pairs(series.values)
+                rows += [row] * len(pairs)
+                numbers.append(np.fromiter(itertools.chain.from_iterable(pairs), float))
+        times, values = np.concatenate(numbers).reshape(-1, 2).T
         with np.errstate(over="ignore"):
             slots = np.rint((times - since.timestamp()) / self._step.total_seconds()) - 1
         inside = (slots >= 0) & (slots < steps)  # a store that caches may widen the range
@@ -139,8 +142,17 @@ class RangeQueries:
 
 def _readable(result: list[msgspec.Raw]) -> Iterator[_Series]:
     for raw in result:
-        with contextlib.suppress(ValueError, RecursionError, msgspec.DecodeError):
+        with contextlib.suppress(*_UNREADABLE):
             yield msgspec.json.decode(raw, type=_Series)
+
+
+def _pairs(values: msgspec.Raw) -> list[tuple[float, float]]:
+    """Each time with its value. Only a series that is not all numbers is read pair by pair, which is slow."""
+    with contextlib.suppress(*_UNREADABLE):
+        return msgspec.json.decode(values, type=list[tuple[float, float]], strict=False)
+    with contextlib.suppress(*_UNREADABLE):
+        return [_time_and_value(pair) for pair in msgspec.json.decode(values, type=list)]
+    return []
 
 
 def _time_and_value(pair: Any) -> tuple[float, float]:
