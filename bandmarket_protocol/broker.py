@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from bandmarket_protocol.connection import Connection, Endpoint
+from bandmarket_protocol.connection import Connection, Endpoint, probe
 from bandmarket_runtime.addresses import Address, split_url
 from bandmarket_runtime.credentials import TlsClient, read_secret
 
@@ -44,6 +44,14 @@ class Broker(TlsClient, frozen=True, kw_only=True):
             username=self.username or (url.username and unquote(url.username)),
             password=password or (url.password and unquote(url.password)),
         )
+
+
+async def probe_topics(broker: Broker, topics: list[str]) -> None:
+    """Connect, and raise UserError naming those of `topics` that this broker will not carry.
+
+    It only subscribes, so it is safe beside a running pool. Mosquitto accepts a subscription that its ACL forbids.
+    """
+    await probe(broker.endpoint(), topics)
 
 
 @functools.singledispatch

@@ -28,7 +28,8 @@ KEEPALIVE_SECONDS = 10
 CONNECT_SECONDS = 5
 FIRST_RETRY_SECONDS = 0.1
 LONGEST_RETRY_SECONDS = 4.0
-_TOPICS_AT_ONCE = 1000
+DOT_ADVICE = "NATS before 2.10 carries no topic with a dot, so no agent's id or pool's name may have one there"
+_TOPICS_AT_ONCE = 80  # with the longest names, a request still fits the smallest `max_message_bytes`
 _BATCH = 64  # aiomqtt's cost per publish grows with the number in flight
 
 log = logging.getLogger(__name__)
@@ -179,11 +180,16 @@ class Connection:
             wanted = self._subscriptions
             wanted_topics = {topic for topic, _ in wanted}
             dropped = list(subscribed - wanted_topics)
-            async with asyncio.TaskGroup() as requests:
+            answers = []
+            async with asyncio.TaskGroup() as requests:  # with no time limit: the keepalive finds a dead broker
                 for start in range(0, len(wanted), _TOPICS_AT_ONCE):
-                    requests.create_task(_subscribe(client, wanted[start : start + _TOPICS_AT_ONCE]))
-                if dropped:
-                    requests.create_task(client.unsubscribe(dropped, timeout=math.inf))
+                    some = wanted[start : start + _TOPICS_AT_ONCE]
+                    answers.append(requests.create_task(_subscribe(client, some, math.inf)))
+                for start in range(0, len(dropped), _TOPICS_AT_ONCE):
+                    requests.create_task(client.unsubscribe(dropped[start : start + _TOPICS_AT_ONCE], timeout=math.inf))
+            refused = [topic for answer in answers for topic in answer.result()]
+            if refused:
+                log.error("the broker %s", _refusal(refused))
             subscribed = wanted_topics
             self._subscribed.set()
             await self._resubscribe.wait()
@@ -201,13 +207,20 @@ class Connection:
             log.exception("failed to handle a message on %s", message.topic)
 
 
-async def probe(endpoint: Endpoint) -> None:
-    """Connect once, or raise UserError."""
+async def probe(endpoint: Endpoint, topics: Sequence[str] = ()) -> None:
+    """Connect once and subscribe to `topics`, or raise UserError. Nothing is published."""
+    client = _client(endpoint, f"bandmarket-probe-{secrets.token_hex(8)}", None, lambda _: None)
+    failure, refused = "cannot connect to", []
     try:
-        async with _opened(_client(endpoint, f"bandmarket-probe-{secrets.token_hex(8)}", None, lambda _: None)):
-            pass
+        async with _opened(client):
+            failure = "cannot subscribe at"
+            for start in range(0, len(topics), _TOPICS_AT_ONCE):
+                some = [(topic, 0) for topic in topics[start : start + _TOPICS_AT_ONCE]]
+                refused += await _subscribe(client, some, CONNECT_SECONDS)
     except aiomqtt.MqttError as error:
-        raise UserError(f"cannot connect to the broker at {endpoint}: {error}") from None
+        raise UserError(f"{failure} the broker at {endpoint}: {error}") from None
+    if refused:
+        raise UserError(f"the broker at {endpoint} {_refusal(refused)}")
 
 
 def _client(
@@ -251,11 +264,15 @@ async def _opened(client: aiomqtt.Client) -> AsyncIterator[None]:
         yield
 
 
-async def _subscribe(client: aiomqtt.Client, subscriptions: list[tuple[str, int]]) -> None:
-    codes: Sequence[Any] = await client.subscribe(subscriptions, timeout=math.inf)  # the keepalive finds a dead broker
-    refused = [topic for (topic, _), code in zip(subscriptions, codes, strict=False) if code.is_failure]
-    if refused:
-        log.error("the broker refused the subscription to %s; check its ACL", ", ".join(refused[:5]))
+async def _subscribe(client: aiomqtt.Client, subscriptions: list[tuple[str, int]], seconds: float) -> list[str]:
+    """Returns the topics that were refused."""
+    codes: Sequence[Any] = await client.subscribe(subscriptions, timeout=seconds)
+    return [topic for (topic, _), code in zip(subscriptions, codes, strict=False) if code.is_failure]
+
+
+def _refusal(topics: list[str]) -> str:
+    advice = f"{DOT_ADVICE}; on another broker, check" if all("." in topic for topic in topics) else "check"
+    return f"refused the subscription to {', '.join(topics[:5])}; {advice} its ACL"
 
 
 def _payload(outgoing: Outgoing) -> bytes:
