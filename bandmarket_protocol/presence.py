@@ -5,6 +5,7 @@ its own presence topic:
 
     it hears                          it does
     its own announcement              nothing: the broker lets it publish and receive
+    its own will                      announces again: that was from an earlier connection, and came late
     nothing for a while               logs that the broker drops its messages
     `offline` from another instance   announces again: that was a dead predecessor's will
     a younger twin                    announces again, so that the twin learns of it
@@ -37,15 +38,26 @@ class OwnPresence:
         self._since = datetime.now(UTC)
         self._send = send
         self._awaited_echo: asyncio.TimerHandle | None = None
+        self.signed_off = False
 
     def announcement(self, *, online: bool) -> Outgoing:
         presence = Presence(online=online, instance=self.instance, since=self._since)
         return Outgoing(self.topic, presence, reliable=True, retain=True)
 
+    def announce(self) -> None:
+        if not self.signed_off:
+            self._send(self.announcement(online=True))
+
+    def sign_off(self) -> None:
+        """The broker publishes our will only if we vanish, so a clean stop must say so itself."""
+        self._send(self.announcement(online=False))
+        self.signed_off = True
+
     def on_change(self, connected: bool) -> None:
         self._stop_waiting()
         if connected:
-            self._send(self.announcement(online=True))
+            self.signed_off = False
+            self.announce()
             self._awaited_echo = asyncio.get_running_loop().call_later(ECHO_SECONDS, self._no_echo)
 
     def hears_older_twin(self, incoming: Incoming) -> bool:
@@ -56,12 +68,14 @@ class OwnPresence:
             return False
         if other.instance == self.instance:
             self._stop_waiting()
+            if not (other.online or incoming.retained):
+                self.announce()
             return False
         if incoming.retained:  # it may be from a process that is long dead; a live one answers our announcement
             return False
         if other.online and self._is_older(other):
             return True
-        self._send(self.announcement(online=True))
+        self.announce()
         return False
 
     def _is_older(self, other: Presence) -> bool:

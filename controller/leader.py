@@ -57,7 +57,7 @@ class Leader:
         )
         self.enforcers.configure(config.enforce, config)
         self.gateway: Gateway = Gateway(
-            rules, broker, self.recent, self.observer.take_report, self.bookings.take, metrics.dropped
+            rules, broker, self.recent, self.observer.take_report, self.bookings.take, metrics.dropped, now
         )
         self.cycle = Cycle(
             config=config,

@@ -121,8 +121,7 @@ class AgentCore:
             try:
                 await self._id_taken.wait()
             except asyncio.CancelledError:
-                # The broker publishes our will only if we vanish, so a clean stop must say so itself.
-                self._send(self._presence.announcement(online=False))
+                self._presence.sign_off()
                 await self._connection.flush()
                 raise
         raise UserError(f"another agent with the id {self.id!r} is already running in pool {self._topics.pool!r}")
@@ -165,6 +164,9 @@ class AgentCore:
 
     def answer_quote(self, quote: Quote, retained: bool) -> None:
         """Send the reply. Raises MessageError for a quote whose round is long over."""
+        if not (retained or quote.tenants):  # the controller only asks whether we are here
+            self._send(Outgoing(self._topic("reply"), self._responder.answer(quote)))
+            return
         if retained or self._now() - quote.expires_at > _CLOCK_SKEW:
             raise MessageError(f"a quote expired at {quote.expires_at}; is this machine's clock right?")
         reply = self._responder.answer(quote, self._budgets.limits(quote, self._now()))
@@ -183,7 +185,8 @@ class AgentCore:
         return State(agent=self.id, pool=self._topics.pool, connected=self.connected, grants=grants, books=books)
 
     def _send(self, outgoing: Outgoing) -> None:
-        self._connection.send(outgoing)
+        if not self._presence.signed_off:  # a reply after our goodbye would bring us online again
+            self._connection.send(outgoing)
 
     def _topic(self, kind: str) -> str:
         return self._topics.agent(self.id, kind)
@@ -209,6 +212,7 @@ class AgentCore:
             if incoming.topic == self._topic("quote"):
                 self.answer_quote(decode(incoming.payload, Quote), incoming.retained)
                 self._bad_messages.worked()
+                self._reports.set_open(True)  # whatever its presence said, the controller is there
             elif incoming.topic == self._topic("grant"):
                 self._on_grant(without_spare_ids(decode(incoming.payload, Grant), self.last_demand_mbps))
             elif incoming.topic == self._topics.controller:

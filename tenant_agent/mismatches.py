@@ -51,8 +51,9 @@ class Mismatches:
 
     def take_controller_presence(self, online: bool) -> None:
         """A controller that does not know this agent sends it nothing, so only time can tell."""
-        self._stop_waiting()
-        if online and self._last_period is None:
+        if not online:
+            self._stop_waiting()
+        elif self._last_period is None and self._first_grant_due is None:  # the controller repeats its presence
             self._first_grant_due = asyncio.get_running_loop().call_later(_FIRST_GRANT_SECONDS, self.take_no_grant)
 
     def take_no_grant(self) -> None:
@@ -79,6 +80,7 @@ class Mismatches:
     def _stop_waiting(self) -> None:
         if self._first_grant_due:
             self._first_grant_due.cancel()
+            self._first_grant_due = None
 
     def _check_ids(self, message: Quote | Grant) -> None:
         # A renamed tenant comes under several ids, and hosting one of them is enough.

@@ -4,12 +4,16 @@ The topic says which agent speaks, and the broker's ACL vouches for that.
 
 Normally a wildcard subscribes to all agents. Dropping a flood here would still leave it in the one queue that
 the broker keeps for us, ahead of honest replies. So while anyone is muted, we subscribe to the others by name.
+
+Any message can be lost, so nothing is said only once: roll_call.py corrects who is online, and `_repeat` says our own
+presence and the grants again.
 """
 
 import asyncio
 import contextlib
 import logging
 from collections.abc import Callable, Iterator
+from datetime import datetime
 from typing import Protocol
 
 import numpy as np
@@ -21,11 +25,13 @@ from bandmarket_protocol.messages import MessageError, Presence, Quote, Reply, U
 from bandmarket_protocol.presence import OwnPresence
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.process import background
+from bandmarket_runtime.wording import listed
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import PoolRules
 from controller.mqtt.left_out import LeftOut
 from controller.mqtt.old_ids import OldIds
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
+from controller.mqtt.roll_call import IGNORED_ROUNDS, ROLL_CALL, RollCall, call_quote, paced
 
 _QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
 
@@ -55,6 +61,7 @@ class Gateway:
         take_report: Callable[[str, Usage], str | None],
         take_booking: Callable[[str, BookingRequest], str | None],
         count_dropped: Callable[[str], None],
+        now: Callable[[], datetime],
     ) -> None:
         self.online: set[str] = set()
         self._roster, self._timezone = rules.roster, rules.settings.pool.timezone
@@ -69,6 +76,8 @@ class Gateway:
         if rules.roster.agents:
             self._has_agents.set()
         self._limits = RateLimits()
+        self._now = now
+        self._roll_call = RollCall(rules.settings.schedule.period, self._missing, self._call)
         self._round: RoundListener | None = None
         self._arrival = asyncio.Event()
         self._presence = OwnPresence(self._topics.controller, lambda outgoing: self.connection.send(outgoing))
@@ -87,7 +96,7 @@ class Gateway:
 
     async def run(self) -> None:
         await self._has_agents.wait()  # until then, there may be no broker
-        async with background(broker=self.connection.run()):
+        async with background(broker=self.connection.run(), roll_call=self._roll_call.run(), repeat=self._repeat()):
             while True:
                 await asyncio.sleep(MUTE_SECONDS / 10)
                 if self._limits.release(asyncio.get_running_loop().time()):
@@ -107,15 +116,17 @@ class Gateway:
                 self.online.add(successor)
             self.online.discard(agent)
             self._limits.forget(agent)
+            self._roll_call.forget(agent)
             if successor not in roster.agents:
                 self.connection.send(Outgoing(self._topics.agent(name, "grant"), None, reliable=True, retain=True))
         if roster.agents:
             self._has_agents.set()
         if (roster.agents.keys(), roster.previous_agents) != (before.agents.keys(), before.previous_agents):
             self.connection.subscribe(self._subscriptions())  # a new agent may have announced itself already
+            self._roll_call.doubt(roster.agents)
 
     async def sign_off(self) -> None:
-        self.connection.send(self._presence.announcement(online=False))
+        self._presence.sign_off()
         await self.connection.flush()
 
     async def wait_for_agents(self, seconds: float) -> None:
@@ -130,14 +141,25 @@ class Gateway:
     def listening(self, round_: RoundListener) -> Iterator[None]:
         """Outside this block, replies are dropped as late."""
         self._round = round_
+        self._roll_call.round_begins()
         try:
             yield
         finally:
             self._round = None
+        silent = [agent for agent in self._roll_call.round_ends() if agent in self.online]
+        if silent:
+            log.warning(
+                "no reply from %s in %d rounds; such an agent counts as offline until it answers",
+                listed(silent),
+                IGNORED_ROUNDS,
+            )
+        for agent in silent:
+            self._set_online(agent, False)
 
     def send_quote(self, agent: str, quote: Quote) -> None:
         self._limits.refund(agent, len(quote.tenants))
         self.left_out.asked(agent, quote)
+        self._roll_call.quoted(agent)
         topic = self._topics.agent(self.old_ids.topic_name(agent), "quote")
         self.connection.send(Outgoing(topic, self.old_ids.outward(quote)))
 
@@ -149,6 +171,29 @@ class Gateway:
         """Send every agent its grant. One that comes online later is sent the recent ones."""
         for agent in self._roster.agents:
             self._grant(agent, reservation)
+
+    async def _repeat(self) -> None:
+        """Agents hold their reports back while we seem to be offline, and have no lease without their grant."""
+        seen = repeated = None
+        while True:
+            await asyncio.sleep(self._roll_call.interval)
+            self._presence.announce()
+            # A grant is repeated once, a whole interval after it was sent: what lost it may have passed by then.
+            latest = self._recent.latest
+            if latest and latest is seen and latest is not repeated:
+                repeated = latest
+                async for agent in paced(self._roster.agents):
+                    if agent in self.online and latest is self._recent.latest:
+                        self._grant(agent, latest)
+            seen = latest
+
+    def _missing(self) -> list[str]:
+        return [agent for agent in self._roster.agents if agent not in self.online and agent not in self._limits.muted]
+
+    def _call(self, agent: str) -> None:
+        if agent not in self.online:
+            for name in self.old_ids.names_of(agent):
+                self.connection.send(Outgoing(self._topics.agent(name, "quote"), call_quote(self._now())))
 
     def _subscriptions(self) -> list[tuple[str, int]]:
         muted = self._limits.muted
@@ -170,8 +215,11 @@ class Gateway:
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)
-        for agent in list(self.online):  # retained presence brings them back
+        for agent in list(self.online):  # retained presence brings them back, or else the roll call
             self._set_online(agent, False)
+        for agent in self._roster.agents:  # their silence may have been our connection's
+            self._roll_call.forget(agent)
+        self._roll_call.doubt(self._roster.agents)
 
     def _on_message(self, incoming: Incoming) -> None:
         if incoming.topic == self._presence.topic:
@@ -199,25 +247,47 @@ class Gateway:
         if len(incoming.payload) > largest_payload(len(tenants)):
             return "oversized"
         if kind == "presence":
-            online = bool(incoming.payload) and decode(incoming.payload, Presence).online
-            moved = name != self.old_ids.topic_name(agent)
-            if not self.old_ids.take_presence(name, online, agent in self.online):
-                return None
-            # Said live, `online` means a new connection, even if the old one's will never came.
-            if online != (agent in self.online) or (online and (moved or not incoming.retained)):
-                self._set_online(agent, online)
+            self._take_presence(agent, name, incoming)
         elif incoming.retained:
             return "late"
         elif kind == "usage":
+            if agent not in self.online:  # a report may come from a script that answers no quotes, so ask
+                self._roll_call.doubt([agent])
             return self._take_report(agent, self.old_ids.inward(agent, decode(incoming.payload, Usage)))
         elif kind == "book":
             return self._take_booking(agent, decode(incoming.payload, BookingRequest))
         else:
-            reply = self.old_ids.inward(agent, decode(incoming.payload, Reply))
-            self.left_out.replied(agent, reply)
-            if self._round is None:
-                return "late"
-            self._round.receive(agent, reply)
+            return self._take_reply(agent, name, decode(incoming.payload, Reply))
+        return None
+
+    def _take_presence(self, agent: str, name: str, incoming: Incoming) -> None:
+        presence = decode(incoming.payload, Presence) if incoming.payload else Presence(online=False)
+        online = presence.online
+        if incoming.retained and self._roll_call.ignores_quotes(agent):
+            return
+        moved = name != self.old_ids.topic_name(agent)
+        if not self.old_ids.take_presence(name, online, agent in self.online):
+            return
+        if not online:
+            self._roll_call.doubt([agent])  # it may be the will of an earlier connection
+        elif not incoming.retained:
+            self._roll_call.forget(agent)
+        # Said live, `online` means a new connection, even if the old one's will never came.
+        if online != (agent in self.online) or (online and (moved or not incoming.retained)):
+            self._set_online(agent, online)
+
+    def _take_reply(self, agent: str, name: str, reply: Reply) -> str | None:
+        self._roll_call.heard(agent)
+        if agent not in self.online:
+            self.old_ids.take_reply(name)
+            self._set_online(agent, True)
+        if reply.round == ROLL_CALL:
+            return None
+        reply = self.old_ids.inward(agent, reply)
+        self.left_out.replied(agent, reply)
+        if self._round is None:
+            return "late"
+        self._round.receive(agent, reply)
         return None
 
     def _admit(self, sender: str, kind: str, size: int) -> bool:

@@ -17,6 +17,13 @@ Outward = TypeVar("Outward", Quote, Grant)
 Inward = TypeVar("Inward", Reply, Usage)
 
 
+def _previous_names(roster: Roster) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for name, agent in roster.previous_agents.items():
+        names.setdefault(agent, []).append(name)
+    return names
+
+
 class OldIds:
     """Owns which id each renamed tenant's agent last used, and the name under which each agent is connected."""
 
@@ -24,6 +31,7 @@ class OldIds:
         self._roster = roster
         self._used: dict[str, str] = {}
         self._connected_as: dict[str, str] = {}
+        self._previous_names = _previous_names(roster)
 
     @property
     def outdated(self) -> dict[str, str]:
@@ -33,6 +41,7 @@ class OldIds:
     def reconfigure(self, roster: Roster) -> None:
         connected = self._connected_as.values()
         self._roster, self._used = roster, {}
+        self._previous_names = _previous_names(roster)
         self._connected_as = {self.agent_behind(name): name for name in connected}
 
     def agent_behind(self, name: str) -> str:
@@ -53,6 +62,14 @@ class OldIds:
             for tenant in self._roster.names(self._roster.agents[agent]):
                 self._used.pop(tenant, None)
         return True
+
+    def take_reply(self, name: str) -> None:
+        """A reply from an agent that seemed to be offline shows the name that it is connected under."""
+        self.take_presence(name, online=True, agent_online=False)
+
+    def names_of(self, agent: str) -> list[str]:
+        """Every name under which this agent may be connected."""
+        return [agent, *self._previous_names.get(agent, ())]
 
     def outward(self, message: Outward) -> Outward:
         previous_ids = self._roster.renames.previous_ids

@@ -59,7 +59,7 @@ class Tap:
             flags = {"qos": incoming.qos, "retain": bool(incoming.retain)}
             message = {"topic": incoming.topic.value, **flags, "payload": json.loads(incoming.payload)}
             self.heard.append(message)
-            if self.answer and kind(message) == "quote":
+            if self.answer and kind(message) == "quote" and message["payload"]["tenants"]:  # not a roll call
                 await self.say(self.answer(message["payload"]))
 
     async def wait_for(self, wanted, **fields):
