@@ -19,6 +19,7 @@ from typing import Any
 import aiomqtt
 
 from bandmarket_protocol.messages import Message, encode
+from bandmarket_protocol.sizes import DEFAULT_MESSAGE_BYTES, HangUps
 from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.errors import UserError, raise_first
 from bandmarket_runtime.retries import Backoff, attempt
@@ -46,8 +47,12 @@ class Endpoint:
     tls: ssl.SSLContext | None
     username: str | None
     password: str | None = field(repr=False)
+    websocket_path: str | None = field(default=None, repr=False)
+    """With its query, which may hold a token. None is plain MQTT."""
 
     def __str__(self) -> str:
+        if self.websocket_path:
+            return f"{'wss' if self.tls else 'ws'}://{self.address}{self.websocket_path.partition('?')[0]}"
         return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
 
 
@@ -85,6 +90,7 @@ class Connection:
         will: Outgoing | None,
         on_message: Callable[[Incoming], None],
         on_change: Callable[[bool], None],
+        max_message_bytes: int | None = None,
     ) -> None:
         self._endpoint = endpoint
         # Whoever knew this id could evict us by connecting with it.
@@ -97,6 +103,10 @@ class Connection:
         self._failure: str | None = None
         self._resubscribe = asyncio.Event()
         self._subscribed = asyncio.Event()
+        self._max_message_bytes = max_message_bytes
+        self._hang_ups = HangUps()
+        self._dots_refused = False
+        self._with_dots: dict[str, str] = {}  # our topics, by the names under which RabbitMQ delivers them
 
     @property
     def connected(self) -> bool:
@@ -109,10 +119,23 @@ class Connection:
             return None
         return self._failure or "not connected yet"
 
+    @property
+    def known_limit(self) -> int | None:
+        """The broker's size limit, as configured or as its hang-ups suggest."""
+        return min(filter(None, (self._max_message_bytes, self._hang_ups.limit)), default=None)
+
+    @property
+    def part_bytes(self) -> int:
+        """The size under which to split what can be split."""
+        wanted = self._max_message_bytes or DEFAULT_MESSAGE_BYTES
+        return min(wanted, self._hang_ups.limit or wanted)
+
     def subscribe(self, subscriptions: Sequence[tuple[str, int]]) -> None:
         """Replace all subscriptions. The broker sends what they retain again."""
         self._subscriptions = list(subscriptions)
         self._resubscribe.set()
+        if not self._with_dots and any("." in topic for topic, _ in subscriptions):
+            self._subscribed.clear()  # publish nothing more until we know whether this broker takes dots
 
     def send(self, outgoing: Outgoing) -> None:
         if self._outbox is not None:
@@ -150,8 +173,16 @@ class Connection:
                 was_connected = True
                 await self._exchange(client)
         except aiomqtt.MqttError as error:
-            failure = "lost" if was_connected else "cannot connect to"
-            raise UserError(f"{failure} the broker at {endpoint}: {error.__cause__ or error}") from None
+            if not was_connected:
+                # NATS hangs up on a will whose topic it refuses, which aiomqtt reports as its own time-out.
+                dotted = self._will and "." in self._will.topic and str(error) == "Operation timed out"
+                advice = f" ({DOT_ADVICE})" if dotted else ""
+                raise UserError(
+                    f"cannot connect to the broker at {endpoint}: {error.__cause__ or error}{advice}"
+                ) from None
+            cause = self._hang_ups.explain(asyncio.get_running_loop().time()) or str(error.__cause__ or error)
+            cause = "the connection was closed" if "Unspecified error" in cause else cause
+            raise UserError(f"lost the broker at {endpoint}: {cause}") from None
 
     async def _exchange(self, client: aiomqtt.Client) -> None:
         self._outbox = asyncio.Queue()
@@ -180,6 +211,7 @@ class Connection:
             wanted = self._subscriptions
             wanted_topics = {topic for topic, _ in wanted}
             dropped = list(subscribed - wanted_topics)
+            self._with_dots = {topic.replace(".", "/"): topic for topic in wanted_topics if "." in topic}
             answers = []
             async with asyncio.TaskGroup() as requests:  # with no time limit: the keepalive finds a dead broker
                 for start in range(0, len(wanted), _TOPICS_AT_ONCE):
@@ -190,19 +222,44 @@ class Connection:
             refused = [topic for answer in answers for topic in answer.result()]
             if refused:
                 log.error("the broker %s", _refusal(refused))
+            if self._with_dots:
+                self._dots_refused = set(refused) == set(self._with_dots.values())
             subscribed = wanted_topics
-            self._subscribed.set()
+            if self._with_dots or not self._resubscribe.is_set():  # or else the next request may bring dots
+                self._subscribed.set()
             await self._resubscribe.wait()
 
     async def _send_all(self, client: aiomqtt.Client, outbox: asyncio.Queue[Outgoing]) -> None:
-        await self._subscribed.wait()  # or we could miss the answer to what we say first
-        await _publish_all(client, outbox)
+        while True:
+            batch = [await outbox.get()]
+            while len(batch) < _BATCH and not outbox.empty():
+                batch.append(outbox.get_nowait())
+            await self._subscribed.wait()  # or we could miss the answer to what we say first
+            if len(batch) == 1:
+                await self._publish(client, batch[0])  # spares the task that `gather` would make
+            else:
+                await asyncio.gather(*(self._publish(client, outgoing) for outgoing in batch))
+            for _ in batch:
+                outbox.task_done()
+
+    async def _publish(self, client: aiomqtt.Client, outgoing: Outgoing) -> None:
+        if self._dots_refused and "." in outgoing.topic:  # the broker would hang up on it
+            return
+        payload = _payload(outgoing)
+        largest = self._hang_ups.sent(outgoing.topic, len(payload), asyncio.get_running_loop().time())
+        await client.publish(outgoing.topic, payload, int(outgoing.reliable), outgoing.retain, timeout=math.inf)
+        if outgoing.reliable:
+            self._hang_ups.accepted(largest)
+            _acknowledge_now(client)
+        if outgoing.on_delivered:
+            outgoing.on_delivered()
 
     def _receive(self, client: aiomqtt.Client, message: aiomqtt.Message) -> None:
         _acknowledge_now(client)
         try:
             if self.connected:
-                self._on_message(Incoming(message.topic.value, message.payload, message.retain))
+                topic = self._with_dots.get(message.topic.value, message.topic.value)
+                self._on_message(Incoming(topic, message.payload, message.retain))
         except Exception:  # inside the client's callback, it would silently end the connection
             log.exception("failed to handle a message on %s", message.topic)
 
@@ -244,7 +301,8 @@ def _client(
         max_inflight_messages=_BATCH,
         queue_type=PassThroughQueue,
         logger=_client_log,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        transport="websockets" if endpoint.websocket_path else "tcp",
+        websocket_path=endpoint.websocket_path,
     )
 
 
@@ -261,6 +319,7 @@ async def _opened(client: aiomqtt.Client) -> AsyncIterator[None]:
             await asyncio.shield(handshake)
         finally:
             await handshake
+        _set_tcp_option(client, socket.TCP_NODELAY)
         yield
 
 
@@ -281,26 +340,13 @@ def _payload(outgoing: Outgoing) -> bytes:
 
 def _acknowledge_now(client: aiomqtt.Client) -> None:
     """A broker with Nagle's algorithm on, as Mosquitto has by default, stalls 40 ms on a delayed ACK."""
-    connection = client._client.socket()  # aiomqtt has no public way to its paho client
-    if hasattr(socket, "TCP_QUICKACK") and isinstance(connection, socket.socket):
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+    if hasattr(socket, "TCP_QUICKACK"):
+        _set_tcp_option(client, socket.TCP_QUICKACK)
 
 
-async def _publish_all(client: aiomqtt.Client, outbox: asyncio.Queue[Outgoing]) -> None:
-    async def publish(outgoing: Outgoing) -> None:
-        payload, qos = _payload(outgoing), int(outgoing.reliable)
-        await client.publish(outgoing.topic, payload, qos, outgoing.retain, timeout=math.inf)
-        if outgoing.reliable:
-            _acknowledge_now(client)
-        if outgoing.on_delivered:
-            outgoing.on_delivered()
-        outbox.task_done()
-
-    while True:
-        batch = [await outbox.get()]
-        while len(batch) < _BATCH and not outbox.empty():
-            batch.append(outbox.get_nowait())
-        if len(batch) == 1:
-            await publish(batch[0])  # spares the task that `gather` would make
-        else:
-            await asyncio.gather(*map(publish, batch))
+def _set_tcp_option(client: aiomqtt.Client, option: int) -> None:
+    """aiomqtt has no public way to its paho client, and its own `socket_options` pass over a WebSocket."""
+    connection = client._client.socket()
+    connection = getattr(connection, "_socket", connection)
+    if isinstance(connection, socket.socket):
+        connection.setsockopt(socket.IPPROTO_TCP, option, 1)

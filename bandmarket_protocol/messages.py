@@ -57,6 +57,7 @@ class Quote(Message, frozen=True, kw_only=True):
 
     In a `bidding` round it names `portions` instead, and asks for bids of at most `max_bids`.
     A renamed tenant has a row under each of its ids, and `renamed` maps each previous id to today's.
+    A `partial` quote is one of several into which a large one was split. One for no tenants asks if the agent is there.
     """
 
     round: Token
@@ -70,6 +71,7 @@ class Quote(Message, frozen=True, kw_only=True):
     max_bids: list[Annotated[float, Meta(ge=0, le=1e100)]] | None = None
     billing: Billing | None = None
     renamed: dict[Token, Token] | None = None
+    partial: bool = False
 
     def __post_init__(self) -> None:
         if self.prices is None and (self.portions is None or self.max_bids is None):
@@ -81,7 +83,7 @@ class Reply(Message, frozen=True, kw_only=True):
     """The best portion at each quoted price, or at each of `bids`. A tenant that is left out is held for this round.
 
     `max_charges` is the most that each tenant may be charged for a later period in which it gives no answer; null is
-    no limit. It stands until that tenant's next answer.
+    no limit. It stands until that tenant's next answer. `joins_grants` is as in a presence.
     """
 
     round: Token
@@ -90,6 +92,7 @@ class Reply(Message, frozen=True, kw_only=True):
     portions: Rungs
     bids: list[float] | None = None
     max_charges: list[Annotated[float, Meta(ge=0, le=1e100)] | None] | None = None
+    joins_grants: bool = False
 
     def __post_init__(self) -> None:
         _check_columns(self.tenants, self.bids, self.max_charges, *self.portions)
@@ -99,6 +102,7 @@ class Grant(Message, frozen=True, kw_only=True):
     """What was committed for an agent's tenants: a lease from `period_start` until `expires_at`.
 
     `measured` is false for a tenant whose demand the controller has never measured. `renamed` is as in a quote.
+    An agent that says `joins_grants` may get a large grant in several `parts`, each with some of the rows.
     """
 
     period_start: Instant
@@ -115,6 +119,8 @@ class Grant(Message, frozen=True, kw_only=True):
     renamed: dict[Token, Token] | None = None
     billing: Billing | None = None
     monthly_fees: list[float] | None = None
+    part: Sequence = 1
+    parts: Sequence = 1
 
     def __post_init__(self) -> None:
         _check_columns(
@@ -139,11 +145,15 @@ class Usage(Message, frozen=True, kw_only=True):
 
 
 class Presence(Message, frozen=True, kw_only=True):
-    """Whether a process is connected. `instance` and `since` tell two processes of one name apart."""
+    """Whether a process is connected. `instance` and `since` tell two processes of one name apart.
+
+    `joins_grants` says that an agent can put the parts of a grant together.
+    """
 
     online: bool
     instance: Token | None = None
     since: Instant | None = None
+    joins_grants: bool = False
 
 
 def _check_columns(tenants: list[str], *columns: Sized | None) -> None:

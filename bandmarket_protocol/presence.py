@@ -32,8 +32,9 @@ class OwnPresence:
     The owner passes on each change of the connection and each message on `topic`, and decides what to do about a twin.
     """
 
-    def __init__(self, topic: str, send: Callable[[Outgoing], None]) -> None:
+    def __init__(self, topic: str, send: Callable[[Outgoing], None], *, joins_grants: bool = False) -> None:
         self.topic = topic
+        self._joins_grants = joins_grants
         self.instance = secrets.token_hex(4)
         self._since = datetime.now(UTC)
         self._send = send
@@ -41,7 +42,7 @@ class OwnPresence:
         self.signed_off = False
 
     def announcement(self, *, online: bool) -> Outgoing:
-        presence = Presence(online=online, instance=self.instance, since=self._since)
+        presence = Presence(online=online, instance=self.instance, since=self._since, joins_grants=self._joins_grants)
         return Outgoing(self.topic, presence, reliable=True, retain=True)
 
     def announce(self) -> None:

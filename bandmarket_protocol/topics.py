@@ -37,6 +37,11 @@ def check_tenant_ids(tenants: Iterable[str]) -> None:
             raise ValueError(f"tenant {tenant!r} is listed {count} times")
 
 
+def same_topic(delivered: str, topic: str) -> bool:
+    """RabbitMQ takes a dot for a slash, and delivers it as one."""
+    return delivered == topic or delivered == topic.replace(".", "/")
+
+
 @dataclass(frozen=True)
 class Topics:
     """The topics of one pool."""
@@ -54,7 +59,13 @@ class Topics:
 
     def split(self, topic: str) -> tuple[str, str] | None:
         """The agent and the kind of message that a topic of this pool names."""
-        match topic.split("/"):
-            case ["bandmarket", "v1", self.pool, "agent", agent, kind]:
-                return agent, kind
-        return None
+        prefix = f"bandmarket/v1/{self.pool}/agent/"
+        if not same_topic(topic[: len(prefix)], prefix):
+            return None
+        agent, _, kind = topic[len(prefix) :].rpartition("/")
+        return (agent.replace("/", "."), kind) if agent else None
+
+    def wildcards(self, agents: Iterable[str], kind: str) -> list[str]:
+        """Filters that match this kind of topic for all these agents, also where a dot starts a new level."""
+        depths = sorted({0, *(agent.count(".") for agent in agents)})
+        return [self.agent("+" + "/+" * dots, kind) for dots in depths]

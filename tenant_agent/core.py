@@ -15,16 +15,20 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from msgspec import structs
+
 from bandmarket_protocol.broker import DEFAULT_URL, Broker, connection_to
 from bandmarket_protocol.connection import Connection, Incoming, Outgoing
 from bandmarket_protocol.messages import LARGEST_MBPS, Grant, MessageError, Presence, Quote, Usage, decode
 from bandmarket_protocol.presence import OwnPresence
+from bandmarket_protocol.sizes import SEQUENCE_STEP
 from bandmarket_protocol.topics import Topics, check_name, check_tenant_ids
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.process import background
 from bandmarket_runtime.waiting import at_most
 from tenant_agent.budgets import Budgets
+from tenant_agent.grant_parts import GrantParts
 from tenant_agent.leases import Lease, Leases
 from tenant_agent.mismatches import Mismatches, without_spare_ids
 from tenant_agent.record import Record, State
@@ -71,11 +75,12 @@ class AgentCore:
         self._topics = Topics(pool)
         self._now = now
         self._leases = Leases()
+        self._grant_parts = GrantParts()
         self._next_grant = asyncio.Event()
         self._id_taken = asyncio.Event()
-        self._reports = ReportQueue(self._topic("usage"), self._send)
+        self._reports = ReportQueue(self._topic("usage"), self._send, lambda: self._connection.part_bytes)
         self._bad_messages = Outage(log, "understanding the controller")
-        self._presence = OwnPresence(self._topic("presence"), self._send)
+        self._presence = OwnPresence(self._topic("presence"), self._send, joins_grants=True)
         self._connection: Connection = connection_to(
             Broker(url=broker) if isinstance(broker, str) else broker,
             f"bandmarket-{pool}-{id}",
@@ -165,7 +170,9 @@ class AgentCore:
     def answer_quote(self, quote: Quote, retained: bool) -> None:
         """Send the reply. Raises MessageError for a quote whose round is long over."""
         if not (retained or quote.tenants):  # the controller only asks whether we are here
-            self._send(Outgoing(self._topic("reply"), self._responder.answer(quote)))
+            self._send(
+                Outgoing(self._topic("reply"), structs.replace(self._responder.answer(quote), joins_grants=True))
+            )
             return
         if retained or self._now() - quote.expires_at > _CLOCK_SKEW:
             raise MessageError(f"a quote expired at {quote.expires_at}; is this machine's clock right?")
@@ -173,7 +180,9 @@ class AgentCore:
         self._send(Outgoing(self._topic("reply"), reply))
         self.quotes_answered += 1
         self._mismatches.take_quote(quote)
-        if reply.max_charges and quote.sequence == 1:  # the limits stay the same for the rest of the round
+        if (
+            reply.max_charges and quote.sequence % SEQUENCE_STEP == 1
+        ):  # the limits stay the same for the rest of the round
             self._record()
 
     def _record(self, grant: Grant | None = None) -> None:
@@ -214,7 +223,9 @@ class AgentCore:
                 self._bad_messages.worked()
                 self._reports.set_open(True)  # whatever its presence said, the controller is there
             elif incoming.topic == self._topic("grant"):
-                self._on_grant(without_spare_ids(decode(incoming.payload, Grant), self.last_demand_mbps))
+                grant = self._grant_parts.whole(decode(incoming.payload, Grant))
+                if grant:
+                    self._on_grant(without_spare_ids(grant, self.last_demand_mbps))
             elif incoming.topic == self._topics.controller:
                 self._on_controller(decode(incoming.payload, Presence))
             elif incoming.topic == self._presence.topic and self._presence.hears_older_twin(incoming):

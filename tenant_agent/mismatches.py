@@ -63,9 +63,10 @@ class Mismatches:
         self._hosted = frozenset(hosted)
 
     def take_quote(self, quote: Quote) -> None:
-        if quote.round != self._last_round:  # a round's first quote has all its tenants
-            self._last_round = quote.round
+        # A round's first quote has all its tenants, unless it is split. The grant will show them then.
+        if quote.round != self._last_round and not quote.partial:
             self._check_ids(quote)
+        self._last_round = quote.round
 
     def take_grant(self, grant: Grant) -> None:
         self._stop_waiting()

@@ -32,6 +32,7 @@ _folder_option = click.option(
 )
 @_folder_option
 @click.option("--port", type=click.IntRange(1, 65535), help="The port to listen on.  [default: 8883]")
+@click.option("--websocket-port", type=click.IntRange(1, 65535), help="Also listen for wss:// on this port.")
 @click.option("--bind", metavar="ADDRESS", help="The IP address to listen on.  [default: all]")
 @click.option("--user", default="mosquitto", show_default=True, help="The user that Mosquitto runs as.")
 @click.option("--cert", type=_FILE, help="Your own certificate and its chain, in place of a private CA's.")
@@ -42,6 +43,7 @@ def broker(
     names: tuple[str, ...],
     path: Path,
     port: int | None,
+    websocket_port: int | None,
     bind: str | None,
     user: str,
     cert: Path | None,
@@ -71,7 +73,7 @@ def broker(
 
     folder = BrokerFolder(path)
     preparation = Preparation(folder, user)
-    url = preparation.run(hosts, port, bind, own, renew=renew)
+    url = preparation.run(hosts, port, bind, own, renew=renew, websocket_port=websocket_port)
     written = ", ".join(str(file.relative_to(folder.path)) for file in preparation.written)
     click.echo(
         (f"Wrote in {folder.path}: {written}.\n" if written else f"{folder.path} is complete; nothing was changed.\n")
@@ -118,9 +120,9 @@ def enroll(name: str, config_file: Path, path: Path, out: Path | None, url: str 
 
     config, folder = load(config_file), BrokerFolder(path)
     customer = customers.find_customer(config, name, config_file)
-    address = customers.broker_address(url or config.broker.url, config_file)
+    address, url = customers.broker_address(url or config.broker.url, config_file)
     out = out or Path(customer.agent)
-    written = customers.enroll(customer, folder, address, out, replace=replace_password)
+    written = customers.enroll(customer, folder, address, url, out, replace=replace_password)
 
     tenants = ", ".join(map(repr, customer.tenants[:_TENANTS_SHOWN]))
     if len(customer.tenants) > _TENANTS_SHOWN:

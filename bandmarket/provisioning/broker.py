@@ -50,7 +50,14 @@ class Preparation:
         self._for_broker = Access(0o600, self._user.pw_uid, self._user.pw_gid)
 
     def run(
-        self, hosts: Sequence[str], port: int | None, bind: str | None, own: OwnCertificate | None, *, renew: bool
+        self,
+        hosts: Sequence[str],
+        port: int | None,
+        bind: str | None,
+        own: OwnCertificate | None,
+        *,
+        renew: bool,
+        websocket_port: int | None = None,
     ) -> str:
         """Returns the URL that clients connect to."""
         folder = self.folder
@@ -60,6 +67,8 @@ class Preparation:
             raise UserError(f"{str(folder.path)!r} cannot be written in Mosquitto's configuration")
         self._check_reachable()
         port, bind = self._listener(port, bind)
+        if websocket_port == port:
+            raise UserError(f"--websocket-port must differ from the port for plain MQTT, {port}")
         if own:
             self._check_own(own, hosts, renew=renew)
 
@@ -71,7 +80,7 @@ class Preparation:
                 self._issue_certificate(hosts)
             advice = "Add --renew for a new certificate."
             certificates.check_accepted(hosts, folder.cert, folder.key, folder.trusted_ca, advice)
-            self._write_template(folder.config, self._configuration(port, bind), PUBLIC)
+            self._write_template(folder.config, self._configuration(port, bind, websocket_port), PUBLIC)
             self._write_template(folder.acl, _template("acl"), self._for_broker)
             self._write_template(folder.drop_in, _template("open-files.conf"), PUBLIC)
             self._admit_controller()
@@ -92,9 +101,14 @@ class Preparation:
                 return int(found_port), found_bind or None
         raise UserError(f"{config} exists and has no such listener; edit its `listener` line, or move the file away")
 
-    def _configuration(self, port: int, bind: str | None) -> str:
+    def _configuration(self, port: int, bind: str | None, websocket_port: int | None) -> str:
         listener = f"listener {port} {bind}" if bind else f"listener {port}"
         text = _template("mosquitto.conf").replace(f"listener {_DEFAULT_PORT}", listener)
+        if websocket_port:
+            text += f"\nlistener {websocket_port} {bind or ''}".rstrip() + "\nprotocol websockets\n"
+            if bind and ":" not in bind:
+                text += "socket_domain ipv4\n"  # or Mosquitto's WebSocket library ignores the address
+            text += "certfile /mosquitto/secrets/tls.crt\nkeyfile /mosquitto/secrets/tls.key\n"
         text = re.sub(r"/mosquitto/(secrets|config)", lambda _: str(self.folder.path), text)
         if self._user.pw_name != _DEFAULT_USER:
             text = f"user {self._user.pw_name}\n{text}"

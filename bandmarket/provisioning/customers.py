@@ -45,20 +45,24 @@ def find_customer(settings: PoolSettings, name: str, config_file: Path) -> Custo
     return Customer(settings.pool.name, agent, [tenant for tenant, its in agent_of.items() if its == agent])
 
 
-def broker_address(url: str | None, config_file: Path) -> Address:
-    """Only the host and port, since the controller's URL may hold its password."""
+def broker_address(url: str | None, config_file: Path) -> tuple[Address, str]:
+    """The address, and a URL without the user, password or query that the controller's may hold."""
     if url is None:
         raise UserError(
             f"{config_file} has no broker.url; add the table that `bandmarket broker` prints, or give --url"
         )
     try:
-        parts = split_url(url, "mqtts://host:8883")
+        parts = split_url(url, "mqtts://host:8883", "wss://host/path")
     except ValueError as error:
         raise UserError(f"the broker's {error}; give the one that customers connect to with --url") from None
-    return Address(parts.hostname or "", parts.port or 8883)
+    over_websocket = parts.scheme == "wss"
+    address = Address(parts.hostname or "", parts.port or (443 if over_websocket else 8883))
+    return address, f"{parts.scheme}://{address}{parts.path if over_websocket else ''}"
 
 
-def enroll(customer: Customer, folder: BrokerFolder, address: Address, out: Path, *, replace: bool) -> list[str]:
+def enroll(
+    customer: Customer, folder: BrokerFolder, address: Address, url: str, out: Path, *, replace: bool
+) -> list[str]:
     """Returns the names of the files written in `out`. The broker's file changes last, and only if all went well."""
     if not folder.passwords.exists():
         raise UserError(f"{folder.passwords} does not exist; run `bandmarket broker` first, or give its --folder")
@@ -75,9 +79,7 @@ def enroll(customer: Customer, folder: BrokerFolder, address: Address, out: Path
         certificates.check_accepted([address.host], folder.cert, folder.key, folder.trusted_ca, advice)
 
         password = passwords.new_password()
-        contents = {
-            AGENT_FILE: agent_file(customer, folder.client_table(f"mqtts://{address}", customer.agent)).encode()
-        }
+        contents = {AGENT_FILE: agent_file(customer, folder.client_table(url, customer.agent)).encode()}
         if folder.trusted_ca:
             contents[CLIENT_CA] = certificates.read_certificates(folder.ca)
         with files.replacing(folder.passwords, passwords.with_password(known, customer.agent, password)):

@@ -30,10 +30,13 @@ from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import PoolRules
 from controller.mqtt.left_out import LeftOut
 from controller.mqtt.old_ids import OldIds
+from controller.mqtt.parts import Parts
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
 from controller.mqtt.roll_call import IGNORED_ROUNDS, ROLL_CALL, RollCall, call_quote, paced
 
 _QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
+# No agent has this id. Subscribing to it shows whether the broker takes dots, before we publish to a name with one.
+_DOTTED_NAME = "@with.dot"
 
 log = logging.getLogger(__name__)
 
@@ -89,6 +92,7 @@ class Gateway:
             on_message=self._on_message,
             on_change=self._on_change,
         )
+        self._parts = Parts(self.connection)
 
     @property
     def problem(self) -> str | None:
@@ -114,9 +118,11 @@ class Gateway:
                 continue
             if agent in self.online and successor in roster.agents:  # it is renamed along with its tenant
                 self.online.add(successor)
+                self._parts.set_joins_grants(successor, self._parts.joins_grants(agent))
             self.online.discard(agent)
             self._limits.forget(agent)
             self._roll_call.forget(agent)
+            self._parts.forget(agent)
             if successor not in roster.agents:
                 self.connection.send(Outgoing(self._topics.agent(name, "grant"), None, reliable=True, retain=True))
         if roster.agents:
@@ -161,11 +167,12 @@ class Gateway:
         self.left_out.asked(agent, quote)
         self._roll_call.quoted(agent)
         topic = self._topics.agent(self.old_ids.topic_name(agent), "quote")
-        self.connection.send(Outgoing(topic, self.old_ids.outward(quote)))
+        for part in self._parts.of_quote(agent, self.old_ids.outward(quote)):
+            self.connection.send(Outgoing(topic, part))
 
     def send_booking_answer(self, agent: str, answer: BookingAnswer) -> None:
         topic = self._topics.agent(self.old_ids.topic_name(agent), "bookings")
-        self.connection.send(Outgoing(topic, answer, reliable=True))
+        self.connection.send(Outgoing(topic, self._parts.fitting_answer(answer), reliable=True))
 
     def announce(self, reservation: Reservation) -> None:
         """Send every agent its grant. One that comes online later is sent the recent ones."""
@@ -198,8 +205,13 @@ class Gateway:
     def _subscriptions(self) -> list[tuple[str, int]]:
         muted = self._limits.muted
         names = [*self._roster.agents, *self._roster.previous_agents]
-        agents = [name for name in names if self.old_ids.agent_behind(name) not in muted] if muted else ["+"]
-        topics = [(self._topics.agent(agent, kind), qos) for agent in agents for kind, qos in _QOS.items()]
+        if muted:
+            heard = [name for name in names if self.old_ids.agent_behind(name) not in muted]
+            topics = [(self._topics.agent(name, kind), qos) for name in heard for kind, qos in _QOS.items()]
+        else:
+            topics = [(topic, qos) for kind, qos in _QOS.items() for topic in self._topics.wildcards(names, kind)]
+        if any("." in name for name in names):
+            topics.append((self._topics.agent(_DOTTED_NAME, "reply"), 0))
         return [(self._topics.controller, 1), *topics]
 
     def _grant(self, agent: str, reservation: Reservation) -> None:
@@ -210,8 +222,10 @@ class Gateway:
             rows = np.array([row for row in places if row is not None], dtype=np.intp)
         if len(rows):  # even if it seems to have expired: our clock may be wrong, and the agent checks for itself
             topic = self._topics.agent(self.old_ids.topic_name(agent), "grant")
-            grant = reservation.grant(rows, self._timezone)
-            self.connection.send(Outgoing(topic, self.old_ids.outward(grant), reliable=True, retain=True))
+            grant = self.old_ids.outward(reservation.grant(rows, self._timezone))
+            for part in self._parts.of_grant(agent, grant, online=agent in self.online):
+                # A topic retains one message, and a part alone is of no use.
+                self.connection.send(Outgoing(topic, part, reliable=True, retain=part.parts == 1))
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)
@@ -268,9 +282,11 @@ class Gateway:
         moved = name != self.old_ids.topic_name(agent)
         if not self.old_ids.take_presence(name, online, agent in self.online):
             return
-        if not online:
+        if online:
+            self._parts.set_joins_grants(agent, presence.joins_grants)
+        else:
             self._roll_call.doubt([agent])  # it may be the will of an earlier connection
-        elif not incoming.retained:
+        if online and not incoming.retained:
             self._roll_call.forget(agent)
         # Said live, `online` means a new connection, even if the old one's will never came.
         if online != (agent in self.online) or (online and (moved or not incoming.retained)):
@@ -278,12 +294,15 @@ class Gateway:
 
     def _take_reply(self, agent: str, name: str, reply: Reply) -> str | None:
         self._roll_call.heard(agent)
+        if reply.round == ROLL_CALL:
+            self._parts.set_joins_grants(agent, reply.joins_grants)
         if agent not in self.online:
             self.old_ids.take_reply(name)
             self._set_online(agent, True)
-        if reply.round == ROLL_CALL:
+        whole = None if reply.round == ROLL_CALL else self._parts.whole_reply(agent, reply)
+        if whole is None:
             return None
-        reply = self.old_ids.inward(agent, reply)
+        reply = self.old_ids.inward(agent, whole)
         self.left_out.replied(agent, reply)
         if self._round is None:
             return "late"

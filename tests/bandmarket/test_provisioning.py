@@ -406,3 +406,12 @@ def test_the_agent_file_is_the_starter_with_every_tenant_and_not_the_controllers
     tenants = [starter["tenant"][0] | {"id": name} for name in ("bolt-web", ODD_ID)]
     assert written == starter | {"pool": "east", "broker": written["broker"], "tenant": tenants}
     assert "s3cret" not in text + output
+
+
+async def test_a_customer_can_be_enrolled_on_a_websocket_listener(site):
+    port = free_port()
+    site.set_up("--websocket-port", port)
+    succeeds(site.enroll("acme", "--url", f"wss://me:s3cret@127.0.0.1:{port}/mqtt"))
+    assert site.broker_of("acme").url == f"wss://127.0.0.1:{port}/mqtt"
+    with site.running():
+        await probe(site.broker_of("acme").endpoint())
