@@ -19,7 +19,7 @@ from typing import Any
 import aiomqtt
 
 from bandmarket_protocol.messages import Message, encode
-from bandmarket_protocol.sizes import DEFAULT_MESSAGE_BYTES, HangUps
+from bandmarket_protocol.sizes import DEFAULT_MESSAGE_BYTES, LimitDetector
 from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.errors import UserError, raise_first
 from bandmarket_runtime.retries import Backoff, attempt
@@ -104,7 +104,7 @@ class Connection:
         self._resubscribe = asyncio.Event()
         self._subscribed = asyncio.Event()
         self._max_message_bytes = max_message_bytes
-        self._hang_ups = HangUps()
+        self._limit_detector = LimitDetector()
         self._dots_refused = False
         self._with_dots: dict[str, str] = {}  # our topics, by the names under which RabbitMQ delivers them
 
@@ -122,13 +122,13 @@ class Connection:
     @property
     def known_limit(self) -> int | None:
         """The broker's size limit, as configured or as its hang-ups suggest."""
-        return min(filter(None, (self._max_message_bytes, self._hang_ups.limit)), default=None)
+        return min(filter(None, (self._max_message_bytes, self._limit_detector.limit)), default=None)
 
     @property
     def part_bytes(self) -> int:
         """The size under which to split what can be split."""
         wanted = self._max_message_bytes or DEFAULT_MESSAGE_BYTES
-        return min(wanted, self._hang_ups.limit or wanted)
+        return min(wanted, self._limit_detector.limit or wanted)
 
     def subscribe(self, subscriptions: Sequence[tuple[str, int]]) -> None:
         """Replace all subscriptions. The broker sends what they retain again."""
@@ -180,7 +180,7 @@ class Connection:
                 raise UserError(
                     f"cannot connect to the broker at {endpoint}: {error.__cause__ or error}{advice}"
                 ) from None
-            cause = self._hang_ups.explain(asyncio.get_running_loop().time()) or str(error.__cause__ or error)
+            cause = self._limit_detector.explain(asyncio.get_running_loop().time()) or str(error.__cause__ or error)
             cause = "the connection was closed" if "Unspecified error" in cause else cause
             raise UserError(f"lost the broker at {endpoint}: {cause}") from None
 
@@ -246,10 +246,10 @@ class Connection:
         if self._dots_refused and "." in outgoing.topic:  # the broker would hang up on it
             return
         payload = _payload(outgoing)
-        largest = self._hang_ups.sent(outgoing.topic, len(payload), asyncio.get_running_loop().time())
+        largest = self._limit_detector.sent(outgoing.topic, len(payload), asyncio.get_running_loop().time())
         await client.publish(outgoing.topic, payload, int(outgoing.reliable), outgoing.retain, timeout=math.inf)
         if outgoing.reliable:
-            self._hang_ups.accepted(largest)
+            self._limit_detector.accepted(largest)
             _acknowledge_now(client)
         if outgoing.on_delivered:
             outgoing.on_delivered()

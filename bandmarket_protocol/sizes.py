@@ -58,6 +58,13 @@ def _part(message: Splittable, rows: range) -> Splittable:
     return structs.replace(message, **fields)
 
 
+def fitted(reply: Reply, limit: int | None) -> Reply:
+    """For a quote that left no room for its reply. The rounding is far below the noise that a controller allows."""
+    if limit is None or packet_bytes(reply) <= limit:
+        return reply
+    return structs.replace(reply, portions=[[round(portion, 8) for portion in rung] for rung in reply.portions])
+
+
 def join(parts: Sequence[Joinable]) -> Joinable:
     """One message with the rows of all. Raises MessageError if their columns do not match."""
     parts = [part for part in parts if part.tenants] or parts[:1]
@@ -86,7 +93,7 @@ def _chained(lists: Sequence[list[Any]]) -> list[Any]:
     return whole
 
 
-class HangUps:
+class LimitDetector:
     """Tells a hang-up that a message's size caused from any other. A `Connection` shows it what it sends.
 
     The broker reads in order, so once it acknowledges a message, it has accepted all that came before.

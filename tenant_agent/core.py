@@ -21,7 +21,7 @@ from bandmarket_protocol.broker import DEFAULT_URL, Broker, connection_to
 from bandmarket_protocol.connection import Connection, Incoming, Outgoing
 from bandmarket_protocol.messages import LARGEST_MBPS, Grant, MessageError, Presence, Quote, Usage, decode
 from bandmarket_protocol.presence import OwnPresence
-from bandmarket_protocol.sizes import SEQUENCE_STEP
+from bandmarket_protocol.sizes import SEQUENCE_STEP, fitted
 from bandmarket_protocol.topics import Topics, check_name, check_tenant_ids
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
@@ -177,7 +177,7 @@ class AgentCore:
         if retained or self._now() - quote.expires_at > _CLOCK_SKEW:
             raise MessageError(f"a quote expired at {quote.expires_at}; is this machine's clock right?")
         reply = self._responder.answer(quote, self._budgets.limits(quote, self._now()))
-        self._send(Outgoing(self._topic("reply"), reply))
+        self._send(Outgoing(self._topic("reply"), fitted(reply, self._connection.known_limit)))
         self.quotes_answered += 1
         self._mismatches.take_quote(quote)
         if (

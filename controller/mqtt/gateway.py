@@ -36,7 +36,7 @@ from controller.mqtt.roll_call import IGNORED_ROUNDS, ROLL_CALL, RollCall, call_
 
 _QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
 # No agent has this id. Subscribing to it shows whether the broker takes dots, before we publish to a name with one.
-_DOTTED_NAME = "@with.dot"
+_DOTTED_NAME = "@any-id-with-a.dot"
 
 log = logging.getLogger(__name__)
 

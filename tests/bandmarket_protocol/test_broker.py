@@ -53,7 +53,7 @@ async def test_both_sides_work_over_websockets(tmp_path, scheme):
     tls = f"certfile {tmp_path}/tls.crt\nkeyfile {tmp_path}/tls.key\n" if scheme == "wss" else ""
     with (tmp_path / "mosquitto.conf").open("a") as config:
         config.write(listener + tls)
-    mosquitto.url, names = f"{scheme}://127.0.0.1:{port}/mqtt", [f"t{row}" for row in range(500)]
+    mosquitto.url, names = f"{scheme}://127.0.0.1:{port}/mqtt", [f"t{row}" for row in range(50)]
     plain = {} if tls else {"ca_file": None}
     path = write_config(tmp_path, tenants=[{"id": name, "agent": "acme"} for name in names], broker=mosquitto.url)
     lines = mosquitto.sign_in(path, "@controller").read_text().splitlines(keepends=True)

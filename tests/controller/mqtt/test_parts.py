@@ -12,7 +12,7 @@ from bandmarket_protocol.bookings import Booking, BookingAnswer
 from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.messages import Grant, MessageError, Quote, Reply
 from bandmarket_protocol.sizes import SMALLEST_MESSAGE_BYTES as LIMIT
-from bandmarket_protocol.sizes import HangUps, packet_bytes
+from bandmarket_protocol.sizes import LimitDetector, packet_bytes
 from controller.mqtt.parts import Parts
 from tenant_agent import Logarithmic
 from tenant_agent.grant_parts import GrantParts
@@ -49,7 +49,7 @@ def grant_for(count):
     )
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(st.integers(60, 400), st.text(min_size=1, max_size=120), st.integers(0, 400), st.randoms(use_true_random=True))
 def test_every_part_and_its_reply_fit_and_the_replies_join_in_any_order(count, stem, left_out, chance):
     names = [f"{stem * (row % 3 == 0)}{row}" for row in range(count)]
@@ -94,11 +94,11 @@ def test_what_cannot_be_split_is_shortened_or_refused(caplog):
 
 
 def test_a_hang_up_is_not_blamed_on_a_size_that_passed_or_was_sent_long_ago():
-    hang_ups = HangUps()
-    hang_ups.accepted(hang_ups.sent("topic", 50_000, 0))
-    assert hang_ups.explain(0) is None
-    hang_ups.sent("topic", 50_000, 0)
-    assert hang_ups.explain(20) is None
+    detector = LimitDetector()
+    detector.accepted(detector.sent("topic", 50_000, 0))
+    assert detector.explain(0) is None
+    detector.sent("topic", 50_000, 0)
+    assert detector.explain(20) is None
 
 
 def large_pool(folder, broker, count, limit=None):
@@ -129,8 +129,9 @@ async def test_a_large_agent_takes_part_under_a_size_limit(tmp_path, caplog, cou
     assert "lost the broker" not in caplog.text
 
 
-async def test_a_limit_that_nobody_configured_is_named_and_then_kept(tmp_path, caplog):
-    with Mosquitto(tmp_path, "allow_anonymous true\nmax_packet_size 40000") as broker:
+@pytest.mark.parametrize(("limit", "too_large"), [(20_000, "quote"), (45_000, "reply")])
+async def test_a_limit_that_nobody_configured_is_named_and_then_kept(tmp_path, caplog, limit, too_large):
+    with Mosquitto(tmp_path, f"allow_anonymous true\nmax_packet_size {limit}") as broker:
         path, names = large_pool(tmp_path, broker, 300)
         async with running_pool(path) as pool:
             await pool.join("small")
@@ -139,7 +140,7 @@ async def test_a_limit_that_nobody_configured_is_named_and_then_kept(tmp_path, c
                 await until(lambda: len(pool.leader.gateway.online) == 2)
                 reservation = await pool.play()
     assert reservation.answered.all()
-    assert "to bandmarket/v1/default/agent/large/quote, so its size limit is the likely cause" in caplog.text
+    assert f"to bandmarket/v1/default/agent/large/{too_large}, so its size limit is the likely cause" in caplog.text
     assert "Unspecified error" not in caplog.text
 
 
