@@ -11,6 +11,7 @@ Read responder.py next.
 import asyncio
 import logging
 import os
+import zlib
 from collections.abc import AsyncIterator, Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -39,6 +40,7 @@ from tenant_agent.spending import Spending
 from tenant_agent.utilities import Utility
 
 _CONTROLLER_WAIT_SECONDS = 10.0  # with no word on the controller, reports are sent after this long
+_REMINDER_SECONDS = range(5, 60)  # spread by agent, so that thousands do not speak at once
 _CLOCK_SKEW = timedelta(minutes=1)
 _CLOCK_CHECK_SECONDS = 10.0
 
@@ -72,6 +74,8 @@ class AgentCore:
         self.set_utilities(utilities, spending)
         self.quotes_answered = 0
         self._controller_wait: asyncio.TimerHandle | None = None
+        self._controller: Presence | None = None
+        self._reminder: asyncio.TimerHandle | None = None
         self._topics = Topics(pool)
         self._now = now
         self._leases = Leases()
@@ -202,6 +206,8 @@ class AgentCore:
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)
+        self._controller = None
+        self._cancel_reminder()
         self._record()
         self._reports.set_open(False)
         if self._controller_wait:
@@ -219,6 +225,7 @@ class AgentCore:
             return
         try:
             if incoming.topic == self._topic("quote"):
+                self._cancel_reminder()
                 self.answer_quote(decode(incoming.payload, Quote), incoming.retained)
                 self._bad_messages.worked()
                 self._reports.set_open(True)  # whatever its presence said, the controller is there
@@ -227,17 +234,27 @@ class AgentCore:
                 if grant:
                     self._on_grant(without_spare_ids(grant, self.last_demand_mbps))
             elif incoming.topic == self._topics.controller:
-                self._on_controller(decode(incoming.payload, Presence))
+                self._on_controller(decode(incoming.payload, Presence), incoming.retained)
             elif incoming.topic == self._presence.topic and self._presence.hears_older_twin(incoming):
                 self._id_taken.set()
         except MessageError as error:
             self._bad_messages.failed(f"{incoming.topic}: {error}")
 
-    def _on_controller(self, presence: Presence) -> None:
+    def _on_controller(self, presence: Presence, retained: bool) -> None:
+        if presence.online and presence != self._controller and not retained:
+            # It came after we did. If it missed our retained presence and is too old to call us, we must tell it.
+            self._cancel_reminder()
+            seconds = _REMINDER_SECONDS[zlib.crc32(self.id.encode()) % len(_REMINDER_SECONDS)]
+            self._reminder = asyncio.get_running_loop().call_later(seconds, self._presence.announce)
+        self._controller = presence
         if self._controller_wait:
             self._controller_wait.cancel()
         self._reports.set_open(presence.online)
         self._mismatches.take_controller_presence(presence.online)
+
+    def _cancel_reminder(self) -> None:
+        if self._reminder:
+            self._reminder.cancel()
 
     def _on_grant(self, grant: Grant) -> None:
         self._mismatches.take_grant(grant)

@@ -48,7 +48,7 @@ async def test_under_the_shipped_acl_an_agent_sees_and_writes_only_its_own_topic
                 await nosy.publish(TOPIC + topic, "forged", qos=1)
             await until(lambda: ("/agent/bolt/usage", b"forged") in passed)
     assert reservation.answered[0]
-    assert {topic for topic, _ in seen} == {"/controller", "/agent/bolt/grant"}
+    assert {topic for topic, _ in seen} == {"/controller", "/agent/bolt/quote", "/agent/bolt/grant"}
     assert [topic for topic, payload in passed if payload == b"forged"] == ["/agent/bolt/usage"]
 
 

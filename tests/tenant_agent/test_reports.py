@@ -15,7 +15,8 @@ def test_an_agent_is_not_muted_for_the_reports_that_it_kept_through_an_outage(te
     throttle, loop, admitted = RateLimits(), VirtualLoop(lambda _: 0), []
 
     def deliver(outgoing):
-        admitted.append(throttle.admits("large", len(encode(outgoing.message)), loop.time()))
+        if throttle.admits("large", len(encode(outgoing.message)), loop.time()):
+            admitted.append(len(outgoing.message.tenants))
         loop.call_soon(outgoing.on_delivered)
 
     async def catch_up():
@@ -27,4 +28,4 @@ def test_an_agent_is_not_muted_for_the_reports_that_it_kept_through_an_outage(te
 
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         runner.run(catch_up())
-    assert admitted == [True] * 240
+    assert sum(admitted) == 240 * tenants

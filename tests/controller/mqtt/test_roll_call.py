@@ -13,6 +13,7 @@ from bandmarket_protocol.messages import encode
 from bandmarket_protocol.presence import OwnPresence
 from bandmarket_runtime.process import background
 from controller.mqtt.roll_call import RollCall
+from tenant_agent import Agent, Exponential
 from tests.simulation.loop import VirtualLoop
 from tests.support.machine import ROOT, until
 from tests.support.pools import running_pool, write_config
@@ -58,6 +59,17 @@ async def test_a_process_that_hears_its_own_will_announces_again_unless_it_has_s
     presence.sign_off()
     presence.hears_older_twin(will)
     assert [outgoing.message.online for outgoing in sent] == [True, False]
+
+
+async def test_an_agent_announces_itself_again_to_a_controller_that_does_not_call(mosquitto, monkeypatch):
+    monkeypatch.setattr("tenant_agent.core._REMINDER_SECONDS", [0])
+    agent = Agent("acme", {"acme": Exponential()}, broker=mosquitto.url)
+    async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
+        await client.subscribe(f"{TOPIC}/agent/acme/presence")
+        async with background(agent=agent.run()):
+            await anext(client.messages)
+            await client.publish(f"{TOPIC}/controller", '{"online": true}')
+            assert json.loads((await asyncio.wait_for(anext(client.messages), 10)).payload)["online"]
 
 
 async def test_an_agent_that_ignores_quotes_is_not_waited_for_until_it_answers(tmp_path, mosquitto, caplog):
