@@ -384,7 +384,9 @@ def test_a_mistake_in_enrolling_is_named_and_changes_nothing(site):
 def test_customers_enrolled_at_once_all_get_their_password(site):
     def enroll(name):
         customer, address = customers.Customer("east", name, [name]), Address("127.0.0.1", site.port)
-        customers.enroll(customer, BrokerFolder(site.folder), address, site.root / name, replace=False)
+        customers.enroll(
+            customer, BrokerFolder(site.folder), address, f"mqtts://{address}", site.root / name, replace=False
+        )
 
     site.set_up()
     names = [f"agent{number}" for number in range(8)]
