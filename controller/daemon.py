@@ -1,6 +1,6 @@
 """A controller: it stands by until it wins its pool, leads it, and stands by again if it loses it.
 
-`leader` is what it does while it leads.
+`leader` is what it does while it leads, and `standby` what it does meanwhile.
 """
 
 import asyncio
@@ -13,6 +13,7 @@ from pathlib import Path
 from msgspec import structs
 
 from bandmarket_protocol.broker import Broker
+from bandmarket_protocol.connection import probe
 from bandmarket_runtime import systemd
 from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.config import check_unchanged
@@ -32,6 +33,7 @@ from controller.model.rules import PoolRules
 from controller.monitoring.metrics import Metrics
 from controller.monitoring.server import serving
 from controller.monitoring.snapshot import Snapshot
+from controller.standby import Standby
 
 _LEDGER_ACCESS = ("ledger.url", "ledger.password_file", "ledger.password_env", "ledger.takeover")
 _NEED_RESTART = ("pool.name", "schedule", "broker", *_LEDGER_ACCESS, "http.listen")
@@ -53,6 +55,7 @@ class Controller:
         self.leader: Leader | None = None
         self.address: Address | None = None
         self._election = Election(database, config.pool.name, config.takeover_seconds)
+        self._standby = Standby(broker, self.ledger, lambda: self.rules, now, self._election.interval)
         self._now = now
         self._reload_error: str | None = None
 
@@ -63,11 +66,20 @@ class Controller:
 
     async def _lead(self) -> None:
         async with self.leading() as leader:
-            await leader.run()
+            give_way = self._election.give_way(lambda: bool(leader.gateway.problem), self._broker_is_unreachable)
+            async with background(give_way=give_way):
+                await leader.run()
+
+    async def _broker_is_unreachable(self) -> bool:
+        async def connect() -> None:
+            await probe(self.broker.endpoint())
+
+        return await attempt(connect(), UserError) is not None
 
     @contextlib.asynccontextmanager
     async def leading(self) -> AsyncIterator[Leader]:
-        async with self._election.won() as ledger:
+        async with background(standby=self._standby.run()), self._election.won(self._standby) as ledger:
+            self._standby.end()
             self.leader = Leader(
                 self.config, self.rules, self.broker, ledger, self.metrics, self._now, self._election.sure
             )
@@ -77,8 +89,8 @@ class Controller:
             finally:
                 self.leader = None
 
-    async def reload(self, config_file: Path) -> None:
-        """Take up a changed file before the next cycle. A bad one changes nothing."""
+    async def reload(self, config_file: Path) -> str | None:
+        """Take up a changed file before the next cycle. A bad one changes nothing, and the reason is returned."""
         try:
             config = await asyncio.to_thread(load, config_file)
             rules = await asyncio.to_thread(PoolRules, config)
@@ -100,15 +112,18 @@ class Controller:
             if self.leader:
                 await self.leader.reconfigure(config, rules)
             log.info("reloaded %s: %d tenants", config_file, len(config.tenants))
+        return self._reload_error
 
     def snapshot(self) -> Snapshot:
-        leader, now = self.leader, self._now()
+        leader, standby, now = self.leader, self._standby, self._now()
         own = {"ledger": self._election.outage.reason, "configuration": self._reload_error}
-        problems = {part: reason for part, reason in own.items() if reason} | (leader.problems() if leader else {})
-        latest, unhealthy = (leader.recent.latest, leader.health()) if leader else (None, [])
+        problems = {part: reason for part, reason in own.items() if reason} | (leader or standby).problems()
+        latest, unhealthy = (leader.recent.latest, leader.health()) if leader else (standby.latest, [])
         unready = [f"the {part} is failing" for part in ("broker", "ledger") if part in problems]
         if leader and (latest is None or latest.summary.period.end <= now):
             unready.append("no reservation is in force")
+        if not (leader or unready or (standby.has_read and standby.able)):
+            unready.append("this controller is still starting")
         say_throttled = leader.cycle.observer.reports.all_say_throttled if leader else None
         return Snapshot(
             now=now,
@@ -116,7 +131,7 @@ class Controller:
             roster=self.rules.roster,
             leading=leader is not None,
             latest=latest,
-            online=frozenset(leader.gateway.online if leader else ()),
+            online=frozenset(leader.gateway.online if leader else standby.answering),
             problems=problems,
             unhealthy=unhealthy,
             unready=unhealthy + unready,
@@ -164,8 +179,12 @@ async def serve(config_file: Path) -> None:
     hangups = Hangups()
 
     async def reload_when_asked(controller: Controller) -> None:
+        async def reload() -> None:
+            if refusal := await controller.reload(config_file):
+                raise UserError(refusal)
+
         while True:
-            await hangups.handle(lambda: controller.reload(config_file))
+            await hangups.handle(reload)
 
     async with (
         started(load(config_file)) as controller,

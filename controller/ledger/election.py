@@ -1,21 +1,44 @@
-"""Win the lead of a pool through the ledger, and keep it. On SQLite there is only ever one candidate."""
+"""Win the lead of a pool through the ledger, and keep it. On SQLite there is only ever one candidate.
+
+A controller is *able* if it could run a round, which takes the broker. The lead goes to an able one if there is any:
+
+    a standby that is able       asks for the lead, and keeps an offer standing in the ledger
+    a standby that is not        asks for the lead only while no offer stands: fallbacks are better than nothing
+    a leader that is not able    gives up the lead once an offer has stood for a while, and otherwise carries on
+"""
 
 import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from typing import Protocol
 
+from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.process import background
-from controller.ledger import fencing
+from controller.ledger import fencing, offers
 from controller.ledger.database import Database, LedgerError
 from controller.ledger.store import Ledger
 from controller.worker import Worker
 
 _RENEWALS_PER_TERM = 5
+_OFFER_TERMS = 0.6  # an offer outlasts two lost renewals, and has lapsed before a leader would act on it
+# When the broker restarts, the leader must have the time to reconnect, even if a standby is back first.
+_LEAST_PATIENCE_SECONDS = LONGEST_RETRY_SECONDS + 1
 
 log = logging.getLogger(__name__)
+
+
+class Candidate(Protocol):
+    """What the election needs of a controller that waits for the lead."""
+
+    @property
+    def able(self) -> bool: ...
+
+    def begin(self) -> None:
+        """The lead was not to be had at once."""
 
 
 class Election:
@@ -23,6 +46,7 @@ class Election:
 
     def __init__(self, database: Database, pool: str, term_seconds: float) -> None:
         self.outage = Outage(log, "the election")
+        self.interval = term_seconds / _RENEWALS_PER_TERM
         self._database = database
         self._pool = pool
         self._term = term_seconds
@@ -34,9 +58,9 @@ class Election:
         return asyncio.get_running_loop().time() < self._sure_until
 
     @contextlib.asynccontextmanager
-    async def won(self) -> AsyncIterator[Ledger]:
+    async def won(self, candidate: Candidate) -> AsyncIterator[Ledger]:
         """Wait for the lead, and yield the ledger to write with. Losing it ends the block with DeposedError."""
-        fence = await self._win()
+        fence = await self._win(candidate)
         try:
             async with background(election=self._renew(fence)):
                 yield Ledger(self._database, self._pool, fence)
@@ -45,14 +69,44 @@ class Election:
             with contextlib.suppress(LedgerError, TimeoutError):  # so that a standby need not wait
                 await self._worker.run(lambda: fencing.extend(self._database, self._pool, fence, 0), 2)
 
-    async def _win(self) -> int:
+    async def give_way(self, failing: Callable[[], bool], confirmed: Callable[[], Awaitable[bool]]) -> None:
+        """Runs beside a leader, and raises DeposedError when a standby should lead instead.
+
+        `failing` says whether the leader is without its broker, and `confirmed` whether a new connection fails too.
+        A standby's offer rests on no more than that, so two controllers with one fault never pass the lead to and fro.
+        """
+        clock, worker = asyncio.get_running_loop().time, Worker("looking for a standby")
+        patience, since = max(self._term, _LEAST_PATIENCE_SECONDS), clock()
+        while self._database.file is None:
+            await asyncio.sleep(self.interval)
+            offered = False
+            if failing():
+                with contextlib.suppress(LedgerError, TimeoutError):  # the renewals report that
+                    offered = await worker.run(lambda: offers.stands(self._database, self._pool), self._term)
+            if not offered:
+                since = clock()
+            elif clock() - since >= patience:
+                if await confirmed():
+                    raise fencing.DeposedError(
+                        f"handing pool {self._pool!r} to a standby that can reach the broker, as this controller cannot"
+                    )
+                since = clock()
+
+    def _claim(self, able: bool) -> int | None:
+        shared = self._database.file is None
+        if shared and not able and offers.stands(self._database, self._pool):
+            return None
+        fence = fencing.claim(self._database, self._pool, self._term)
+        if shared and able and fence is None:
+            offers.make(self._database, self._pool, _OFFER_TERMS * self._term)
+        return fence
+
+    async def _win(self, candidate: Candidate) -> int:
         waiting = False
         while True:
             asked = asyncio.get_running_loop().time()
             try:
-                fence = await self._worker.run(
-                    lambda: fencing.claim(self._database, self._pool, self._term), 2 * self._term
-                )
+                fence = await self._worker.run(partial(self._claim, candidate.able), 2 * self._term)
             except (LedgerError, TimeoutError) as error:
                 self.outage.failed(error)
             else:
@@ -64,11 +118,13 @@ class Election:
                 if not waiting:
                     log.info("standing by: another controller leads pool %r", self._pool)
                 waiting = True
-            await asyncio.sleep(self._term / _RENEWALS_PER_TERM)
+            if self._database.file is None:
+                candidate.begin()
+            await asyncio.sleep(self.interval)
 
     async def _renew(self, fence: int) -> None:
         while self._database.file is None:
-            await asyncio.sleep(self._term / _RENEWALS_PER_TERM)
+            await asyncio.sleep(self.interval)
             asked = asyncio.get_running_loop().time()
             try:
                 await self._worker.run(

@@ -17,7 +17,7 @@ class Snapshot:
     config: Config
     roster: Roster
     leading: bool
-    """False for a standby, which has no broker connection and waits for the leader to fail."""
+    """False for a standby, which has `latest` from the ledger, and as `online` those who answered in its round."""
     latest: Reservation | None
     """The last one committed. Its period may lie ahead, or be over."""
     online: Set[str]

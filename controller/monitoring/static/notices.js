@@ -17,6 +17,11 @@ const FAILURES = {
   command: ["The command hook is failing.", NOT_ENFORCED],
 };
 
+const STANDBY_FAILURES = {
+  broker: ["This standby cannot reach the broker.", "If it had to take over, it would reach no agent."],
+  ledger: ["This standby cannot reach the ledger.", "It cannot take over, and its figures may be old."],
+};
+
 export function showNotices(status, unreachable, history) {
   const notices = unreachable ? [silence(status)] : status ? [...findings(status, history)] : [];
   fill(byId("notices"), notices.map(notice));
@@ -45,7 +50,7 @@ function silence(status) {
 
 function* findings(status, history) {
   for (const { part, reason } of status.problems) {
-    const [title, text] = FAILURES[part] ?? [`The ${part} is failing.`, ""];
+    const [title, text] = (!status.leading && STANDBY_FAILURES[part]) || FAILURES[part] || [`The ${part} is failing.`, ""];
     yield { tone: "bad", title, text, detail: reason ?? "The reason is shown with the token." };
   }
   if (history.error && !status.problems.some(({ part }) => part === "ledger")) {
@@ -56,9 +61,10 @@ function* findings(status, history) {
   for (const text of status.warnings) yield { tone: "warn", advice: true, title: "Check the configuration.", text };
   const { latest } = status;
   if (!status.leading) {
-    const text = "Another one leads the pool, and this one takes over if it fails. The history is the ledger's.";
+    const text = "Another one leads the pool, and this one takes over if it fails. The figures are the ledger's.";
     yield { tone: "info", title: "This controller is a standby.", text };
-  } else if (!latest) {
+  }
+  if (!latest) {
     const text = `The first follows shortly, and then one every ${duration(status.period_seconds)}.`;
     yield { tone: "info", title: "No reservation yet.", text };
   } else if (Date.parse(latest.period_end) <= Date.parse(status.now)) {

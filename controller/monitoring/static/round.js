@@ -9,11 +9,10 @@ const TONES = { converged: "good", deadline: "warn", fallback: "warn" };
 
 const chart = byId("round-chart");
 
-export function showRound({ latest, leading, agents, gap_tolerance }) {
+export function showRound({ latest, agents, gap_tolerance }) {
   fill(byId("round-status"), latest && pill(TONES[latest.status], latest.status));
   fill(byId("round-note"), latest && agents > 0 && note(latest));
-  if (!leading) fill(chart, empty("A standby runs no rounds", "The leader's page shows them."));
-  else if (!latest) fill(chart, empty("No round yet", "One runs shortly before each period."));
+  if (!latest) fill(chart, empty("No round yet", "One runs shortly before each period."));
   else if (!agents) fill(chart, empty("Nothing to negotiate", "Every customer is on a standing order."));
   else if (latest.gaps.length) fill(chart, draw(latest.gaps, gap_tolerance));
   else fill(chart, empty("Nothing was repriced", sentence(latest.reason ?? "no agent answered")));

@@ -4,11 +4,12 @@ import { byId, fill, html } from "./dom.js";
 import { count, percent, plural, rate, time } from "./format.js";
 
 export function showTiles(status, history) {
-  const absent = { note: status.leading ? "No reservation yet" : "Known to the leader" };
+  const absent = { note: "No reservation yet" };
   tile("reserved", "Reserved", status.latest ? reserved(status.latest) : absent);
   tile("saving", "Saved by pooling", status.latest ? saving(status.latest) : absent);
   tile("violations", "Violations", violations(status.epsilon, history));
-  tile("agents", "Agents online", status.leading ? agents(status) : absent);
+  if (status.leading) tile("agents", "Agents online", agents(status));
+  else tile("agents", "Agents in the last round", status.latest ? agents(status) : absent);
 }
 
 export function tile(id, title, { figure = "–", unit, note, tone = "" }) {

@@ -163,11 +163,12 @@ async def test_the_rest_stays_while_the_ledger_fails_and_when_the_controller_goe
 async def test_a_standby_says_so_and_shows_the_history(open_site, page):
     site = await open_site(extra='[enforce.command]\nrun = ["true"]\n')
     await site.play()
-    await site.disguise(leading=False, latest=None, online=set())
+    await site.disguise(leading=False, online=set())
     await page.goto(site.url)
     await expect(page.locator("#state")).to_have_text("StandbyEnforcing: command")
     await expect(page.locator("#notices")).to_contain_text("Another one leads the pool")
-    await expect(page.locator("#agents")).to_contain_text("Known to the leader")
+    await expect(page.locator("#agents")).to_contain_text("Agents in the last round")
+    await expect(page.locator("#reserved")).to_contain_text("For 12:10")
     await expect(page.locator("#history-note")).to_contain_text("1 period reserved")
 
 
