@@ -8,7 +8,7 @@ clock that steps, can neither skip a period that still lasts nor reserve one twi
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.interval import IntervalTrigger
@@ -47,6 +47,18 @@ class Progress:
         self._reserved = set()
 
 
+class _FromNowTrigger(IntervalTrigger):  # type: ignore[misc]
+    """Goes straight to the first time that is still ahead.
+
+    APScheduler lists every missed time before it coalesces them: millions, when the clock steps from 1970 to now.
+    """
+
+    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
+        after = max(now, previous_fire_time or now) + timedelta(milliseconds=1)
+        time: datetime = super().get_next_fire_time(None, after)
+        return time
+
+
 class Timer:
     def __init__(self) -> None:
         self._fired = asyncio.Event()
@@ -63,7 +75,7 @@ class Timer:
 async def timer(schedule: Schedule) -> AsyncIterator[Timer]:
     cycle_timer = Timer()
     first = EPOCH + schedule.period - schedule.lead
-    trigger = IntervalTrigger(seconds=schedule.period.total_seconds(), start_date=first, timezone=UTC)
+    trigger = _FromNowTrigger(seconds=schedule.period.total_seconds(), start_date=first, timezone=UTC)
     scheduler = AsyncIOScheduler(timezone=UTC)
     scheduler.add_job(cycle_timer.fire, trigger, coalesce=True, misfire_grace_time=None)
     scheduler.start()

@@ -1,12 +1,16 @@
+import asyncio
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from apscheduler.schedulers import base
+from apscheduler.triggers.interval import IntervalTrigger
 from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.model.period import Period
 from controller.model.settings import Schedule
-from controller.schedule import Progress
+from controller.schedule import Progress, timer
+from tests.support.machine import until
 
 
 def at(clock):
@@ -45,3 +49,27 @@ def test_however_irregular_the_wake_ups_each_period_is_due_once(pauses):
             progress.reserved(next_one)
             done.append(next_one)
     assert done == [done[0].shifted(step) for step in range(len(done))]
+
+
+async def test_a_step_from_1970_to_now_does_not_walk_through_the_periods_between(monkeypatch):
+    class SteppedClock(datetime):
+        shown = datetime(1970, 1, 1, 0, 9, 29, 990_000, tzinfo=UTC)
+
+        @classmethod
+        def now(cls, tz=None):
+            return cls.shown
+
+    times, next_time = [], IntervalTrigger.get_next_fire_time
+
+    def noted(trigger, previous, now):
+        times.append(next_time(trigger, previous, now))
+        return times[-1] if len(times) < 100 else None
+
+    monkeypatch.setattr(base, "datetime", SteppedClock)
+    monkeypatch.setattr(IntervalTrigger, "get_next_fire_time", noted)
+    async with timer(Schedule()) as cycle_timer:
+        await asyncio.sleep(0)
+        SteppedClock.shown = at("01:02:00")
+        await until(lambda: len(times) > 1)
+        await cycle_timer.wait()
+    assert set(times) == {datetime(1970, 1, 1, 0, 9, 30, tzinfo=UTC), at("01:09:30")}
