@@ -32,10 +32,10 @@ class Backoff:
         self._longest = longest_seconds
         self._next = first_seconds
 
-    async def pause(self) -> None:
+    async def pause(self, at_least: float = 0) -> None:
         seconds = self._next
         self._next = min(2 * seconds, self._longest)
-        await asyncio.sleep(random.uniform(seconds / 2, seconds))
+        await asyncio.sleep(max(at_least, random.uniform(seconds / 2, seconds)))
 
     def reset(self) -> None:
         self._next = self._first

@@ -59,8 +59,13 @@ class Remote(TlsClient, frozen=True, kw_only=True):
             "ssl": self.tls(table) if self.url.lower().startswith("https") else True,
         }
 
-    async def post(self, table: str, path: str, body: Any, headers: dict[str, str]) -> tuple[int, bytes]:
-        """The status and the content of the reply. Redirects are not followed."""
+    async def post(
+        self, table: str, path: str, body: Any, headers: dict[str, str], reply_headers: dict[str, str] | None = None
+    ) -> tuple[int, bytes]:
+        """The status and the content of the reply. Redirects are not followed.
+
+        `reply_headers` is filled with the reply's, by their names in lower case.
+        """
         options = self.credentials(table)
         options["headers"] |= headers
         url = self.url.rstrip("/") + path if path else self.url
@@ -71,6 +76,8 @@ class Remote(TlsClient, frozen=True, kw_only=True):
                 aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(self.timeout.total_seconds())) as session,
                 session.post(url, data=body, allow_redirects=False, proxy=proxy, **options) as response,
             ):
+                if reply_headers is not None:
+                    reply_headers.update((name.lower(), value) for name, value in response.headers.items())
                 content = bytearray()
                 async for chunk in response.content.iter_any():
                     content += chunk

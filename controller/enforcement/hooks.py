@@ -2,22 +2,28 @@
 
 import asyncio
 import base64
-import binascii
+import contextlib
 import hmac
 import io
 import time
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from pathlib import Path
-
-import msgspec
 
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.credentials import read_secret
 from bandmarket_runtime.durations import Duration
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
+from controller.enforcement.hook_body import hook_body
+from controller.enforcement.runner import RetryLaterError
 from controller.model.period import to_ms
 from controller.model.reservation import Reservation
 from controller.remote import Remote
+
+_STANDARD_PREFIX = "whsec_"
+_LONGEST_PAUSE_SECONDS = 300.0  # that Retry-After can ask for
 
 
 class Webhook(Remote, frozen=True, kw_only=True):
@@ -29,12 +35,20 @@ class Webhook(Remote, frozen=True, kw_only=True):
         if not (self.secret_file or self.secret_env):
             raise ValueError("needs secret_file or secret_env, to sign with")
 
+    def has_standard_secret(self) -> bool:
+        return self._secret().startswith(_STANDARD_PREFIX)
+
     def key(self) -> bytes:
-        secret = read_secret("enforce.webhook.secret", self.secret_file, self.secret_env) or ""
-        try:
-            return base64.b64decode(secret[6:], validate=True) if secret.startswith("whsec_") else secret.encode()
-        except binascii.Error:
-            raise UserError("enforce.webhook.secret: what follows whsec_ must be base64") from None
+        secret = self._secret()
+        if not secret.startswith(_STANDARD_PREFIX):
+            return secret.encode()
+        with contextlib.suppress(ValueError):
+            if key := base64.b64decode(secret.removeprefix(_STANDARD_PREFIX), validate=True):
+                return key
+        raise UserError("enforce.webhook.secret: what follows whsec_ must be base64, and not empty")
+
+    def _secret(self) -> str:
+        return read_secret("enforce.webhook.secret", self.secret_file, self.secret_env) or ""
 
     async def apply(self, reservation: Reservation) -> None:
         body = await _as_json(reservation)
@@ -48,9 +62,10 @@ class Webhook(Remote, frozen=True, kw_only=True):
             "Webhook-Timestamp": sent,
             "Webhook-Signature": f"v1,{base64.b64encode(signature).decode()}",
         }
-        status, _ = await self.post("enforce.webhook", "", io.BytesIO(body), headers)
+        reply_headers: dict[str, str] = {}
+        status, _ = await self.post("enforce.webhook", "", io.BytesIO(body), headers, reply_headers)
         if not 200 <= status < 300:
-            raise UserError(f"{self.origin} answered {status}")
+            raise RetryLaterError(f"{self.origin} answered {status}", _pause_asked_for(reply_headers))
 
 
 class CommandHook(Section, frozen=True):
@@ -62,4 +77,23 @@ class CommandHook(Section, frozen=True):
 
 
 async def _as_json(reservation: Reservation) -> bytes:
-    return await asyncio.to_thread(lambda: msgspec.json.encode(reservation.to_json()))
+    return await asyncio.to_thread(hook_body, reservation)
+
+
+def _pause_asked_for(headers: Mapping[str, str]) -> float:
+    """Retry-After in seconds, or 0. A date is counted from the reply's own Date, since the two clocks may differ."""
+    text = headers.get("retry-after", "").strip()
+    seconds = 0.0
+    if text.isascii() and text.isdigit():
+        seconds = float(text)
+    elif until := _http_date(text):
+        seconds = (until - (_http_date(headers.get("date", "")) or datetime.now(UTC))).total_seconds()
+    return min(max(seconds, 0), _LONGEST_PAUSE_SECONDS)
+
+
+def _http_date(text: str) -> datetime | None:
+    try:
+        date = parsedate_to_datetime(text)
+    except (ValueError, OverflowError):
+        return None
+    return date if date.tzinfo else date.replace(tzinfo=UTC)

@@ -23,6 +23,14 @@ NOT_SURE_TO_LEAD = "held back until this controller is sure that it still leads"
 log = logging.getLogger(__name__)
 
 
+class RetryLaterError(UserError):
+    """An enforcer's far end has asked for a pause. A newer reservation does not wait for it."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.seconds = seconds
+
+
 @dataclass(frozen=True)
 class Enforcer:
     name: str
@@ -88,7 +96,7 @@ class EnforcerRunner:
             # Whatever an enforcer does, the controller must carry on.
             if error := await attempt(self._apply(reservation), Exception):
                 self._failed(error)
-                await backoff.pause()
+                await backoff.pause(error.seconds if isinstance(error, RetryLaterError) else 0)
                 continue
             self._count(self.name, "applied")
             self.outage.worked()

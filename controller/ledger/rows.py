@@ -33,7 +33,7 @@ class Rows:
     def __init__(self, pool: str, renames: Renames) -> None:
         self.renames = renames
         self._pool = pool
-        self._rosters: dict[str, tuple[str, ...]] = {}
+        self._rosters: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {}
 
     def from_reservation(self, connection: sa.Connection, reservation: Reservation) -> dict[str, Any]:
         summary = reservation.summary
@@ -50,7 +50,7 @@ class Rows:
         }
 
     def to_reservation(self, connection: sa.Connection, row: Row) -> Reservation:
-        tenants = self._roster(connection, row.roster)
+        stored_ids, tenants = self._stored_and_renamed(connection, row.roster)
         summary, stored = to_summary(row), _unpack(row.columns, "<f8", len(tenants))
         columns = dict(zip(_RESERVATION_COLUMNS, stored, strict=False))
         if "rates_mbps" not in columns:
@@ -61,7 +61,14 @@ class Rows:
             if packed := getattr(row, name):
                 columns[name] = _unpack(packed, "<f8", len(tenants))[0]
         last = LastAnswers.from_columns(_unpack(row.last_answers, "<f8", len(tenants))) if row.last_answers else None
-        return Reservation(summary=summary, tenants=tenants, last_answers=last, **columns)
+        return Reservation(
+            summary=summary,
+            tenants=tenants,
+            last_answers=last,
+            ids_at_commit=None if stored_ids is tenants else stored_ids,
+            from_schema_0001=len(stored) < len(_RESERVATION_COLUMNS),
+            **columns,
+        )
 
     def from_demand(self, connection: sa.Connection, demand: Demand) -> dict[str, Any]:
         columns = [demand.mean, demand.peak, demand.samples]
@@ -89,10 +96,14 @@ class Rows:
         return digest
 
     def _roster(self, connection: sa.Connection, digest: str) -> tuple[str, ...]:
+        return self._stored_and_renamed(connection, digest)[1]
+
+    def _stored_and_renamed(self, connection: sa.Connection, digest: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
         tenants = self._rosters.get(digest)
         if tenants is None:
             query = sa.select(schema.rosters.c.tenants).filter_by(pool=self._pool, digest=digest)
-            tenants = self.renames.apply(tuple(json.loads(connection.execute(query).scalar_one())))
+            stored = tuple(json.loads(connection.execute(query).scalar_one()))
+            tenants = (stored, self.renames.apply(stored))
             # A new dict each time, since several threads read it.
             newest = [*self._rosters.items(), (digest, tenants)][-_ROSTERS_CACHED:]
             self._rosters = dict(newest)

@@ -106,6 +106,16 @@ class Reservation:
     """What each tenant's forecast rested on, as a `Basis`."""
     rates_mbps: Array
     """Each tenant's part of K; see `committed_rates`."""
+    ids_at_commit: tuple[str, ...] | None = None
+    """What `tenants` were when it was committed, if any has been renamed since."""
+    from_schema_0001: bool = False
+    """Whether it was committed by the release that had that schema."""
+
+    def renamed(self, renames: Renames) -> "Reservation":
+        tenants = renames.apply(self.tenants)
+        if tenants == self.tenants:
+            return self
+        return replace(self, tenants=tenants, ids_at_commit=self.ids_at_commit or self.tenants)
 
     @cached_property
     def answered(self) -> Mask:
@@ -214,7 +224,7 @@ class RecentReservations:
         return next((kept for kept in self._kept if kept.summary.period == period), None)
 
     def rename(self, renames: Renames) -> None:
-        self._kept = tuple(replace(kept, tenants=renames.apply(kept.tenants)) for kept in self._kept)
+        self._kept = tuple(kept.renamed(renames) for kept in self._kept)
 
     def add(self, reservation: Reservation) -> None:
         before = self.of(reservation.summary.period.shifted(-1))

@@ -1,0 +1,30 @@
+"""The JSON that the webhook and the command get: a reservation exactly as it was when it was committed.
+
+A hook may be told of a period many times, under one idempotency key. By then the reservation may have been read back
+from the ledger, scored against demand, renamed, or taken over by a later version. None of that may show here.
+"""
+
+import dataclasses
+
+import msgspec
+
+from controller.model.reservation import Reservation
+
+_SCORES = ("realised_mbps", "undelivered_mbps", "short_tenants")
+# A field that is added to the JSON must likewise be left out for the periods that were committed before it.
+_NOT_IN_SCHEMA_0001 = ("undelivered_mbps", "short_tenants", "unit_cost", "currency")
+_NUMBERS = (
+    "reserved_mbps", "unpooled_mbps", "forecast_mbps", "theta", "gap", "round_seconds", "scarcity_price", "unit_cost",
+)  # fmt: skip
+
+
+def hook_body(reservation: Reservation) -> bytes:
+    committed = dataclasses.replace(reservation, tenants=reservation.ids_at_commit or reservation.tenants)
+    document = committed.to_json() | dict.fromkeys(_SCORES)
+    for name in _NUMBERS:
+        if document[name] is not None:
+            document[name] += 0.0  # the ledger gives back 0.0 for both 0 and -0.0
+    if reservation.from_schema_0001:
+        for name in _NOT_IN_SCHEMA_0001:
+            del document[name]
+    return msgspec.json.encode(document)
