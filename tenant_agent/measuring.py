@@ -1,9 +1,12 @@
 """The agent's own measurement of demand: from an interface's counters, or from a command."""
 
 import asyncio
+import itertools
 import logging
 import math
+import time
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
 from typing import Literal
@@ -37,6 +40,27 @@ class Measure(Section, frozen=True):
             raise ValueError("give either `interface` or `command`")
 
 
+@dataclass(frozen=True)
+class Counters:
+    """One reading of every interface's counters, which all the tenants of a sample share."""
+
+    at: float = 0.0
+    """Seconds on the monotonic clock."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """By interface."""
+    failure: str | None = None
+
+    @classmethod
+    def read(cls) -> "Counters":
+        """Blocks, for long on a machine with thousands of interfaces."""
+        try:
+            text = _COUNTERS.read_text(errors="replace")
+        except OSError as error:
+            return cls(failure=f"{_COUNTERS}: {error.strerror}")
+        at, rows = time.monotonic(), (line.partition(":") for line in text.splitlines()[2:])
+        return cls(at, {name.strip(): columns for name, _, columns in rows})
+
+
 class Gauge:
     """Reads one tenant's demand in Mbit/s."""
 
@@ -44,11 +68,11 @@ class Gauge:
         self._measure = measure
         self._last: tuple[float, int] | None = None
 
-    async def read(self, seconds: float) -> float | None:
+    async def read(self, seconds: float, counters: Counters) -> float | None:
         """None when a counter has no earlier reading to go by. Raises UserError on failure."""
         if self._measure.command:
             return await _number(self._measure.command, seconds, "one number of Mbit/s, like 12.5")
-        return self.rate(asyncio.get_running_loop().time(), self._counter())
+        return self.rate(counters.at, self._counter(counters))
 
     async def throttled(self, seconds: float) -> bool | None:
         """None when there is no command to ask. Raises UserError on failure."""
@@ -68,16 +92,14 @@ class Gauge:
             return None
         return (count - count_then) / (now - then) / BYTES_PER_MBIT
 
-    def _counter(self) -> int:
-        try:
-            rows = (line.partition(":") for line in _COUNTERS.read_text(errors="replace").splitlines()[2:])
-        except OSError as error:
-            raise UserError(f"{_COUNTERS}: {error.strerror}") from None
-        counters = {name.strip(): columns.split() for name, _, columns in rows}
-        if self._measure.interface not in counters:
+    def _counter(self, counters: Counters) -> int:
+        if counters.failure:
+            raise UserError(counters.failure)
+        if self._measure.interface not in counters.columns:
             self._last = None
-            raise UserError(f"there is no interface {self._measure.interface!r}, only {', '.join(list(counters)[:10])}")
-        return int(counters[self._measure.interface][_COLUMNS[self._measure.direction]])
+            some = ", ".join(itertools.islice(counters.columns, 10))
+            raise UserError(f"there is no interface {self._measure.interface!r}, only {some}")
+        return int(counters.columns[self._measure.interface].split()[_COLUMNS[self._measure.direction]])
 
 
 async def _number(command: Command, seconds: float, wanted: str) -> float:
@@ -99,11 +121,12 @@ async def measure(agent: AgentCore, measures: Mapping[str, Measure], every: time
     gauges = {tenant: (Gauge(how), Outage(log, f"measuring {tenant!r}")) for tenant, how in measures.items()}
     seconds = every.total_seconds()
     slots = asyncio.Semaphore(_AT_ONCE)
+    needs_counters = any(how.interface is not None for how in measures.values())
 
-    async def read(gauge: Gauge, outage: Outage) -> tuple[float | None, bool | None]:
+    async def read(gauge: Gauge, outage: Outage, counters: Counters) -> tuple[float | None, bool | None]:
         try:
             async with slots:
-                mbps = await gauge.read(seconds)
+                mbps = await gauge.read(seconds, counters)
                 throttled = await gauge.throttled(seconds)
         except UserError as error:
             outage.failed(error)
@@ -113,7 +136,8 @@ async def measure(agent: AgentCore, measures: Mapping[str, Measure], every: time
 
     while gauges:
         began = asyncio.get_running_loop().time()
-        readings = await asyncio.gather(*(read(*gauge) for gauge in gauges.values()))
+        counters = await asyncio.to_thread(Counters.read) if needs_counters else Counters()
+        readings = await asyncio.gather(*(read(*gauge, counters) for gauge in gauges.values()))
         sample: dict[str, float] = {}
         flags: dict[str, bool] = {}
         for tenant, (mbps, throttled) in zip(gauges, readings, strict=True):

@@ -1,6 +1,7 @@
-import asyncio
+import dataclasses
 import re
 import socket
+import threading
 from datetime import timedelta
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.process import background
 from tenant_agent import Agent, Exponential
-from tenant_agent.measuring import Gauge, Measure, measure
+from tenant_agent.measuring import Counters, Gauge, Measure, measure
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 
@@ -21,10 +22,7 @@ def test_a_counter_that_falls_gives_no_sample_and_then_carries_on():
 
 
 async def read_at(gauge, seconds):
-    """Read while the loop's clock shows `seconds`. Reading an interface never waits, so no timer sees that clock."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(asyncio.get_running_loop(), "time", lambda: seconds)
-        return await gauge.read(1)
+    return await gauge.read(1, dataclasses.replace(Counters.read(), at=seconds))
 
 
 @pytest.mark.parametrize(("direction", "mbps"), [("rx", 2), ("tx", 10)])
@@ -66,7 +64,7 @@ async def test_a_real_interface_shows_the_traffic_sent_through_it():
 )
 async def test_what_cannot_be_measured_is_an_error_and_not_zero(how, reason):
     with pytest.raises(UserError, match=reason):
-        await Gauge(how).read(20)
+        await Gauge(how).read(20, Counters.read())
 
 
 async def test_samples_taken_while_the_broker_is_away_arrive_later(tmp_path, mosquitto):
@@ -104,3 +102,23 @@ async def test_a_command_says_who_is_throttled_and_a_tenant_whose_command_fails_
 async def test_only_a_tenant_with_a_sample_can_be_reported_as_throttled():
     with pytest.raises(ValueError, match="`throttled` names 'bolt', which has no sample"):
         Agent("acme", {"acme": Exponential()}).report({"acme": 1}, throttled={"bolt": True})
+
+
+async def test_the_counters_are_read_once_for_each_sample_and_off_the_loop(monkeypatch):
+    names, threads, samples = [f"veth{number}" for number in range(200)], [], []
+
+    class CountersFile:
+        def read_text(self, errors):
+            threads.append(threading.current_thread())
+            return "\n\n" + "".join(f"{name}:{f' {len(threads)}' * 16}\n" for name in names)
+
+    class Receiver:
+        def report(self, sample, throttled):
+            samples.append((len(threads), list(sample)))
+
+    monkeypatch.setattr("tenant_agent.measuring._COUNTERS", CountersFile())
+    measures = {name: Measure(interface=name) for name in [*names, "absent0"]}
+    async with background(job=measure(Receiver(), measures, timedelta(milliseconds=50))):
+        await until(lambda: len(samples) >= 2)
+    assert samples[:2] == [(2, names), (3, names)]
+    assert threading.current_thread() not in threads
