@@ -70,7 +70,7 @@ function* findings(status, history) {
   } else if (Date.parse(latest.period_end) <= Date.parse(status.now)) {
     const text = `The last one ended ${moment(latest.period_end)}.`;
     yield { tone: "bad", title: "No reservation is in force.", text };
-  } else if (status.agents && !status.agents_online) {
+  } else if (status.leading && status.agents && !status.agents_online) {
     yield { tone: "warn", title: "No agent is online.", text: "Tenants are held at their last or default portions." };
   }
 }
