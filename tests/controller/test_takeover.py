@@ -48,6 +48,8 @@ class Witness:
                     self._heard["will"].set()
                 continue
             kind = message.topic.value.rpartition("/")[2]
+            if kind == "quote" and not json.loads(message.payload)["tenants"]:  # a roll call is no part of a round
+                continue
             self._heard[kind].set()
             if kind == "grant":
                 self.grants.append(decode(message.payload, Grant))
