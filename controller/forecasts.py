@@ -5,15 +5,22 @@ proper learns only from finished periods, and a throwaway copy also sees the run
 past the last period with any demand, so an outage that is filled in later leaves no mark.
 A tenant's demand in a booked period is a gap to it, so that an event leaves none either.
 
+Demand can also arrive for periods that it has passed, and a tenant can come back with a stored history. The
+forecaster cannot unlearn, so a second one then learns the whole history anew, for a few seconds in each cycle, and
+takes its place when it has caught up.
+
 Its state is saved in the ledger, and a restart carries on from there with the same forecasts.
 """
 
 import contextlib
 import logging
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Collection, Iterator
 from concurrent.futures import Future
+from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 
@@ -49,11 +56,13 @@ class Forecasts:
 
     async def forecast(self, period: Period, rules: PoolRules, seconds: float) -> Forecast:
         """If the forecaster fails, or takes over `seconds`, this is the last forecast that it made."""
-        if rules.roster.tenants != rules.roster.renames.apply(self._last_tenants):
-            self._last = _without_history(rules)
+        before = rules.roster.renames.apply(self._last_tenants)
+        if rules.roster.tenants != before:
+            rows = realign(np.arange(len(before), dtype=float), before, rules.roster.tenants, -1).astype(np.intp)
+            self._last = self._last.rearranged(rows, rules.expected_mbps, rules.settings.pool.epsilon)
         self._last_tenants = rules.roster.tenants
         try:
-            self._last = await self._worker.run(lambda: self._forecaster.forecast(period, rules), seconds)
+            self._last = await self._worker.run(lambda: self._forecaster.forecast(period, rules, seconds / 2), seconds)
         except Exception as error:  # whatever the model does, the period needs its reservation
             self.outage.failed(error)
         else:
@@ -68,7 +77,7 @@ class Forecasts:
 
     async def save(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):  # a slow save carries on in its thread
-            await self._worker.run(self._forecaster.save, seconds)
+            await self._worker.run(partial(self._forecaster.save, seconds / 2), seconds)
 
 
 def learn(
@@ -88,6 +97,16 @@ def _without_history(rules: PoolRules) -> Forecast:
     return Forecast.without_history(rules.expected_mbps, rules.settings.pool.epsilon)
 
 
+@dataclass
+class _Relearning:
+    """A forecaster that is catching up."""
+
+    forecaster: Forecaster
+    learnt_until: datetime
+    revision: int
+    """The ledger's, when it began."""
+
+
 class LedgerForecaster:
     """Owns the forecaster, and how far it has learnt. Every method blocks."""
 
@@ -97,16 +116,21 @@ class LedgerForecaster:
         self._forecaster = Forecaster(rules.forecast_settings, len(self._tenants))
         self._learnt_until: datetime | None = None
         self.unlearnt = self._tenants, np.zeros(len(self._tenants))  # one value, since another thread reads it
+        self._revision = 0  # no period that is learnt had changed, up to this revision of the ledger's demand
+        self._outdated = False
+        self._relearning: _Relearning | None = None
         self._unsaved = 0
         self._fit: tuple[int, Future[Array]] | None = None
 
-    def forecast(self, period: Period, rules: PoolRules | None = None) -> Forecast:
-        """`terms` are those in force, if they may have changed."""
+    def forecast(self, period: Period, rules: PoolRules | None = None, spare_seconds: float = math.inf) -> Forecast:
+        """`rules` are those in force, if they may have changed. Learning anew may take up to `spare_seconds`."""
         if rules is not None and rules is not self._rules:
             self._reconfigure(rules)
         running = period.shifted(-1)
         if self._learnt_until is None or self._learnt_until > running.start:
             self._learnt_until = self._start_over(running)
+        self._notice_late_demand(running, self._learnt_until)
+        self._relearn(spare_seconds)
         for demand, portions, booked in self._history(self._learnt_until, running.start):
             learn(self._forecaster, demand, portions, self._rules.expected_mbps, booked)
             self._learnt_until, self._unsaved = demand.period.end, self._unsaved + 1
@@ -120,10 +144,14 @@ class LedgerForecaster:
         self.unlearnt = self._tenants, unlearnt
         return ahead.forecast(period.index, self._rules.expected_mbps)
 
-    def save(self) -> None:
+    def save(self, spare_seconds: float = math.inf) -> None:
+        self._relearn(spare_seconds)
+        if self._outdated:
+            return  # the state that is saved already tells a restart what is left to learn
         if self._learnt_until and self._unsaved >= math.ceil(len(self._tenants) / _TENANTS_SAVED_PER_PERIOD):
             previous_ids = list(self._rules.roster.renames.current_id)
-            self._ledger.save_forecaster(self._learnt_until, state.save(self._forecaster, self._tenants, previous_ids))
+            packed = state.save(self._forecaster, self._tenants, previous_ids)
+            self._ledger.save_forecaster(self._learnt_until, packed, self._revision)
             self._unsaved = 0
 
     @property
@@ -133,29 +161,72 @@ class LedgerForecaster:
     def _reconfigure(self, rules: PoolRules) -> None:
         tenants = rules.roster.renames.apply_to_learnt(self._tenants, self._rules.roster.renames.current_id)
         if tenants and rules.forecast_settings == self._rules.forecast_settings:
+            self._outdated |= self._any_returns(rules.roster.tenants, tenants)
             self._forecaster = state.rearranged(self._forecaster, tenants, rules.roster.tenants)
         else:
             self._learnt_until = None
         if self._learnt_until is None or rules.roster.tenants != tenants:
-            self._fit = None
+            self._fit = self._relearning = None
         self._rules = rules
 
     def _start_over(self, running: Period) -> datetime:
         """From the saved state if that is usable, or else from the latest stretch of history."""
         settings, saved = self._rules.forecast_settings, self._ledger.saved_forecaster()
+        self._relearning, self._outdated = None, False
+
+        def renamed(names: tuple[str, ...], previous_ids: Collection[str]) -> tuple[str, ...] | None:
+            learnt = self._rules.roster.renames.apply_to_learnt(names, previous_ids)
+            self._outdated = learnt is not None and self._any_returns(self._tenants, learnt)
+            return learnt
+
         if saved:
-            learnt_until, packed = saved
+            learnt_until, packed, revision = saved
             # A state from the future, after the clock was set back, knows too much.
-            renamed = self._rules.roster.renames.apply_to_learnt
             restored = (
                 state.restore(packed, settings, self._tenants, renamed) if learnt_until <= running.start else None
             )
             if restored:
-                self._forecaster = restored
+                self._forecaster, self._revision = restored, revision
                 return learnt_until
-        self._forecaster = Forecaster(settings, len(self._tenants))
+        fresh = self._from_nothing(running)
+        self._forecaster, self._revision, self._outdated = fresh.forecaster, fresh.revision, False
+        return fresh.learnt_until
+
+    def _from_nothing(self, running: Period) -> _Relearning:
+        revision, _ = self._ledger.revised_since(0, running.length)
         latest = self._ledger.last_measured(running.length, before=running.start) or running
-        return latest.end - self._rules.settings.forecast.history
+        forecaster = Forecaster(self._rules.forecast_settings, len(self._tenants))
+        return _Relearning(forecaster, latest.end - self._rules.settings.forecast.history, revision)
+
+    def _any_returns(self, tenants: tuple[str, ...], learnt: tuple[str, ...]) -> bool:
+        """Whether a tenant that the forecaster does not know has been in the ledger before."""
+        newcomers = set(tenants).difference(learnt)
+        return bool(newcomers) and not newcomers.isdisjoint(self._ledger.tenant_ids())
+
+    def _notice_late_demand(self, running: Period, learnt_until: datetime) -> None:
+        if not self._outdated:
+            revision, oldest = self._ledger.revised_since(self._revision, running.length)
+            if oldest is not None and oldest < learnt_until:
+                self._outdated = True
+            else:
+                self._revision = revision
+        if self._outdated and self._relearning is None:
+            self._relearning = self._from_nothing(running)
+
+    def _relearn(self, seconds: float) -> None:
+        """Have the second forecaster learn for this long, and take it into use if it gets as far as the first."""
+        second, stop_at = self._relearning, time.monotonic() + seconds
+        if second is None or self._learnt_until is None:
+            return
+        for demand, portions, booked in self._history(second.learnt_until, self._learnt_until):
+            learn(second.forecaster, demand, portions, self._rules.expected_mbps, booked)
+            second.learnt_until = demand.period.end
+            if second.learnt_until < self._learnt_until and time.monotonic() > stop_at:
+                return
+        second.forecaster.adopt_fit_of(self._forecaster)
+        self._forecaster, self._revision = second.forecaster, second.revision
+        self._relearning, self._outdated = None, False
+        self._unsaved += len(self._tenants)  # that was costly, so save it at once
 
     def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Demand, Array | None, Mask]]:
         """Each measured period's demand, the portions that were guaranteed in it, and who had a booking."""

@@ -42,6 +42,19 @@ class Forecast:
     theta: float
     basis: Indices
 
+    def rearranged(self, rows: Indices, expected: Array, epsilon: float) -> Self:
+        """For other tenants. `rows` gives each one's place in this forecast, or -1 for one that is new."""
+        new, unknown = rows < 0, self.without_history(expected, epsilon)
+        # The newcomers' factor is scaled so that their margin is the Gaussian one, whatever θ is.
+        newcomers = unknown.factors * new[:, None] * (unknown.theta / self.theta)
+        return type(self)(
+            mean=np.where(new, expected, self.mean[rows]),
+            factors=np.hstack([self.factors[rows] * ~new[:, None], newcomers]),
+            diagonal=np.where(new, 0, self.diagonal[rows]),
+            theta=self.theta,
+            basis=np.where(new, unknown.basis, self.basis[rows]),
+        )
+
     @classmethod
     def without_history(cls, expected: Array, epsilon: float) -> Self:
         """Wide, and fully correlated: nothing shows yet that pooling these tenants saves anything."""

@@ -169,6 +169,12 @@ class Forecaster:
         self.tenants.model.adopt(parameters)
         self.fitted_at, self._prediction = np.float64(period), None
 
+    def adopt_fit_of(self, other: "Forecaster") -> None:
+        """Take over the fitted parameters, if there are any, of a forecaster with the same settings and tenants."""
+        model = other.tenants.model
+        if isinstance(model, ArimaGarch) and np.isfinite(other.fitted_at):
+            self.adopt(int(other.fitted_at), np.where(model.fitted, model.parameters, np.nan))
+
     def _predict(self, period: int) -> _Prediction:
         """Kept until the next `observe`, which scores the same prediction that `forecast` used."""
         if self._prediction is None or self._prediction.period != period:

@@ -9,6 +9,7 @@ from sqlalchemy import (
     Boolean,
     Column,
     Double,
+    Index,
     Integer,
     LargeBinary,
     MetaData,
@@ -80,6 +81,8 @@ demand = Table(
     Column("columns", LargeBinary, nullable=False),
     # little-endian float32: the columns of `ShaperTotals`
     Column("shaper", LargeBinary),
+    Column("revision", BigInteger),  # of its last notable change; each is higher than all before it in the pool
+    Index("demand_revision", "pool", "revision", "period_length", "period_start"),
 )
 
 forecasters = Table(
@@ -88,6 +91,7 @@ forecasters = Table(
     Column("pool", String(64), primary_key=True),
     Column("learnt_until", BigInteger, nullable=False),
     Column("state", LargeBinary, nullable=False),  # only a cache: `demand` can rebuild it
+    Column("revision", BigInteger),  # of the demand that it has learnt
 )
 
 bookings = Table(

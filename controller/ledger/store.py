@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
@@ -131,17 +132,30 @@ class Ledger:
             start = connection.scalar(query)
         return None if start is None else Period.containing(from_ms(start), length)
 
-    def save_forecaster(self, learnt_until: datetime, state: bytes) -> None:
+    def revised_since(self, revision: int, length: timedelta) -> tuple[int, datetime | None]:
+        """The latest revision of demand, and the start of the oldest period that changed after `revision`."""
+        query = sa.select(sa.func.max(_demand.c.revision), sa.func.min(_demand.c.period_start)).where(
+            _demand.c.pool == self._pool,
+            _demand.c.revision > revision,
+            _demand.c.period_length == length // timedelta(milliseconds=1),
+        )
+        with self.database.reading() as connection:
+            latest, oldest = connection.execute(query).one()
+        return (revision, None) if latest is None else (latest, from_ms(oldest))
+
+    def save_forecaster(self, learnt_until: datetime, state: bytes, revision: int = 0) -> None:
         with self._writing() as connection:
             connection.execute(_forecasters.delete().filter_by(pool=self._pool))
             connection.execute(
-                _forecasters.insert().values(pool=self._pool, learnt_until=to_ms(learnt_until), state=state)
+                _forecasters.insert().values(
+                    pool=self._pool, learnt_until=to_ms(learnt_until), state=state, revision=revision
+                )
             )
 
-    def saved_forecaster(self) -> tuple[datetime, bytes] | None:
+    def saved_forecaster(self) -> tuple[datetime, bytes, int] | None:
         with self.database.reading() as connection:
             row = connection.execute(sa.select(_forecasters).filter_by(pool=self._pool)).first()
-        return None if row is None else (from_ms(row.learnt_until), row.state)
+        return None if row is None else (from_ms(row.learnt_until), row.state, row.revision or 0)
 
     def bookings(self) -> list[Booking]:
         with self.database.reading() as connection:
@@ -234,14 +248,21 @@ class Transaction:
         key = {"pool": self._pool, "period_length": end - start, "period_start": start}
         stored = connection.execute(sa.select(_demand).filter_by(**key)).first()
         if stored is None:
-            connection.execute(_demand.insert(), key | self._rows.from_demand(connection, demand))
+            connection.execute(_demand.insert(), key | self._rows.from_demand(connection, demand) | self._revision)
             return demand
-        joined = self._rows.to_demand(connection, stored).joined(demand, replace=replace)
-        row = self._rows.from_demand(connection, joined)
+        before = self._rows.to_demand(connection, stored)
+        joined = before.joined(demand, replace=replace)
+        row = self._rows.from_demand(connection, joined) | (self._revision if joined.differs_from(before) else {})
         connection.execute(_demand.update().filter_by(**key), row)
         if stored.roster != row["roster"]:
             self.displaced_rosters.add(stored.roster)
         return joined
+
+    @functools.cached_property
+    def _revision(self) -> dict[str, int]:
+        """A pool's writers take turns, so no two get the same number."""
+        latest = self._connection.scalar(sa.select(sa.func.max(_demand.c.revision)).where(_demand.c.pool == self._pool))
+        return {"revision": (latest or 0) + 1}
 
     def reservation(self, period: Period) -> Reservation | None:
         query = sa.select(_reservations).filter_by(

@@ -16,6 +16,8 @@ from controller.model.period import Period
 from controller.model.roster import realign
 from controller.model.shaper_totals import ShaperTotals
 
+_NOTABLE_CHANGE = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Demand:
@@ -107,6 +109,14 @@ class Demand:
             throttled_samples=kept * old.throttled_samples + new.throttled_samples,
             throttled_sum=kept * old.throttled_sum + new.throttled_sum,
             shaper=old.shaper.joined(new.shaper) if old.shaper and new.shaper else old.shaper or new.shaper,
+        )
+
+    def differs_from(self, before: Self) -> bool:
+        """By enough to be worth learning again. One more sample of a steady tenant is not."""
+        before = before.onto(self.tenants)
+        return (self.known != before.known).any().item() or not all(
+            np.allclose(self.mbps(peak=peak), before.mbps(peak=peak), rtol=_NOTABLE_CHANGE, equal_nan=True)
+            for peak in (False, True)
         )
 
     def onto(self, tenants: tuple[str, ...]) -> Self:

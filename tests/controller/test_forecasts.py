@@ -12,7 +12,7 @@ from controller.ledger.store import Ledger
 from controller.model.demand import Demand
 from controller.model.period import Period
 from controller.model.rules import PoolRules
-from controller.sources.recording import record_demand
+from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
 from tests.forecasting.test_forecaster import reserved, traffic
 from tests.support.machine import wait_for
@@ -72,3 +72,40 @@ def test_arima_garch_forecasts_at_once_and_is_fitted_in_the_background(tmp_path,
     running = forecaster(tmp_path, ledger, 'model = "arima-garch"')
     assert set(running.forecast(FIRST.shifted(200)).basis) == {Basis.UNFITTED}
     wait_for(lambda: Basis.MODEL in running.forecast(FIRST.shifted(200)).basis)
+    record_demand(ledger, [Demand.measured(FIRST, ("acme", "bolt"), 9 * DEMAND[0], 9 * DEMAND[0])], peak=False)
+    assert Basis.MODEL in running.forecast(FIRST.shifted(200)).basis  # the fit outlasts learning anew
+
+
+def measure_only(ledger, rows, tenant):
+    column = ("acme", "bolt").index(tenant)
+    samples = [(FIRST.shifted(row), DEMAND[row, column : column + 1]) for row in rows]
+    record_demand(ledger, [Demand.measured(period, (tenant,), mbps, mbps) for period, mbps in samples], peak=False)
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+@pytest.mark.parametrize("late", ["the oldest periods", "one tenant"])
+def test_demand_that_arrives_late_is_learnt_as_if_it_had_been_on_time(tmp_path, ledger, late, restarted):
+    running, period = forecaster(tmp_path, ledger), FIRST.shifted(60)
+    measure(ledger, range(55, 60)) if late == "the oldest periods" else measure_only(ledger, range(60), "acme")
+    without = running.forecast(period)
+    running.save()
+    measure(ledger, range(55)) if late == "the oldest periods" else measure_only(ledger, range(60), "bolt")
+    learnt = (forecaster(tmp_path, ledger) if restarted else running).forecast(period)
+    import_demand(ledger, [])  # forgets the saved state
+    assert reserved(learnt) == reserved(forecaster(tmp_path, ledger).forecast(period)) != reserved(without)
+
+
+def test_learning_anew_is_spread_over_cycles_while_the_old_forecaster_answers(tmp_path, ledger):
+    running, period = forecaster(tmp_path, ledger), FIRST.shifted(20)
+    measure(ledger, range(15, 20))
+    before = reserved(running.forecast(period))
+    measure(ledger, range(15))
+    forecasts = [reserved(running.forecast(period, spare_seconds=0)) for _ in range(19)]  # one period each time
+    assert forecasts == [before] * 18 + [reserved(forecaster(tmp_path, ledger).forecast(period))]
+
+
+def test_a_late_sample_that_changes_little_costs_no_learning(tmp_path, ledger):
+    measure(ledger, range(20))
+    revision, _ = ledger.revised_since(0, FIRST.length)
+    measure(ledger, [3])
+    assert ledger.revised_since(revision, FIRST.length) == (revision, None)

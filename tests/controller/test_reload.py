@@ -1,8 +1,14 @@
+import contextlib
+
+import numpy as np
 import pytest
 
 from bandmarket_runtime.process import background
+from controller.model.demand import Demand
+from controller.sources.recording import record_demand
+from forecasting.forecaster import Forecaster
 from tests.support.machine import until
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import Pool, running_pool, write_config
 
 
 @pytest.mark.parametrize("embedded", [True, False])
@@ -33,3 +39,39 @@ async def test_a_bad_file_leaves_the_running_configuration_in_force(tmp_path, ex
         await pool.controller.reload(write_config(tmp_path, tenants=["cask"], extra=extra))
         assert reason in pool.controller.snapshot().problems["configuration"]
         assert (await pool.play()).tenants == ("acme", "bolt")
+
+
+async def play_measured(pool, periods, **mbps):
+    values = np.array(list(mbps.values()), dtype=float)
+    for _ in range(periods):
+        record_demand(pool.leader.ledger, [Demand.measured(pool.running, tuple(mbps), values, values)], peak=False)
+        reservation = await pool.play()
+    return reservation
+
+
+async def test_the_last_forecast_survives_a_reload_with_other_tenants(tmp_path, monkeypatch):
+    async with running_pool(write_config(tmp_path)) as pool:
+        before = await play_measured(pool, 15, acme=3000, bolt=2000)
+        await pool.controller.reload(write_config(tmp_path, tenants=["cask", "bolt", "acme"]))
+        monkeypatch.setattr(Forecaster, "forecast", lambda *_: 1 / 0)
+        after = await pool.play()
+    assert "kept the last forecast" in after.summary.reason
+    assert list(after.mean_mbps) == [100, 2000, 3000]
+    assert after.summary.reserved_mbps == pytest.approx(before.summary.reserved_mbps + 100 * (1 + 2.33 / 2), rel=0.01)
+
+
+@pytest.mark.parametrize("by", ["reload", "restart"])
+async def test_a_tenant_that_was_left_out_for_a_while_gets_its_history_back(tmp_path, by):
+    async with running_pool(write_config(tmp_path)) as pool:
+        await play_measured(pool, 15, acme=10, bolt=3000)
+        await pool.controller.reload(write_config(tmp_path, tenants=["acme"]))
+        await play_measured(pool, 2, acme=10)
+        if by == "reload":
+            await pool.controller.reload(write_config(tmp_path))
+            back = await pool.play()
+    if by == "restart":
+        async with contextlib.AsyncExitStack() as stack:
+            restarted = Pool(stack)
+            restarted.now = pool.now
+            back = await (await restarted.start(write_config(tmp_path))).play()
+    assert back.mean_mbps[1] == pytest.approx(3000)

@@ -40,8 +40,8 @@ def test_writers_of_one_pool_lose_none_of_each_others_samples(ledger):
 def test_the_latest_saved_forecaster_reads_back_in_its_own_pool_only(ledger):
     state = bytes(range(256)) * 1000
     ledger.save_forecaster(FIRST.start, b"older")
-    ledger.save_forecaster(FIRST.end, state)
-    assert ledger.saved_forecaster() == (FIRST.end, state)
+    ledger.save_forecaster(FIRST.end, state, 7)
+    assert ledger.saved_forecaster() == (FIRST.end, state, 7)
     assert Ledger(ledger.database, "other").saved_forecaster() is None
 
 
