@@ -31,7 +31,18 @@ log_option = click.option(
     "--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True,
     help="One line a record, on standard error.",
 )  # fmt: skip
-connect_option = click.option("--connect", is_flag=True, help="Also try the broker.")
+connect_option = click.option(
+    "--connect", is_flag=True, help="Also try the services that it names, and fail on what this machine lacks."
+)
+
+
+@click.command()
+@click.argument("pid", type=click.IntRange(1, 2**31 - 1))
+def reload(pid: int) -> None:
+    """For systemd's ExecReload: fails if the file is refused."""
+    from bandmarket_runtime.reloading import request_reload  # imports asyncio, which `--help` does not need
+
+    request_reload(pid)
 
 
 class Commands(click.Group):

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 from datetime import UTC, datetime, timedelta
 from importlib import metadata
 from importlib.resources import files
@@ -9,15 +10,15 @@ from pathlib import Path
 
 import click
 
-from bandmarket_protocol.connection import probe
 from bandmarket_protocol.money import Month, per_month, per_period
 from bandmarket_protocol.topics import check_name
-from bandmarket_runtime import logs, process
-from bandmarket_runtime.commands import Commands, Number, config_option, connect_option, log_option
+from bandmarket_runtime import checks, logs, process
+from bandmarket_runtime.commands import Commands, Number, config_option, connect_option, log_option, reload
 from bandmarket_runtime.config import load, write_starter
 from bandmarket_runtime.errors import UserError
 from tenant_agent.bills import bill_json, bill_text, tenant_bills
 from tenant_agent.booking_commands import book, bookings, cancel
+from tenant_agent.checking import machine_faults, probe_controller
 from tenant_agent.config import Config
 from tenant_agent.daemon import serve
 from tenant_agent.preview import preview
@@ -40,7 +41,7 @@ def _print_version(context: click.Context, _: click.Parameter, wanted: bool) -> 
     raise click.ClickException("neither bandmarket-agent nor bandmarket is installed, so there is no version")
 
 
-@click.group(cls=Commands, commands=[book, bookings, cancel])
+@click.group(cls=Commands, commands=[book, bookings, cancel, reload])
 @click.option(
     "--version", is_flag=True, is_eager=True, expose_value=False, callback=_print_version,
     help="Show the version and exit.",
@@ -81,11 +82,9 @@ def run(config_file: Path, log_format: str) -> None:
 )
 def check(config_file: Path, connect: bool, mean: float, sd: float | None, list_price: float | None) -> None:
     """Check the configuration file, and show what each tenant would buy."""
-    logs.configure()
+    logs.configure(level=logging.WARNING)
     config = load(config_file, Config)
     endpoint = config.broker.endpoint()
-    if connect:
-        process.run(probe(endpoint))
     period, granted_price = _last_period_and_price(config, config_file)
     price = per_period(list_price, period) if list_price else granted_price
     sd = mean / 5 if sd is None else sd
@@ -93,6 +92,11 @@ def check(config_file: Path, connect: bool, mean: float, sd: float | None, list_
     if price:
         table += f"\n\nThe list price is taken as {per_month(price, period):,.6g} per Mbit/s and month."
     click.echo(f"{config_file} is valid: agent {config.id!r} in pool {config.pool!r}, through {endpoint}\n\n{table}")
+    faults = list(machine_faults(config))
+    if connect:
+        checks.try_all({"controller": probe_controller(config)}, faults)
+    else:
+        checks.warn_of_machine(faults)
 
 
 @main.command()

@@ -36,6 +36,7 @@ from tenant_agent.record import Record, State
 from tenant_agent.recorder import Recorder
 from tenant_agent.reports import ReportQueue
 from tenant_agent.responder import Responder
+from tenant_agent.silence import Silence
 from tenant_agent.spending import Spending
 from tenant_agent.utilities import Utility
 
@@ -69,6 +70,7 @@ class AgentCore:
         check_name("pool", pool)
         self.id = id
         self._mismatches = Mismatches()
+        self._silence = Silence(pool, id)
         self._recorder = Recorder(Record(Path(state_file), pool, id), self._state) if state_file else None
         self._budgets = Budgets(count_all=self._recorder is not None)
         self.set_utilities(utilities, spending)
@@ -208,6 +210,7 @@ class AgentCore:
         self._presence.on_change(connected)
         self._controller = None
         self._cancel_reminder()
+        self._silence.on_change(connected)
         self._record()
         self._reports.set_open(False)
         if self._controller_wait:
@@ -219,6 +222,7 @@ class AgentCore:
             )
 
     def _on_message(self, incoming: Incoming) -> None:
+        self._silence.on_message(incoming)
         if not incoming.payload:  # a retained message was cleared
             if incoming.topic == self._topic("grant"):  # the controller has dropped this agent
                 self._mismatches.take_no_grant()

@@ -56,13 +56,13 @@ async def _next_config(hangups: Hangups, agent: AgentCore, running: Config, conf
             return config
 
 
-async def _reload(agent: AgentCore, running: Config, config_file: Path) -> Config | None:
+async def _reload(agent: AgentCore, running: Config, config_file: Path) -> Config:
     try:
         config = load(config_file, Config)
         check_unchanged(running, config, "id", "pool", "broker", "http", "state_file")
         agent.set_utilities(config.utilities(config_file), config.spending())
     except UserError as error:
         log.error("kept the running configuration: %s", error)
-        return None
+        raise
     log.info("reloaded %s: %d tenants", config_file, len(config.tenants))
     return config

@@ -95,11 +95,12 @@ class Gauge:
     def _counter(self, counters: Counters) -> int:
         if counters.failure:
             raise UserError(counters.failure)
-        if self._measure.interface not in counters.columns:
+        columns = counters.columns.get(self._measure.interface or "")
+        if columns is None:
             self._last = None
             some = ", ".join(itertools.islice(counters.columns, 10))
             raise UserError(f"there is no interface {self._measure.interface!r}, only {some}")
-        return int(counters.columns[self._measure.interface].split()[_COLUMNS[self._measure.direction]])
+        return int(columns.split()[_COLUMNS[self._measure.direction]])
 
 
 async def _number(command: Command, seconds: float, wanted: str) -> float:

@@ -6,7 +6,7 @@ import click
 
 from bandmarket.cli import bill, compare, demo, operate, replay, shaping, solve
 from bandmarket.cli.provision import broker, enroll
-from bandmarket_runtime.commands import Commands
+from bandmarket_runtime.commands import Commands, reload
 
 
 @click.group(
@@ -16,6 +16,7 @@ from bandmarket_runtime.commands import Commands
         operate.init,
         operate.run,
         operate.check,
+        reload,
         operate.status,
         operate.history,
         bill.bill,

@@ -46,9 +46,8 @@ def run(config_file: Path, log_format: str) -> None:
 @connect_option
 def check(config_file: Path, connect: bool) -> None:
     """Check the configuration file."""
-    from bandmarket.operations import costs
-    from bandmarket_protocol.connection import probe
-    from bandmarket_runtime import process
+    from bandmarket.operations import checking, costs
+    from bandmarket_runtime import checks
     from controller.config import load
 
     config = load(config_file)
@@ -56,8 +55,6 @@ def check(config_file: Path, connect: bool) -> None:
     broker = config.broker.endpoint() if config.broker.url else f"embedded, on {config.broker.listen}"
     if not config.has_agents:
         broker = "not needed, since no customer has an agent"
-    elif connect and config.broker.url:
-        process.run(probe(config.broker.endpoint()))
     schedule, agents = config.schedule, {tenant.agent_id for tenant in config.tenants} - {None}
     click.echo(
         f"{config_file} is valid.\n"
@@ -70,6 +67,13 @@ def check(config_file: Path, connect: bool) -> None:
     click.echo(costs.describe(config))
     for warning in config.warnings() + config.tenant_warnings() + costs.warnings(config):
         click.echo(f"Warning: {warning}", err=True)
+    for note in checking.webhook_notes(config):
+        click.echo(f"Note: {note}")
+    faults = list(checking.machine_faults(config))
+    if connect:
+        checks.try_all(checking.probes(config), faults)
+    else:
+        checks.warn_of_machine(faults)
 
 
 @click.command()

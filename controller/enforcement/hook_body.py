@@ -5,6 +5,7 @@ from the ledger, scored against demand, renamed, or taken over by a later versio
 """
 
 import dataclasses
+from typing import Any
 
 import msgspec
 
@@ -20,7 +21,7 @@ _NUMBERS = (
 
 def hook_body(reservation: Reservation) -> bytes:
     committed = dataclasses.replace(reservation, tenants=reservation.ids_at_commit or reservation.tenants)
-    document = committed.to_json() | dict.fromkeys(_SCORES)
+    document: dict[str, Any] = committed.to_json() | dict.fromkeys(_SCORES)
     for name in _NUMBERS:
         if document[name] is not None:
             document[name] += 0.0  # the ledger gives back 0.0 for both 0 and -0.0

@@ -78,6 +78,7 @@ async def test_when_nobody_has_a_broker_the_leader_stays_and_the_standby_is_not_
             assert caplog.text.count("with the fencing number") == 1
 
 
+@pytest.mark.services
 async def test_a_leader_stays_if_only_its_own_connection_fails(configured, mosquitto, caplog, monkeypatch):
     """What ends that connection would end the next leader's too, so the lead would go back and forth."""
     async with running(configured("a", mosquitto.url)) as first:

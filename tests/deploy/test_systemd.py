@@ -1,12 +1,13 @@
 import os
 import re
+import shlex
 import signal
 import socket
 import subprocess
 
 import pytest
 
-from tests.support.machine import ROOT, SCRIPTS, Process, command, free_port, program
+from tests.support.machine import ROOT, SCRIPTS, Process, command, free_port, program, wait_for
 
 
 @pytest.mark.parametrize(("name", "htb"), [("bandmarket", False), ("bandmarket", True), ("bandmarket-agent", False)])
@@ -51,3 +52,26 @@ def test_a_daemon_notifies_systemd_and_finds_its_credentials(tmp_path, name):
             daemon.child.terminate()
             assert next_change() == b"STOPPING=1"
             assert daemon.child.wait() == 0
+
+
+@pytest.mark.parametrize("name", ["bandmarket", "bandmarket-agent"])
+def test_the_units_reload_fails_when_the_daemon_refuses_the_file(tmp_path, name):
+    """Runs ExecReload as systemd would, with the variables that the unit gives it."""
+    unit = (ROOT / f"deploy/systemd/{name}.service").read_text().replace(f"/opt/{name}/bin", str(SCRIPTS))
+    variables = os.environ | ({"RUNTIME_DIRECTORY": str(tmp_path)} if "\nRuntimeDirectory=" in unit else {})
+    top = 'http.listen = "127.0.0.1:0"' if name == "bandmarket" else 'id = "acme"'
+    good = f'{top}\n[broker]\nurl = "mqtt://127.0.0.1:{free_port()}"\n[[tenant]]\nid = "acme"\n'
+    (path := tmp_path / "c.toml").write_text(good)
+    with Process(tmp_path / "log", SCRIPTS / name, "run", "--config", path, env=variables) as daemon:
+        wait_for(lambda: "cannot connect" in daemon.output)
+        line = re.search("^ExecReload=(.*)", unit, re.MULTILINE)[1].replace("$MAINPID", str(daemon.child.pid))
+        for text, refusal in (
+            (good + "tpyo = 1", "unknown key `tpyo`"),
+            (good.replace("mqtt://", "mqtt://me@"), "a change of `broker` needs a restart"),  # `check` would pass it
+            (good + '[[tenant]]\nid = "bolt"', ""),
+        ):
+            path.write_text(text)
+            result = subprocess.run(shlex.split(line), env=variables, capture_output=True, text=True)
+            assert result.returncode == bool(refusal)
+            assert refusal in result.stderr
+        assert "2 tenants" in daemon.output

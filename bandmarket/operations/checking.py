@@ -1,0 +1,52 @@
+"""What `bandmarket check` looks for outside the file."""
+
+from collections.abc import Iterator
+
+from bandmarket_protocol.broker import probe_topics
+from bandmarket_protocol.topics import Topics
+from bandmarket_runtime.checks import Probe, program_faults
+from bandmarket_runtime.errors import UserError
+from controller.config import Config
+from controller.enforcement.htb import kernel
+from controller.ledger.probe import probe as probe_ledger
+from controller.sources.probe import probe as probe_prometheus
+
+
+def probes(config: Config) -> dict[str, Probe]:
+    """One for each service that the file needs. The webhook has none: any request to it would be a reservation."""
+    found: dict[str, Probe] = {}
+    if config.has_agents and config.broker.url:
+        found["broker"] = _probe_broker(config)
+    if config.prometheus:
+        found["prometheus"] = probe_prometheus(config)
+    found["ledger"] = probe_ledger(config.ledger)
+    return found
+
+
+def machine_faults(config: Config) -> Iterator[str]:
+    """What would keep an enforcer from working here."""
+    htb, command = config.enforce.htb, config.enforce.command
+    if command:
+        yield from program_faults("enforce.command.run", command.run)
+    if htb and not htb.dry_run:
+        for look in (kernel.tc, lambda: kernel.read(htb.interface, filters=False)):
+            try:
+                look()
+            except UserError as error:
+                yield str(error)
+
+
+def webhook_notes(config: Config) -> list[str]:
+    if config.enforce.webhook is None or config.enforce.webhook.has_standard_secret():
+        return []
+    return [
+        "the webhook's secret does not start with whsec_, so a Standard Webhooks library must be given its bytes,"
+        " not its text; see docs/enforcement.md"
+    ]
+
+
+async def _probe_broker(config: Config) -> str:
+    topics = Topics(config.pool.name)
+    agents = sorted({tenant.agent_id for tenant in config.tenants if tenant.agent_id})
+    await probe_topics(config.broker, [topics.controller, *(topics.agent(agent, "reply") for agent in agents)])
+    return f"{config.broker.endpoint()} accepts the pool's subscriptions"
