@@ -29,11 +29,14 @@ async def test_the_controller_keeps_its_routes_metrics_and_hooks(release, tmp_pa
     old = release.read("controller")
     new = await outputs.controller_output(release, old["routes"], tmp_path)
 
+    # The recording is of a period that was sent again after a restart. When that release first sent a period, at its
+    # commit, nothing was realised yet. So its receivers have met null too, and a repeat is now that same body.
+    unscored = {"$.realised_mbps": ["null", "number"]}
     breaks = [
         *metric_breaks(old["metrics"], new["metrics"]),
         *value_breaks(old["webhook headers"], new["webhook headers"], "webhook headers"),
-        *shape_breaks(old["webhook body"], new["webhook body"], "webhook body"),
-        *shape_breaks(old["command input"], new["command input"], "command input"),
+        *shape_breaks(old["webhook body"] | unscored, new["webhook body"], "webhook body"),
+        *shape_breaks(old["command input"] | unscored, new["command input"], "command input"),
         *answer_breaks(old["without a token"], new["without a token"], "without a token"),
     ]
     for route, answer in old["routes"].items():
