@@ -81,6 +81,7 @@ class Leader:
     @contextlib.asynccontextmanager
     async def connected(self) -> AsyncIterator[None]:
         """Run what works beside the cycles. On leaving, store the last samples and say goodbye."""
+        await self.observer.resume()
         async with background(
             gateway=self.gateway.run(),
             stages=self._run_stages(),

@@ -106,6 +106,24 @@ bookings = Table(
     Column("cancelled", Boolean, nullable=False),
 )
 
+# The last batch of samples that was added to `demand`.
+batches = Table(
+    "batches",
+    metadata,
+    Column("pool", String(64), primary_key=True),
+    Column("writer", String(32), nullable=False),  # random, and new for each term
+    Column("number", BigInteger, nullable=False),
+    Column("reported", Text),  # a JSON object: the time of each tenant's latest stored report, in seconds
+)
+
+# What the leaders' counters have counted of the latest periods.
+tallies = Table(
+    "tallies",
+    metadata,
+    Column("pool", String(64), primary_key=True),
+    Column("counted", Text, nullable=False),  # a JSON object: a `Score` for each period's start
+)
+
 leaders = Table(
     "leaders",
     metadata,

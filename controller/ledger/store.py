@@ -157,6 +157,13 @@ class Ledger:
             row = connection.execute(sa.select(_forecasters).filter_by(pool=self._pool)).first()
         return None if row is None else (from_ms(row.learnt_until), row.state, row.revision or 0)
 
+    def reported(self) -> dict[str, float]:
+        """The time of each tenant's latest stored report, in seconds since the epoch."""
+        with self.database.reading() as connection:
+            stored = connection.scalar(sa.select(schema.batches.c.reported).filter_by(pool=self._pool))
+        times = json.loads(stored or "{}")
+        return dict(zip(self.renames.apply(tuple(times)), times.values(), strict=True))
+
     def bookings(self) -> list[Booking]:
         with self.database.reading() as connection:
             return bookings.read(connection, self._pool)
@@ -274,6 +281,17 @@ class Transaction:
     def set_score(self, period: Period, realised_mbps: float | None, delivery: Delivery) -> None:
         update = _reservations.update().filter_by(pool=self._pool, period_start=to_ms(period.start))
         self._connection.execute(update, {"realised_mbps": realised_mbps} | from_delivery(delivery))
+
+    def claim_batch(self, writer: str, number: int, reported: dict[str, float] | None) -> bool:
+        """Note that this batch is stored. Returns False if it was already: a writer's numbers only rise."""
+        table = schema.batches
+        last = self._connection.execute(sa.select(table.c.writer, table.c.number).filter_by(pool=self._pool)).first()
+        if last and last.writer == writer and last.number >= number:
+            return False
+        row = {"writer": writer, "number": number} | ({"reported": json.dumps(reported)} if reported else {})
+        write = table.update().filter_by(pool=self._pool) if last else table.insert().values(pool=self._pool)
+        self._connection.execute(write.values(row))
+        return True
 
     def forget_forecaster(self) -> None:
         self._connection.execute(_forecasters.delete().filter_by(pool=self._pool))

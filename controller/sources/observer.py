@@ -1,5 +1,6 @@
 """The stage *observe*, whichever source the configuration names."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
@@ -10,9 +11,9 @@ from controller.ledger.store import Ledger
 from controller.model.bookings import Bookings
 from controller.model.rules import PoolRules
 from controller.model.shaper_totals import ShaperSample
+from controller.sources.batches import Batches
 from controller.sources.limits import SampleLimits
 from controller.sources.prometheus import Prometheus
-from controller.sources.recording import record_demand
 from controller.sources.reports import AgentReports
 from controller.sources.settings import PrometheusSettings
 from controller.sources.unstored import UnstoredDemand
@@ -40,6 +41,7 @@ class Observer:
         self._client = client
         self._count_screened = count_screened
         self._now = now
+        self._batches = Batches(client)
         self._configure(rules, prometheus)
         self.unstored = UnstoredDemand(rules.settings.schedule.period)
         self.reports = AgentReports(rules.roster, self._limits, self.unstored)
@@ -52,7 +54,13 @@ class Observer:
         """`run` must be started anew after this."""
         self._configure(rules, prometheus)
         self.unstored.rename(rules.roster.renames)
+        self._batches.rename(rules.roster.renames)
         self.reports.reconfigure(rules.roster, self._limits)
+
+    async def resume(self) -> None:
+        """Before the first report is taken. A ledger that is away must not keep the agents waiting."""
+        with contextlib.suppress(*FAILURES):
+            self.reports.resume(await self._client.call(Ledger.reported))
 
     async def run(self) -> None:
         if self._prometheus:
@@ -74,12 +82,11 @@ class Observer:
         await self.store()
 
     async def store(self) -> None:
-        demands, peak = self.unstored.take(), self._rules.forecast_settings.peak
-        if demands:
-            try:
-                await self._client.call(lambda ledger: record_demand(ledger, demands, peak=peak))
-            except FAILURES:
-                self.unstored.put_back(demands)
+        """Newer samples stay in `unstored`, which is bounded, until those before them are stored."""
+        peak = self._rules.forecast_settings.peak
+        if await self._batches.store(peak=peak):
+            self._batches.add(self.unstored.take(), self.reports.latest())
+            await self._batches.store(peak=peak)
 
     def _configure(self, rules: PoolRules, prometheus: PrometheusSettings | None) -> None:
         self._rules = rules

@@ -16,6 +16,15 @@ def record_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool, repl
             _score(transaction, transaction.add_demand(demand, replace=replace), peak)
 
 
+def record_once(
+    ledger: Ledger, writer: str, number: int, demand: Demand, reported: dict[str, float] | None, *, peak: bool
+) -> None:
+    """Add to the stored samples, unless this writer's batch of this number has been added before."""
+    with ledger.transaction() as transaction:
+        if transaction.claim_batch(writer, number, reported):
+            _score(transaction, transaction.add_demand(demand, replace=False), peak)
+
+
 def import_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool = False) -> None:
     """Store history in place of what is there, and have the forecaster learn it all anew."""
     with ledger.transaction() as transaction:

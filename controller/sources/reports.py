@@ -22,19 +22,29 @@ class AgentReports:
         self._limits = limits
         self._unstored = unstored
         self._latest = np.full(len(roster.tenants), -np.inf)
-        self._said = np.zeros(len(roster.tenants))  # 1 where it said so, as either true or false
+        self._said = np.full(len(roster.tenants), np.nan)  # 1 if it said true or false; NaN before any report
         self.count = 0
 
     @property
     def all_say_throttled(self) -> bool:
         """Whether there are reports, and each reporting tenant's latest one said if it was throttled."""
-        reporting = np.isfinite(self._latest)
+        reporting = ~np.isnan(self._said)
         return bool(reporting.any() and self._said[reporting].all())
+
+    def latest(self) -> dict[str, float]:
+        """The time of each reporting tenant's latest sample."""
+        rows = np.flatnonzero(np.isfinite(self._latest))
+        return dict(zip(self._roster.names(rows), self._latest[rows].tolist(), strict=True))
+
+    def resume(self, latest: dict[str, float]) -> None:
+        """Take what an earlier leader has stored as seen, since an agent may send it again."""
+        stored = np.array([latest.get(tenant, -np.inf) for tenant in self._roster.tenants])
+        self._latest = np.maximum(self._latest, stored)
 
     def reconfigure(self, roster: Roster, limits: SampleLimits) -> None:
         before = roster.renames.apply(self._roster.tenants)
         self._latest = realign(self._latest, before, roster.tenants, -np.inf)
-        self._said = realign(self._said, before, roster.tenants, 0)
+        self._said = realign(self._said, before, roster.tenants, np.nan)
         self._roster, self._limits = roster, limits
 
     def record(self, agent: str, usage: Usage, now: datetime) -> str | None:

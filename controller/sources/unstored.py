@@ -1,6 +1,5 @@
 """Demand that has been measured, and waits in memory for the next cycle to store it."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -10,6 +9,7 @@ from controller.model.renames import Renames
 from controller.model.shaper_totals import ShaperSample, ShaperTotals
 
 OLDEST_PERIODS = 144
+MOST_PERIODS = 2 * OLDEST_PERIODS  # that wait here while the ledger is away; the oldest give way
 
 
 class UnstoredDemand:
@@ -27,7 +27,7 @@ class UnstoredDemand:
             demand = Demand.unmeasured(period, tenants)
         elif demand.tenants is not tenants and demand.tenants[: len(tenants)] != tenants:  # after a reload
             demand = demand.joined(Demand.unmeasured(period, tenants), replace=False)
-        self._periods[period] = demand
+        self._keep(demand)
         return demand
 
     def add_shaper_sample(self, sample: ShaperSample, ended: datetime) -> None:
@@ -44,11 +44,11 @@ class UnstoredDemand:
         taken, self._periods = list(self._periods.values()), {}
         return taken
 
-    def put_back(self, demands: Iterable[Demand]) -> None:
-        """Keep what could not be stored for the next cycle."""
-        for demand in sorted(demands, key=lambda demand: demand.period)[-OLDEST_PERIODS:]:
-            self._join(demand)
-
     def _join(self, demand: Demand) -> None:
         waiting = self._periods.get(demand.period)
-        self._periods[demand.period] = waiting.joined(demand, replace=False) if waiting else demand
+        self._keep(waiting.joined(demand, replace=False) if waiting else demand)
+
+    def _keep(self, demand: Demand) -> None:
+        self._periods[demand.period] = demand
+        if len(self._periods) > MOST_PERIODS:
+            del self._periods[min(self._periods)]

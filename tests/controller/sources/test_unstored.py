@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 
 from controller.model.delivery import Known
-from controller.sources.unstored import OLDEST_PERIODS, UnstoredDemand
+from controller.sources.unstored import MOST_PERIODS, UnstoredDemand
 from tests.controller.model.test_demand import PERIOD, TENANTS, figures, sampled, shaped, shaper_sample, together
 
 MIDDLE = PERIOD.start + PERIOD.length / 2
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_reloads_and_failed_stores_in_mid_period_lose_nothing(seed):
+def test_reloads_and_stores_in_mid_period_lose_nothing(seed):
     random, unstored, given, taken = np.random.default_rng(seed), UnstoredDemand(PERIOD.length), [], []
     for _ in range(40):
         tenants = tuple(random.permutation(TENANTS)[: random.integers(1, 5)].tolist())  # as after a reload
         mbps, known = random.uniform(0, 100, len(tenants)), random.integers(0, 4, len(tenants))
-        action = random.choice(["report", "shaper", "take", "put back"])
+        action = random.choice(["report", "shaper", "take"])
         if action == "report":
             unstored.at(MIDDLE, tenants).add(np.arange(len(tenants)), mbps, known > 1)
             given.append(sampled(tenants, mbps, known > 1))
@@ -24,11 +24,8 @@ def test_reloads_and_failed_stores_in_mid_period_lose_nothing(seed):
             sample = shaper_sample(tenants, mbps, mbps / 2, known)
             unstored.add_shaper_sample(sample, MIDDLE)
             given.append(shaped(sample))
-        elif action == "take":
-            taken += unstored.take()
         else:
-            unstored.put_back(taken)
-            taken = []
+            taken += unstored.take()
     assert figures(together(taken + unstored.take())) == pytest.approx(figures(together(given)))
     assert unstored.take() == []
 
@@ -42,8 +39,7 @@ def test_a_shapers_sample_counts_in_the_period_that_holds_most_of_it(seconds_pas
 
 
 def test_a_long_outage_of_the_ledger_keeps_the_newest_periods():
-    unstored, periods = UnstoredDemand(PERIOD.length), [PERIOD.shifted(n) for n in range(OLDEST_PERIODS + 5)]
+    unstored, periods = UnstoredDemand(PERIOD.length), [PERIOD.shifted(n) for n in range(MOST_PERIODS + 5)]
     for period in reversed(periods):
         unstored.at(period.start, TENANTS)
-    unstored.put_back(unstored.take())
     assert sorted(demand.period for demand in unstored.take()) == periods[5:]
