@@ -22,6 +22,7 @@ from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import Outcome, PoolRules
 from controller.monitoring.metrics import Metrics
 from controller.monitoring.notices import Notices
+from controller.monitoring.tally import Tally
 from controller.mqtt.gateway import Gateway
 from controller.round.driver import negotiate
 from controller.sources.observer import Observer
@@ -48,6 +49,7 @@ class Cycle:
     metrics: Metrics
     now: Callable[[], datetime]
     notices: Notices = field(default_factory=Notices)
+    tally: Tally = field(default_factory=Tally)
     upkeep_outage: Outage = field(default_factory=lambda: Outage(log, "the upkeep of the ledger"))
 
     async def run(self, period: Period) -> Reservation | None:
@@ -146,8 +148,9 @@ class Cycle:
         """Export how the last finished period turned out, drop what is too old, and save the forecaster."""
         finished = period.shifted(-2)  # the one just before `period` is still running
         try:
+            await self.tally.update(finished, self.ledger, self.metrics)
             for reservation, delivery in await self.ledger.outcome_and_prune(finished, self.config.ledger):
-                self.metrics.scored(reservation, delivery)
+                self.metrics.finished(reservation, delivery)
             await self.forecasts.save(self.config.schedule.stage_seconds)
         except FAILURES as error:  # the commit stands, and the next cycle tries again
             self.upkeep_outage.failed(error)

@@ -44,6 +44,10 @@ class LedgerClient:
             self.outage.failed(error)
             raise
 
+    async def aside(self, job: Callable[[Ledger], T]) -> T:
+        """Like `call`, for what no commit depends on: a failure is not an outage."""
+        return await self._worker.run(lambda: job(self._ledger), self._seconds)
+
     async def last_before(self, instant: datetime) -> Reservation | None:
         """Waits for as long as the ledger is away: without the last portions, a round would hold the wrong ones."""
         while True:

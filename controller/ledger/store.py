@@ -20,6 +20,7 @@ from controller.model.demand import Demand
 from controller.model.period import Period, from_ms, to_ms
 from controller.model.renames import NO_RENAMES, Renames
 from controller.model.reservation import Reservation, Summary
+from controller.model.score import Score
 from controller.model.settings import PoolSettings
 
 _PAGE = 32  # periods read at a time: history can be far larger than memory
@@ -163,6 +164,17 @@ class Ledger:
             stored = connection.scalar(sa.select(schema.batches.c.reported).filter_by(pool=self._pool))
         times = json.loads(stored or "{}")
         return dict(zip(self.renames.apply(tuple(times)), times.values(), strict=True))
+
+    def tally(self) -> dict[int, Score] | None:
+        """What has been counted of each recent period, by its start in milliseconds. None if it was never saved."""
+        with self.database.reading() as connection:
+            stored = connection.scalar(sa.select(schema.tallies.c.counted).filter_by(pool=self._pool))
+        return None if stored is None else {int(start): Score(*score) for start, score in json.loads(stored).items()}
+
+    def save_tally(self, counted: dict[int, Score]) -> None:
+        with self._writing() as connection:
+            connection.execute(schema.tallies.delete().filter_by(pool=self._pool))
+            connection.execute(schema.tallies.insert().values(pool=self._pool, counted=json.dumps(counted)))
 
     def bookings(self) -> list[Booking]:
         with self.database.reading() as connection:

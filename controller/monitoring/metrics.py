@@ -26,6 +26,7 @@ from controller.enforcement.settings import Enforce
 from controller.model.delivery import Delivery
 from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign
+from controller.model.score import Score
 from controller.monitoring import delivery_metrics, notices
 from controller.monitoring.snapshot import Snapshot
 
@@ -103,19 +104,19 @@ class Metrics:
     def missed(self, periods: int) -> None:
         self._missed.inc(periods)
 
-    def scored(self, reservation: Reservation, delivery: Delivery | None) -> None:
-        """Count a finished period. `delivery` is None if nothing was measured in it."""
-        summary = reservation.summary
+    def finished(self, reservation: Reservation, delivery: Delivery | None) -> None:
+        """Show a finished period's delivery, which is None if nothing was measured in it."""
         # An unmeasured period clears the record, so that nobody goes on being shown as short.
         self._delivered = (reservation, delivery) if delivery else None
-        if delivery:
-            self._short.inc(bool(delivery.short.any()))
-            seconds = summary.period.length.total_seconds()
-            self._undelivered.inc(float(delivery.undelivered.sum()) * seconds * BYTES_PER_MBIT)
-        if summary.violated is not None:
-            self._scored = summary
-            self._periods_scored.inc()
-            self._violations.inc(summary.violated)
+
+    def last_scored(self, summary: Summary) -> None:
+        self._scored = summary
+
+    def count(self, gain: Score) -> None:
+        self._periods_scored.inc(gain.scored)
+        self._violations.inc(gain.violated)
+        self._short.inc(gain.short)
+        self._undelivered.inc(gain.undelivered_mbit * BYTES_PER_MBIT)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"bandmarket_{name}", meaning, ("pool", *labels), registry=self._registry)
