@@ -9,13 +9,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import sqlalchemy as sa
-from alembic import command
-from alembic.config import Config as AlembicConfig
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
 from sqlalchemy.exc import SQLAlchemyError
 
 from bandmarket_runtime.errors import UserError
+from controller.ledger import formats
 from controller.ledger.settings import LedgerSettings
 
 # A server that has gone silent must become an error, or it would hold a worker for ever.
@@ -95,20 +92,16 @@ class Database:
 
     def upgrade(self) -> None:
         """Create or migrate the schema, all at once or not at all."""
-        config = AlembicConfig()
-        config.set_main_option("script_location", "controller.ledger:migrations")
-        scripts = ScriptDirectory.from_config(config)
         with self.reading() as connection:
-            found = MigrationContext.configure(connection).get_current_revision()
-        if found == scripts.get_current_head():
+            found = formats.find(connection)
+        if found.is_current:
             return
-        if found is not None and found not in {script.revision for script in scripts.walk_revisions()}:
-            raise LedgerError(f"ledger {self}: its format {found} is from a later version of bandmarket")
+        if found.refusal:
+            raise LedgerError(f"ledger {self}: {found.refusal}")
         with self.writing("the schema") as connection:  # several controllers may start at once
             if self.file is None:
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '1min'")
-            config.attributes["connection"] = connection
-            command.upgrade(config, "head")
+            formats.migrate(connection)
 
     def _configure_postgresql(self, _dialect: object, _record: object, _args: object, options: dict[str, Any]) -> None:
         options.update(_POSTGRESQL_TIMEOUTS | options)

@@ -1,73 +1,69 @@
-"""Try the `[ledger]` table once, for `check --connect`. It changes nothing, and makes no file."""
+"""Whether a controller could use the ledger, for `check --connect`. Nothing is changed."""
 
 import contextlib
 import os
-import sqlite3
 from pathlib import Path
 
 import sqlalchemy as sa
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
 
-from controller.ledger import schema
+from controller.ledger import formats, schema
 from controller.ledger.database import Database, LedgerError
+from controller.ledger.read_only import ReadOnlyDatabase
 from controller.ledger.settings import LedgerSettings
-from controller.worker import Worker
 
-_SECONDS = 20.0
-_UNIT_FOLDER = Path("/var/lib/bandmarket")  # systemd makes it when the unit first starts
-_EMPTY = "has no ledger yet; `bandmarket run` will create it"
+_NOT_CREATED = "no ledger yet; `bandmarket run` creates it"
 
 
-async def probe(settings: LedgerSettings) -> str:
-    """Says what is there, or raises LedgerError if a controller could not commit to it."""
-    try:
-        found = await Worker("connecting").run(lambda: _look(settings), _SECONDS)
-    except TimeoutError as error:
-        raise LedgerError(f"ledger {settings}: {error}") from None
-    return f"{settings} {found}"
-
-
-def _look(settings: LedgerSettings) -> str:
+def probe(settings: LedgerSettings) -> str:
+    """Says what it found, or raises a UserError. A file's permissions are judged for the user who runs this."""
     if settings.file:
-        try:
-            return _look_at_file(settings, settings.file)
-        except (OSError, sa.exc.DBAPIError) as error:
-            reason = error.strerror if isinstance(error, OSError) else error.orig
-            raise LedgerError(f"ledger {settings}: {reason}") from None
-    with contextlib.closing(Database(settings)) as database, database.reading() as connection:
-        if connection.scalar(sa.text("SHOW transaction_read_only")) == "on":
-            raise LedgerError(f"ledger {settings}: the server is read-only; is it a replica?")
-        found = _contents(settings, connection)
-        if found == _EMPTY:
-            may_write = sa.func.has_schema_privilege(sa.func.current_schema(), "CREATE")
-        else:
-            may_write = sa.func.has_table_privilege(schema.reservations.name, "INSERT")
-        if not connection.scalar(sa.select(may_write)):
-            raise LedgerError(f"ledger {settings}: this user may not write to it")
-        return found
+        _refuse(settings, _file_obstacle(settings.file.resolve()))
+        if not settings.file.exists():
+            return _NOT_CREATED
+    with (
+        contextlib.closing(ReadOnlyDatabase(settings) if settings.file else Database(settings)) as database,
+        database.reading() as connection,
+    ):
+        found = formats.find(connection)
+        _refuse(settings, found.refusal)
+        if settings.file is None:
+            _refuse(settings, _postgresql_obstacle(connection, found))
+    if found.revision is None:
+        return _NOT_CREATED
+    return f"format {found.revision}" + ("" if found.is_current else ", which `bandmarket run` migrates")
 
 
-def _look_at_file(settings: LedgerSettings, file: Path) -> str:
-    if file.parent == _UNIT_FOLDER and not file.parent.exists():
-        return _EMPTY
-    if not (file.parent.is_dir() and os.access(file.resolve().parent, os.W_OK)):
-        raise LedgerError(f"ledger {settings}: its folder does not exist, or this user cannot write in it")
-    if not file.exists():
-        return _EMPTY
-    if not os.access(file, os.W_OK):
-        raise LedgerError(f"ledger {settings}: this user may not write to it")
-    # Not through `Database`, which would switch the file to WAL.
-    engine = sa.create_engine("sqlite://", creator=lambda: sqlite3.connect(file), poolclass=sa.NullPool)
-    with engine.connect() as connection:
-        return _contents(settings, connection)
+def _refuse(settings: LedgerSettings, obstacle: str | None) -> None:
+    if obstacle:
+        raise LedgerError(f"ledger {settings}: {obstacle}")
 
 
-def _contents(settings: LedgerSettings, connection: sa.Connection) -> str:
-    if not sa.inspect(connection).has_table(schema.reservations.name):
-        return _EMPTY
-    found = MigrationContext.configure(connection).get_current_revision()
-    known = {script.revision for script in ScriptDirectory(Path(__file__).with_name("migrations")).walk_revisions()}
-    if found and found.isdigit() and found > max(known):
-        raise LedgerError(f"ledger {settings}: its format {found} is from a later version of bandmarket")
-    return "can be read and written"
+def _file_obstacle(file: Path) -> str | None:
+    if not os.path.isdir(file.parent):  # noqa: PTH112 (Path.is_dir raises where a folder above is closed)
+        return "its folder does not exist, or this user cannot reach it"
+    if not os.access(file.parent, os.W_OK | os.X_OK):
+        return "this user cannot write in its folder"
+    for part in (file, file.with_name(f"{file.name}-wal"), file.with_name(f"{file.name}-shm")):
+        if part.exists() and not os.access(part, os.R_OK | os.W_OK):
+            return f"this user cannot write {part.name}"
+    return None
+
+
+def _postgresql_obstacle(connection: sa.Connection, found: formats.Format) -> str | None:
+    def holds(condition: str, **values: str) -> bool:
+        return bool(connection.scalar(sa.text(f"SELECT {condition}"), values))
+
+    if holds("current_setting('transaction_read_only') = 'on'"):
+        return "the database is read-only; is it a replica?"
+    if not (found.is_current or holds("has_schema_privilege(current_schema(), 'CREATE')")):
+        return "this role may not create tables"
+    for table in sorted(schema.metadata.tables.keys() & sa.inspect(connection).get_table_names()):
+        if found.revision is None:
+            return f"another application has a table named {table}"
+        for right in ("SELECT", "INSERT", "UPDATE", "DELETE"):
+            if not holds("has_table_privilege(:table, :right)", table=table, right=right):
+                return f"this role has no right to {right} in the table {table}"
+        owns = "pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass(:table)"
+        if not (found.is_current or holds(owns, table=table)):
+            return f"this role must own the table {table} to migrate it"
+    return None

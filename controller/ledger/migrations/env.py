@@ -1,6 +1,7 @@
-"""Alembic runs this on the connection that `database.upgrade` hands it, inside that transaction."""
+"""Alembic runs this on the connection that `formats.migrate` hands it, inside that transaction."""
 
 from alembic import context
 
-context.configure(connection=context.config.attributes["connection"], transactional_ddl=True)
+given = context.config.attributes
+context.configure(connection=given["connection"], version_table=given["version_table"], transactional_ddl=True)
 context.run_migrations()

@@ -1,3 +1,6 @@
+import secrets
+
+import psycopg
 import pytest
 
 from controller.ledger.store import Ledger
@@ -20,3 +23,13 @@ def ledger(database):
 @pytest.fixture
 def config_file(tmp_path, ledger_url, mosquitto):
     return write_config(tmp_path, broker=mosquitto.url, extra=ledger_table(ledger_url))
+
+
+@pytest.fixture
+def reader_url(ledger_url):
+    """Of the same PostgreSQL database, for a role that may read every table and write none."""
+    role = f"reader_{secrets.token_hex(4)}"
+    with psycopg.connect(ledger_url, autocommit=True) as connection:
+        connection.execute(f"CREATE ROLE {role} LOGIN PASSWORD 'reads' IN ROLE pg_read_all_data")
+        connection.execute("REVOKE CREATE ON SCHEMA public FROM PUBLIC")
+    return f"postgresql://{role}:reads@{ledger_url.partition('@')[2]}"
