@@ -35,9 +35,17 @@ class LedgerClient:
         self._seconds = seconds
         self._now = now
         self._worker = Worker("the ledger")
+        self._writes_fail = False
 
     async def call(self, job: Callable[[Ledger], T]) -> T:
-        """Raises one of FAILURES, after noting the outage."""
+        """For a job that writes. Raises one of FAILURES, after noting the outage."""
+        try:
+            return await self._attempt(job)
+        except FAILURES:
+            self._writes_fail = True
+            raise
+
+    async def _attempt(self, job: Callable[[Ledger], T]) -> T:
         try:
             return await self._worker.run(lambda: job(self._ledger), self._seconds)
         except FAILURES as error:
@@ -52,9 +60,13 @@ class LedgerClient:
         """Waits for as long as the ledger is away: without the last portions, a round would hold the wrong ones."""
         while True:
             try:
-                return await self.call(lambda ledger: ledger.latest(instant))
+                last = await self._attempt(lambda ledger: ledger.latest(instant))
             except FAILURES:
                 await asyncio.sleep(_RETRY_SECONDS)
+                continue
+            if not self._writes_fail:  # a full disk can still be read, so only a commit ends that outage
+                self.outage.worked()
+            return last
 
     async def commit(self, proposed: Reservation) -> Reservation | None:
         """The reservation now in force for that period, or None if the period ended before the ledger took it."""
@@ -71,6 +83,7 @@ class LedgerClient:
                 await asyncio.sleep(_RETRY_SECONDS)
                 continue
             if reservation:
+                self._writes_fail = False
                 self.outage.worked()
                 return reservation
         return None
@@ -79,12 +92,10 @@ class LedgerClient:
         self, finished: Period, settings: LedgerSettings
     ) -> list[tuple[Reservation, Delivery | None]]:
         """Read how a finished period turned out, and drop what is too old. A failure here is not an outage."""
-        demands = settings.keep_demand // finished.length + 1
-        reservations = settings.keep_reservations // finished.length if settings.keep_reservations else None
 
         def job() -> list[tuple[Reservation, Delivery | None]]:
             outcomes = list(self._ledger.deliveries(finished.start, finished.end))
-            self._ledger.prune(demands, reservations)
+            self._ledger.prune(finished, settings.keep_demand, settings.keep_reservations)
             return outcomes
 
         return await self._worker.run(job, self._seconds)

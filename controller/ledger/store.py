@@ -13,6 +13,7 @@ import sqlalchemy as sa
 from bandmarket_protocol.bookings import Booking
 from controller.ledger import bookings, fencing, schema, upkeep
 from controller.ledger.database import Database, LedgerError
+from controller.ledger.read_only import ReadOnlyDatabase, no_ledger_yet
 from controller.ledger.rows import Row, Rows, from_delivery, to_delivery, to_summary
 from controller.ledger.settings import LedgerSettings
 from controller.model.delivery import Delivery
@@ -187,9 +188,9 @@ class Ledger:
                 bookings.replace(connection, self._pool, previous_id, ())
             bookings.replace(connection, self._pool, tenant, own)
 
-    def prune(self, demands: int, reservations: int | None) -> None:
+    def prune(self, finished: Period, keep_demand: timedelta, keep_reservations: timedelta | None) -> None:
         with self._writing() as connection:
-            upkeep.prune(connection, self._pool, demands, reservations)
+            upkeep.prune(connection, self._pool, finished, keep_demand, keep_reservations)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[sa.Connection]:
@@ -311,11 +312,16 @@ class Transaction:
 
 @contextlib.contextmanager
 def existing_ledger(settings: LedgerSettings, pool: PoolSettings) -> Iterator[Ledger]:
-    """Open a ledger to read it, beside a running controller or not. It follows the renames of `pool`."""
-    with contextlib.closing(Database(settings)) as database:
-        if database.file and not database.file.exists():
-            raise LedgerError(f"there is no ledger at {database} yet; `bandmarket run` creates it")
-        database.upgrade()
+    """Open a ledger only to read it, beside a running controller or not. It follows the renames of `pool`."""
+    try:
+        if settings.file:
+            settings.file.stat()
+    except FileNotFoundError:
+        raise no_ledger_yet(settings) from None
+    except OSError as error:
+        raise LedgerError(f"ledger {settings}: {error.strerror}") from None
+    with contextlib.closing(ReadOnlyDatabase(settings)) as database:
+        database.require_ledger()
         ledger = Ledger(database, pool.pool.name)
         ledger.follow(pool.renames)
         yield ledger

@@ -1,23 +1,34 @@
 """Keeping the ledger bounded, and copying it."""
 
 import contextlib
+import math
 import os
 from collections.abc import Iterable
+from datetime import timedelta
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from controller.ledger import schema
 from controller.ledger.database import Database, LedgerError
+from controller.model.period import Period, to_ms
 
 _ROWS_AT_ONCE = 64
 
 
-def prune(connection: sa.Connection, pool: str, demands: int, reservations: int | None) -> None:
-    """Keep that many of the newest periods. Counting, rather than dating, makes a wrong clock harmless."""
-    deleted = _prune(connection, schema.demand, pool, demands)
-    if reservations is not None:
-        deleted += _prune(connection, schema.reservations, pool, reservations)
+def prune(
+    connection: sa.Connection, pool: str, finished: Period, keep_demand: timedelta, keep_reservations: timedelta | None
+) -> None:
+    """Delete a row only if stored periods, from after it up to `finished`, fill the whole time to keep.
+
+    Counting, rather than dating, makes a wrong clock harmless. Only periods as long as `finished` count, since those
+    of two lengths can cover the same time.
+    """
+    demand, reservations = schema.demand, schema.reservations
+    deleted = _prune(connection, demand, demand.c.period_length, pool, finished, keep_demand)
+    if keep_reservations is not None:
+        length = reservations.c.period_end - reservations.c.period_start
+        deleted += _prune(connection, reservations, length, pool, finished, keep_reservations)
     drop_unused_rosters(connection, pool, deleted)
 
 
@@ -30,14 +41,25 @@ def drop_unused_rosters(connection: sa.Connection, pool: str, suspects: Iterable
         connection.execute(schema.rosters.delete().filter_by(pool=pool, digest=digest).where(~sa.or_(*users)))
 
 
-def _prune(connection: sa.Connection, table: sa.Table, pool: str, kept: int) -> list[str]:
+def _prune(
+    connection: sa.Connection,
+    table: sa.Table,
+    length: sa.ColumnElement[int],
+    pool: str,
+    finished: Period,
+    keep: timedelta,
+) -> list[str]:
     """The rosters of the rows that were deleted."""
-    starts = sa.select(table.c.period_start).filter_by(pool=pool)
-    newest_spare = connection.scalar(starts.order_by(table.c.period_start.desc()).offset(kept).limit(1))
+    start, length_ms = table.c.period_start, to_ms(finished.end) - to_ms(finished.start)
+    starts = sa.select(start).filter_by(pool=pool)
+    counted = starts.where(length == length_ms, start <= to_ms(finished.start))
+    newest_spare = connection.scalar(counted.order_by(start.desc()).offset(math.ceil(keep / finished.length)).limit(1))
     if newest_spare is None:
         return []
-    oldest = starts.where(table.c.period_start <= newest_spare).order_by(table.c.period_start).limit(_ROWS_AT_ONCE)
-    delete = table.delete().filter_by(pool=pool).where(table.c.period_start <= max(connection.scalars(oldest)))
+    cutoff = newest_spare + length_ms
+    spare = sa.and_(start < cutoff, start + length <= cutoff)  # the first half lets an index do the work
+    oldest = connection.scalars(starts.where(spare).order_by(start).limit(_ROWS_AT_ONCE))
+    delete = table.delete().filter_by(pool=pool).where(spare, start <= max(oldest))
     return list(connection.scalars(delete.returning(table.c.roster)))
 
 

@@ -46,7 +46,7 @@ def moved(reservation, period, **changes):
 
 def test_the_record_reads_back_and_outlives_pruned_demand(first, ledger, history):
     record_demand(ledger, [shaped(first.summary.period, {"acme": (100, 40), "bolt": (70, 70)})], peak=False)
-    ledger.prune(demands=0, reservations=None)
+    ledger.prune(first.summary.period, keep_demand=timedelta(0), keep_reservations=None)
     assert count_rows(ledger.database, schema.demand) == 0
     assert received(history, "acme") == [(100, "probed", 50, 40, True)]
     assert received(history, "bolt") == [(70, "measured", 70, 70, False)]

@@ -24,7 +24,7 @@ async def test_a_deposed_writer_can_write_nothing(config_file, database, ledger)
         lambda: record_demand(deposed, [measured(0, acme=1)], peak=False),
         lambda: import_demand(deposed, [measured(0, acme=1)]),
         lambda: deposed.save_forecaster(FIRST.end, b"state"),
-        lambda: deposed.prune(0, 0),
+        lambda: deposed.prune(FIRST, FIRST.length, None),
         lambda: fencing.extend(database, "default", old, 60),
     ):
         with pytest.raises(DeposedError, match="another controller has taken over pool 'default'"):

@@ -1,48 +1,87 @@
+import dataclasses
 import json
 import os
 import re
 import shutil
 import subprocess
+from datetime import timedelta
 
 import pytest
 
-from controller.ledger import schema
+from controller.ledger import fencing, schema
 from controller.ledger.store import Ledger
+from controller.model.period import Period
 from controller.sources.recording import record_demand
 from tests.support.ledgers import (
+    FIRST,
     bandmarket,
     count_rows,
     ledger_table,
     measured,
     only_postgresql,
     only_sqlite,
+    opened,
     stored_demand,
 )
-from tests.support.machine import ROOT
+from tests.support.machine import ROOT, SCRIPTS
 from tests.support.pools import running_pool, write_config
 from tests.support.postgres import postgres_program
+from tests.support.users import OTHER_USER, as_other_user, open_folder
 
 
-@pytest.mark.parametrize(("keys", "reservations"), [({}, 8), ({"keep_reservations": "30m"}, 3)])
+@pytest.mark.parametrize(("keys", "reservations"), [({}, 8), ({"keep_reservations": "30m"}, 5)])
 async def test_old_demand_goes_and_reservations_only_when_asked(
     tmp_path, ledger_url, mosquitto, ledger, keys, reservations
 ):
-    record_demand(ledger, [measured(period, acme=period) for period in range(200)], peak=False)
+    """The last cycle runs in period 79, and reserves 80. The half hour before it reaches into 76."""
+    record_demand(ledger, [measured(period, acme=period) for period in range(80)], peak=False)
     other = Ledger(ledger.database, "other")
     record_demand(other, [measured(period, acme=period) for period in range(10)], peak=False)
     extra = '[forecast]\nhistory = "30m"\n' + ledger_table(ledger_url, keep_demand="30m", **keys)
     async with running_pool(write_config(tmp_path, broker=mosquitto.url, extra=extra)) as pool:
         committed = [(await pool.play()).summary.period for _ in range(8)]
     assert [summary.period for summary in ledger.summaries()] == committed[-reservations:]
-    assert stored_demand(ledger) == [{"acme": period} for period in range(196, 200)]
+    assert stored_demand(ledger) == [{"acme": period} for period in range(76, 80)]
     assert len(stored_demand(other)) == 10
+
+
+async def test_a_longer_period_deletes_nothing_within_its_retention(tmp_path, ledger_url, mosquitto, ledger):
+    def config_file(period):
+        keep = ledger_table(ledger_url, keep_demand="3h", keep_reservations="3h")
+        extra = f'[schedule]\nperiod = "{period}"\n[forecast]\nhistory = "3h"\n{keep}'
+        return write_config(tmp_path, broker=mosquitto.url, extra=extra)
+
+    record_demand(ledger, [measured(period, acme=1) for period in range(73, 78)], peak=False)
+    async with running_pool(config_file("10m")) as pool:
+        short = [(await pool.play()).summary for _ in range(5)]
+    async with running_pool(config_file("1h")) as pool:
+        for hour in range(1, 7):
+            record_demand(ledger, [dataclasses.replace(measured(0, acme=1), period=pool.running)], peak=False)
+            await pool.play()
+            if hour == 3:
+                assert [summary.period for summary in ledger.summaries()[:5]] == [each.period for each in short]
+                assert len(stored_demand(ledger)) == 5
+    assert {summary.period.length for summary in ledger.summaries()} == {timedelta(hours=1)}
+    assert stored_demand(ledger) == []
+
+
+@pytest.mark.parametrize("error", [timedelta(days=3650), timedelta(days=-3650)])
+def test_a_wrong_clock_deletes_nothing_then_or_afterwards(ledger, error):
+    keep, wrong = 6 * FIRST.length, error // FIRST.length
+    record_demand(ledger, [measured(period, acme=1) for period in range(5)], peak=False)
+    record_demand(ledger, [measured(wrong, acme=1)], peak=False)
+    ledger.prune(Period.containing(FIRST.start + error, FIRST.length), keep, keep)
+    assert len(stored_demand(ledger)) == 5
+    record_demand(ledger, [measured(wrong + period, acme=1) for period in range(9)], peak=False)
+    ledger.prune(FIRST.shifted(4), keep, keep)
+    assert len(stored_demand(ledger)) == 5
 
 
 async def test_a_roster_goes_with_the_last_row_that_names_it(config_file, database, ledger):
     async with running_pool(config_file) as pool:
         reservation = await pool.play()
     record_demand(ledger, [measured(0, acme=1, bolt=1), measured(1, gone=1), measured(2, core=1)], peak=False)
-    ledger.prune(1, None)
+    ledger.prune(FIRST.shifted(2), FIRST.length, None)
     assert count_rows(database, schema.rosters) == 2
     assert Ledger(database, "default").latest().tenants == reservation.tenants
 
@@ -77,6 +116,41 @@ async def test_a_backup_of_a_running_sqlite_ledger_restores(tmp_path, config_fil
         file.unlink()
     shutil.copy(copy, database.file)
     await check_restored(config_file, saved)
+
+
+def test_the_documented_restore_as_root_leaves_a_ledger_that_the_service_can_write():
+    """The folders are as systemd makes them for a dynamic user. Only `systemctl` is a stand-in."""
+    manual = (ROOT / "docs/ledger.md").read_text()
+    backup, restore = re.findall(r"```sh\n(.*?)```", manual.partition("### SQLite")[2], re.DOTALL)[:2]
+    with open_folder() as folder:
+        private, state = folder / "private/bandmarket", folder / "bandmarket"
+        private.parent.mkdir()
+        private.mkdir(0o700)
+        os.chown(private, OTHER_USER, OTHER_USER)
+        state.symlink_to("private/bandmarket")
+        url = f"sqlite:///{state}/bandmarket.db"
+        write_config(folder, extra=ledger_table(url))
+
+        def as_root(commands):
+            script = "systemctl() { :; }\n" + commands.replace("/var/lib/bandmarket", str(state))
+            path = f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"
+            subprocess.run(["sh", "-ec", script], check=True, cwd=folder, env=os.environ | {"PATH": path})
+
+        def run_service(period):
+            with as_other_user(), opened(url) as database, database.exclusive("default"):
+                database.upgrade()
+                ledger = Ledger(database, "default", fencing.claim(database, "default", 60))
+                record_demand(ledger, [measured(period, acme=period)], peak=False)
+                return stored_demand(ledger)
+
+        with opened(url) as database:
+            database.upgrade()
+        os.chown(state / "bandmarket.db", OTHER_USER, OTHER_USER)
+        run_service(1)
+        as_root(backup)
+        run_service(2)
+        as_root(restore)
+        assert run_service(3) == [{"acme": 1}, {"acme": 3}]
 
 
 def run_documented(name, url, folder):
