@@ -10,6 +10,9 @@ from controller.config import Config
 from controller.enforcement.htb import kernel
 from controller.ledger.probe import probe as probe_ledger
 from controller.sources.probe import probe as probe_prometheus
+from controller.worker import Worker
+
+_LEDGER_SECONDS = 20.0
 
 
 def probes(config: Config) -> dict[str, Probe]:
@@ -19,7 +22,7 @@ def probes(config: Config) -> dict[str, Probe]:
         found["broker"] = _probe_broker(config)
     if config.prometheus:
         found["prometheus"] = probe_prometheus(config)
-    found["ledger"] = probe_ledger(config.ledger)
+    found["ledger"] = _probe_ledger(config)
     return found
 
 
@@ -43,6 +46,15 @@ def webhook_notes(config: Config) -> list[str]:
         "the webhook's secret does not start with whsec_, so a Standard Webhooks library must be given its bytes,"
         " not its text; see docs/enforcement.md"
     ]
+
+
+async def _probe_ledger(config: Config) -> str:
+    try:
+        return (
+            f"{config.ledger}: {await Worker('connecting').run(lambda: probe_ledger(config.ledger), _LEDGER_SECONDS)}"
+        )
+    except TimeoutError as error:
+        raise UserError(f"ledger {config.ledger}: {error}") from None
 
 
 async def _probe_broker(config: Config) -> str:

@@ -12,11 +12,14 @@ from controller.ledger.read_only import ReadOnlyDatabase
 from controller.ledger.settings import LedgerSettings
 
 _NOT_CREATED = "no ledger yet; `bandmarket run` creates it"
+_UNIT_FOLDER = Path("/var/lib/bandmarket")  # systemd makes it when the unit first starts
 
 
 def probe(settings: LedgerSettings) -> str:
     """Says what it found, or raises a UserError. A file's permissions are judged for the user who runs this."""
     if settings.file:
+        if settings.file.parent == _UNIT_FOLDER and not _UNIT_FOLDER.exists():
+            return _NOT_CREATED
         _refuse(settings, _file_obstacle(settings.file.resolve()))
         if not settings.file.exists():
             return _NOT_CREATED

@@ -55,7 +55,7 @@ def check_ledger(folder, url):
 def test_a_ledger_passes_unless_it_is_from_a_later_version(tmp_path, ledger_url):
     with opened(ledger_url) as database:
         database.upgrade()
-        assert "can be read and written" in check_ledger(tmp_path, ledger_url).stdout
+        assert ": format 0" in check_ledger(tmp_path, ledger_url).stdout
         with database.writing() as connection:
             connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
     assert "from a later version" in check_ledger(tmp_path, ledger_url).stderr
