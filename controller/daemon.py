@@ -155,7 +155,8 @@ async def started(config: Config, now: Callable[[], datetime] = utc_now) -> Asyn
     """A controller with its ledger open and its listeners up."""
     config.check_secrets()
     async with contextlib.AsyncExitStack() as stack:
-        database = stack.enter_context(contextlib.closing(Database(config.ledger, config.takeover_seconds)))
+        database = Database(config.ledger, config.takeover_seconds, primary=True)
+        stack.callback(database.close)
         stack.enter_context(database.exclusive(config.pool.name))
         listener = stack.enter_context(Address.parse(config.http.listen).listen("http.listen"))
         broker = config.broker

@@ -27,7 +27,7 @@ def import_traces(config: Config, traces: Mapping[Path, Trace], tenant: str | No
     renames = config.renames
     traces = {path: replace(trace, names=renames.apply(trace.names)) for path, trace in traces.items()}
     own = {path: _of_tenants(config, path, trace, tenant) for path, trace in traces.items()}
-    with contextlib.closing(Database(config.ledger)) as database, database.exclusive(config.pool.name):
+    with contextlib.closing(Database(config.ledger, primary=True)) as database, database.exclusive(config.pool.name):
         database.upgrade()
         if (fence := fencing.claim(database, config.pool.name, config.takeover_seconds)) is None:
             raise UserError(

@@ -15,15 +15,6 @@ from bandmarket_runtime.errors import UserError
 from controller.ledger import formats
 from controller.ledger.settings import LedgerSettings
 
-# A server that has gone silent must become an error, or it would hold a worker for ever.
-_POSTGRESQL_TIMEOUTS = {
-    "connect_timeout": 5,
-    "keepalives_idle": 5,
-    "keepalives_interval": 2,
-    "keepalives_count": 3,
-    "tcp_user_timeout": 15_000,
-}
-
 
 class LedgerError(UserError):
     """The ledger cannot be read or written just now."""
@@ -32,8 +23,11 @@ class LedgerError(UserError):
 class Database:
     """Owns the pool of connections, and turns every failure of the database into a LedgerError."""
 
-    def __init__(self, settings: LedgerSettings, idle_seconds: float = 60) -> None:
-        """PostgreSQL ends a transaction that idles for `idle_seconds`, so a paused writer blocks nobody for long."""
+    def __init__(self, settings: LedgerSettings, idle_seconds: float = 60, *, primary: bool = False) -> None:
+        """PostgreSQL ends a transaction that idles for `idle_seconds`, so a paused writer blocks nobody for long.
+
+        Whoever is going to write asks for the `primary`. Others may be served by a replica.
+        """
         self.file = settings.file
         self._settings = settings
         self._idle_seconds = idle_seconds
@@ -41,9 +35,9 @@ class Database:
             self._engine = sa.create_engine(sa.URL.create("sqlite", database=str(self.file)))
             sa.event.listen(self._engine, "connect", _configure_sqlite)
         else:
-            url = sa.make_url(settings.url).set(drivername="postgresql+psycopg")
-            self._engine = sa.create_engine(url, pool_pre_ping=True, isolation_level="READ COMMITTED")
-            sa.event.listen(self._engine, "do_connect", self._configure_postgresql)
+            from controller.ledger.postgresql import create_engine  # psycopg is slow to import
+
+            self._engine = create_engine(settings.server_url, self._password, primary=primary)
 
     def __str__(self) -> str:
         return str(self._settings)
@@ -103,11 +97,9 @@ class Database:
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '1min'")
             formats.migrate(connection)
 
-    def _configure_postgresql(self, _dialect: object, _record: object, _args: object, options: dict[str, Any]) -> None:
-        options.update(_POSTGRESQL_TIMEOUTS | options)
+    def _password(self) -> str | None:
         try:
-            if password := self._settings.password():  # read anew, which picks up a rotated one
-                options["password"] = password
+            return self._settings.password()  # read anew, which picks up a rotated one
         except UserError as error:
             raise LedgerError(str(error)) from None
 

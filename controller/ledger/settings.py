@@ -1,5 +1,6 @@
 """The `[ledger]` table of the configuration."""
 
+import re
 from datetime import timedelta
 from pathlib import Path
 from typing import Self
@@ -13,6 +14,9 @@ from bandmarket_runtime.credentials import read_secret
 from bandmarket_runtime.durations import Duration
 
 _SQLITE = "sqlite:///"
+# libpq's `h1:5432,h2:5432`, which SQLAlchemy takes only as parameters.
+_SEVERAL_HOSTS = re.compile(r"(?P<before>[\w+]+://(?:[^:/@]*(?::[^@]*)?@)?)(?P<hosts>[^/?@]*,[^/?@]*)(?P<after>(?:[/?].*)?)")
+_HOST = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[^:\[\]]+))(?::(?P<port>[0-9]+))?")
 
 
 class LedgerSettings(Section, frozen=True):
@@ -25,13 +29,15 @@ class LedgerSettings(Section, frozen=True):
 
     def __post_init__(self) -> None:
         try:
-            url = sa.make_url(self.url)
+            url = self.server_url
         except (ArgumentError, ValueError):
             url = None
         sqlite = self.url.startswith(_SQLITE) and self.url.removeprefix(_SQLITE) not in ("", ":memory:")
         if not (sqlite or (url and url.drivername in ("postgres", "postgresql", "postgresql+psycopg"))):
             raise ValueError("url must look like sqlite:///bandmarket.db or postgresql://user@host/database")
-        if not sqlite and self.url.count("@") > 1:  # the rest of a password would be taken for the host, and shown
+        # The rest of a password would be taken for the host, and shown.
+        misread = url and re.search(r"[?&]password=", f"{url.username}:{url.password}")
+        if not sqlite and (self.url.count("@") > 1 or misread):
             raise ValueError("in the url's user name or password, write @ as %40")
         if self.takeover is not None and self.takeover < timedelta(seconds=1):
             raise ValueError("takeover must be at least 1s")
@@ -40,7 +46,10 @@ class LedgerSettings(Section, frozen=True):
         """For messages: never with a password."""
         if self.file:
             return str(self.file)
-        url = sa.make_url(self.url)
+        url = self.server_url
+        if several := _SEVERAL_HOSTS.fullmatch(self.url):
+            user = f"{url.username}@" if url.username else ""
+            return f"postgresql://{user}{several['hosts']}/{url.database or ''}"
         return sa.URL.create("postgresql", url.username, None, url.host, url.port, url.database).render_as_string()
 
     __repr__ = __str__
@@ -49,6 +58,21 @@ class LedgerSettings(Section, frozen=True):
     def file(self) -> Path | None:
         """None for PostgreSQL."""
         return Path(self.url.removeprefix(_SQLITE)) if self.url.startswith(_SQLITE) else None
+
+    @property
+    def server_url(self) -> sa.URL:
+        """For PostgreSQL. It may hold the password."""
+        several = _SEVERAL_HOSTS.fullmatch(self.url)
+        if several is None:
+            return sa.make_url(self.url)
+        hosts, ports = [], []
+        for entry in several["hosts"].split(","):
+            if (server := _HOST.fullmatch(entry)) is None:
+                raise ValueError("not a list of hosts")
+            hosts.append(server["ipv6"] or server["name"])
+            ports.append(server["port"] or "")
+        url = sa.make_url(several["before"] + several["after"])
+        return url.update_query_dict({"host": ",".join(hosts)} | ({"port": ",".join(ports)} if any(ports) else {}))
 
     def beside(self, config_file: Path) -> Self:
         """A relative SQLite path starts at the configuration file's folder."""
