@@ -107,7 +107,7 @@ class _Connector:
         if password := self._password():
             options = options | {"password": password}
         # A prepared statement belongs to a session, and a pooler in transaction mode hands out another each time.
-        connection = _Connection.connect(**self._last_good_first(options) | {"prepare_threshold": None})
+        connection = _Connection.connect(prepare_threshold=None, **self._last_good_first(options))
         self._last_good = connection.info.host, connection.pgconn.port.decode() or "5432"
         return connection
 
