@@ -24,7 +24,9 @@ def probe(settings: LedgerSettings) -> str:
         if not settings.file.exists():
             return _NOT_CREATED
     with (
-        contextlib.closing(ReadOnlyDatabase(settings) if settings.file else Database(settings)) as database,
+        contextlib.closing(
+            ReadOnlyDatabase(settings) if settings.file else Database(settings, primary=True)
+        ) as database,
         database.reading() as connection,
     ):
         found = formats.find(connection)
