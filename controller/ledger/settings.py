@@ -16,7 +16,7 @@ from bandmarket_runtime.durations import Duration
 _SQLITE = "sqlite:///"
 # libpq's `h1:5432,h2:5432`, which SQLAlchemy takes only as parameters.
 _SEVERAL_HOSTS = re.compile(
-    r"(?P<before>[\w+]+://(?:[^:/@]*(?::[^@]*)?@)?)(?P<hosts>[^/?@]*,[^/?@]*)(?P<after>(?:[/?].*)?)"
+    r"(?P<before>[\w+]+://(?:[^:/@]*(?::[^@]*)?@)?+)(?P<hosts>[^/?@]*,[^/?@]*)(?P<after>(?:[/?].*)?)"
 )
 _HOST = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[^:\[\]]+))(?::(?P<port>[0-9]+))?")
 

@@ -107,3 +107,7 @@ def test_a_broken_list_of_hosts_is_refused_without_its_password(rest):
 
 def test_a_password_among_the_parameters_is_not_taken_for_hosts():
     assert str(LedgerSettings("postgresql://h1,h2/db?password=s3@cr,et")) == "postgresql://h1,h2/db"
+
+
+def test_a_password_that_looks_like_hosts_is_a_password():
+    assert str(LedgerSettings("postgresql://me:12,34/x@host/db")) == "postgresql://me@host/db"
