@@ -5,7 +5,7 @@ end a long migration too. So when a connection has been silent for a while, a se
 the URL leads to *now* is working on a statement. If it is not, or does not answer, the first is dropped.
 """
 
-import time
+import selectors
 from collections.abc import Callable, Generator
 from typing import Any, TypeVar
 
@@ -70,23 +70,23 @@ class _Connection(psycopg.Connection[Any]):
             raise
 
     def _watched(self, steps: Generator[Any, Any, T]) -> Generator[Any, Any, T]:
-        """Passes on what `steps` waits for, and what the socket is ready for. That is 0 after each 0.1 s of silence."""
+        """`steps` yields the events that it needs of the socket. psycopg gets to wait for them once they are there."""
         try:
-            wanted, heard_at = next(steps), time.monotonic()
+            wanted = next(steps)
             while True:
-                ready = yield wanted
-                if ready:
-                    heard_at = time.monotonic()
-                elif time.monotonic() - heard_at > SILENCE_SECONDS:
-                    at_work = self.server_at_work is not None and self.server_at_work()
-                    ready = yield wanted  # the answer may have come meanwhile
-                    if not (ready or at_work):
-                        raise _SilenceError("the server has stopped answering")
-                    heard_at = time.monotonic()
-                wanted = steps.send(ready)
+                self._await_socket(wanted)
+                wanted = steps.send((yield wanted))
         except StopIteration as finished:
             result: T = finished.value
             return result
+
+    def _await_socket(self, events: int) -> None:
+        with selectors.PollSelector() as selector:
+            selector.register(self.pgconn.socket, events)
+            while not selector.select(SILENCE_SECONDS):
+                at_work = self.server_at_work is not None and self.server_at_work()
+                if not (at_work or selector.select(0)):  # the answer may have come meanwhile
+                    raise _SilenceError("the server has stopped answering")
 
 
 class _Connector:
