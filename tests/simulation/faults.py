@@ -9,8 +9,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from msgspec import structs
+
 from bandmarket_protocol.connection import CONNECT_SECONDS, KEEPALIVE_SECONDS, LONGEST_RETRY_SECONDS
-from tests.simulation.pool import AGENTS, DEADLINE, LEAD, PERIOD
+from bandmarket_protocol.topics import Topics
+from tests.simulation.metric_store import ROUTERS, period_of
+from tests.simulation.pool import AGENT_OF, AGENTS, DEADLINE, LEAD, PERIOD
 
 STORM_SECONDS = 5 * PERIOD
 STEPS = ("read", "begin", "commit", "written", "reserved", "quote", "grant", "enforce", "enforced")
@@ -127,12 +131,84 @@ def controller_clock_wrong(world, random):
             world.clock_errors.remove(error)
 
 
-KINDS = (
+def presence_lost(world, random):
+    """The broker acknowledges a presence and drops it. That matters to one who connects, so the session is cut."""
+    topics, name = Topics(world.config.pool.name), random.choice(["controller", *AGENTS])
+    topic = topics.controller if name == "controller" else topics.agent(name, "presence")
+    with world.referee.excusing(AGENTS if name == "controller" else [name], _RECONNECT):
+        for session in [session for session in world.hub.sessions if session.will.topic == topic]:
+            world.hub.drop(session)
+            session.ended.set()
+        with _among(world.hub.losing_presence, [topic]):
+            yield
+
+
+def will_comes_late(world, random):
+    """That of an earlier connection, while the present one is up."""
+    if world.hub.sessions:
+        with world.referee.excusing(AGENTS, DEADLINE):
+            world.hub.publish_will(random.choice(world.hub.sessions))
+    yield
+
+
+def broker_retains_nothing(world, _):
+    """From now on, since that is a trait of a broker. So every later recovery must do without."""
+    world.hub.retained.clear()
+    world.hub.retaining_nothing.append(True)
+    yield
+
+
+def reloaded(world, random):
+    """Half of the time with a setting that makes the forecaster start over. It excuses nothing."""
+    if random.random() < 0.5:
+        forecast = world.config.forecast
+        changed = structs.replace(forecast, demand="peak" if forecast.demand == "mean" else "mean")
+        world.config = structs.replace(world.config, forecast=changed)
+    world.processes["controller"].reload()
+    yield
+
+
+def range_refused(world, random):
+    """Half of the time for good. Then only the refused periods may be missing at the end."""
+    first = period_of(world.store.scrape()) - random.randint(0, 2)
+    periods = range(first, first + random.randint(1, 2))
+    world.store.refusals.append(periods)
+    yield
+    if random.random() < 0.5:
+        world.store.refusals.remove(periods)
+
+
+def data_late(world, random):
+    tenants = random.sample(list(AGENT_OF), random.randint(1, len(AGENT_OF)))
+    with _among(world.store.backlogs, (world.store.scrape(), tenants, random.choice((["spare"], list(ROUTERS))))):
+        yield
+
+
+def replies_doubtful(world, random):
+    """Most of the traffic is missing from them, and they say that they may be partial."""
+    with _among(world.store.doubts, random.choice(({"warnings": ["a shard is away"]}, {"isPartial": True}))):
+        yield
+
+
+def store_away(world, _):
+    with _among(world.store.outages):
+        yield
+
+
+def store_slow(world, random):
+    with _among(world.store.delays, random.choice((math.inf, random.uniform(0.5, PERIOD)))):
+        yield
+
+
+OF_MACHINES = (
     controller_killed, agent_gone, every_agent_gone, agent_slow, agent_sends_rubbish, demand_missing, broker_down,
     link_black_holed, messages_lost, database_away, disk_full, acknowledgements_lost, database_stalls, forecast_hangs,
     enforcer_fails, all_clocks_stepped, controller_clock_wrong,
 )  # fmt: skip
-_WEIGHTS = [{controller_killed: 4, all_clocks_stepped: 2}.get(kind, 1) for kind in KINDS]
+OF_SERVICES = (presence_lost, will_comes_late, broker_retains_nothing, reloaded)
+OF_PROMETHEUS = (range_refused, data_late, replies_doubtful, store_away, store_slow)
+KINDS = OF_MACHINES + OF_SERVICES + OF_PROMETHEUS
+_WEIGHTS = [{controller_killed: 4, all_clocks_stepped: 2}.get(kind, 1) for kind in OF_MACHINES]
 
 
 @dataclass(frozen=True)
@@ -150,6 +226,15 @@ class Fault:
 
 
 def draw(random):
+    return _timed(random, random.choices(OF_MACHINES, _WEIGHTS, k=random.randint(3, 8)))
+
+
+def draw_of_services(random, *, prometheus):
+    kinds = random.choices(OF_SERVICES, k=random.randint(1, 2))
+    return _timed(random, kinds + random.choices(OF_PROMETHEUS, k=random.randint(1, 3) if prometheus else 0))
+
+
+def _timed(random, kinds):
     return [
         Fault(
             kind,
@@ -158,5 +243,5 @@ def draw(random):
             step=random.choice((None, random.choice(STEPS))),
             count=random.randint(1, 3),
         )
-        for kind in random.choices(KINDS, _WEIGHTS, k=random.randint(3, 8))
+        for kind in kinds
     ]

@@ -30,7 +30,7 @@ class Case:
     undisturbed: np.ndarray
     """No fault touched its agent, or the way to it."""
     reported: np.ndarray
-    """Its own agent has ever reported its demand."""
+    """The source has ever sent an honest sample of its demand."""
 
     def pooled(self, portions):
         """K(x) and its gradient, from the dense Σ."""

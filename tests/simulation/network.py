@@ -32,6 +32,9 @@ class Hub:
         self.outages = []
         self.sessions = []
         self.retained = {}
+        self.retaining_nothing = []
+        self.losing_presence = []
+        """Lists of the topics on which nothing gets through."""
 
     def crash(self, *, forget):
         sessions, self.sessions = self.sessions, []
@@ -41,7 +44,9 @@ class Hub:
             self.retained.clear()
 
     def publish(self, topic, payload, reliable, retain):
-        if retain and payload:
+        if any(topic in topics for topics in self.losing_presence):
+            return
+        if retain and payload and not self.retaining_nothing:
             self.retained[topic] = payload
         elif retain:
             self.retained.pop(topic, None)
@@ -58,7 +63,10 @@ class Hub:
     def drop(self, session):
         if session in self.sessions:
             self.sessions.remove(session)
-            self.publish(session.will.topic, encode(session.will.message), reliable=True, retain=True)
+            self.publish_will(session)
+
+    def publish_will(self, session):
+        self.publish(session.will.topic, encode(session.will.message), reliable=True, retain=True)
 
 
 @cache

@@ -2,14 +2,16 @@
 
 import asyncio
 import contextlib
+import sqlite3
 from typing import Any
+from unittest import mock
 
 import sqlalchemy as sa
 from msgspec import structs
 
 from bandmarket_protocol.messages import Grant, Reply, Usage, encode
 from bandmarket_runtime.errors import UserError
-from controller.daemon import Controller
+from controller import daemon
 from controller.enforcement.hooks import CommandHook
 from controller.enforcement.settings import Enforce
 from controller.ledger.database import Database, LedgerError
@@ -39,10 +41,26 @@ class Process:
 
 class ControllerProcess(Process):
     def build(self):
-        config = structs.replace(self.world.config, enforce=Enforce(command=_Hook(("enforce",), process=self)))
-        controller = Controller(config, SimulatedBroker(process=self), _Database(self), self.now)
-        controller.rules = _PoolRules(config, self)
-        return controller
+        self._reloads = []
+        self.controller = daemon.Controller(self.load(), SimulatedBroker(process=self), _Database(self), self.now)
+        return self.controller
+
+    def load(self):
+        return structs.replace(self.world.config, enforce=Enforce(command=_Hook(("enforce",), process=self)))
+
+    def reload(self):
+        async def reload(earlier):
+            await asyncio.gather(*earlier)  # the daemon takes one SIGHUP at a time
+            refusal = await self.controller.reload(self)
+            self.world.referee.require(not refusal, "crash", refusal)
+
+        if self.alive:
+            self._reloads.append(asyncio.create_task(reload(list(self._reloads))))
+
+    def kill(self):
+        super().kill()
+        for reload in self._reloads:
+            reload.cancel()
 
     def now(self):
         return self.world.controller_now()
@@ -61,11 +79,16 @@ class ControllerProcess(Process):
         return encode(outgoing.message)
 
     def propose(self, reservation, forecast):
-        self.world.referee.proposed(reservation, forecast)
+        self.world.referee.proposed(self, reservation, forecast)
         return reservation
 
     def before_commit(self, connection):
         """Where a broken variant can meddle with a transaction."""
+
+
+def simulated_configuration():
+    """In this context a controller's configuration file is its process, and its rules are watched."""
+    return mock.patch.multiple(daemon, load=ControllerProcess.load, PoolRules=_PoolRules)
 
 
 class AgentProcess(Process):
@@ -110,6 +133,15 @@ class Disk(Database):
         super().__init__(settings)
         sa.event.listen(self._engine, "connect", lambda connection, _: connection.execute("PRAGMA synchronous = OFF"))
         self.upgrade()
+        self._onlooker = sqlite3.connect(self.file, isolation_level=None)
+
+    def rows(self, query):
+        """What is committed, as a connection of the referee's own sees it."""
+        return set(self._onlooker.execute(query))
+
+    def close(self):
+        self._onlooker.close()
+        super().close()
 
 
 class _Database(Database):
@@ -155,9 +187,9 @@ class _Hook(CommandHook, frozen=True, kw_only=True):
 class _PoolRules(PoolRules):
     """Shows the referee each forecast, because the ledger does not keep Σ."""
 
-    def __init__(self, config, process):
+    def __init__(self, config):
         super().__init__(config)
-        self._process = process
+        self._process = config.enforce.command.process
 
     def reservation(self, period, forecast, *arguments, **options):
         return self._process.propose(super().reservation(period, forecast, *arguments, **options), forecast)

@@ -6,7 +6,7 @@ unless a fault excuses it:
     promise        what it says
     "reserve"      the running period has its reservation; the others depend on this one
     "enforce"      the enforcer was last given that reservation, or the next
-    an agent's id  it holds the lease of the running period, and its answers count in each round
+    an agent's id  it holds the lease of the running period, and its answers count in each round, and its reports are stored
 """
 
 import asyncio
@@ -19,10 +19,13 @@ import numpy as np
 from bandmarket_protocol.messages import Reply, Usage
 from controller.ledger.store import Ledger
 from controller.model.period import Period, from_ms
+from forecasting.forecast import Basis
 from tests.simulation import invariants
+from tests.simulation.accounts import DemandAccount
 from tests.simulation.pool import AGENT_OF, AGENTS
 
 _ROWS = "SELECT period_start, period_end, reserved_mbps, fence, committed_at, columns FROM reservations"
+_DEMAND_ROWS = "SELECT period_start, roster, columns FROM demand"
 
 
 class Referee:
@@ -35,10 +38,11 @@ class Referee:
         self.enforced = None
         self._world = world
         self._clock = asyncio.get_running_loop().time
+        self.ledger = Ledger(world.disk, world.config.pool.name)
+        self.demand = DemandAccount(world, self, self._clock)
         self._rows = set()
-        self._proposals = {}
+        self._proposals, self._last_proposal = {}, None
         self._replied_at = defaultdict(lambda: -math.inf)
-        self._reported = set()
         self._excuses = Counter()
         self._excused_until = defaultdict(float)
 
@@ -60,25 +64,32 @@ class Referee:
     def said(self, agent, message):
         if isinstance(message, Reply):
             self._replied_at[agent] = self._clock()
-        elif isinstance(message, Usage):
-            self._reported.add(agent)
+        elif isinstance(message, Usage) and not self._world.store:
+            self.demand.measured.update(AGENTS[agent])
 
-    def proposed(self, reservation, forecast):
+    def proposed(self, process, reservation, forecast):
+        period, unknown = reservation.summary.period, reservation.basis == Basis.NO_HISTORY
+        if self._last_proposal:
+            proposer, earlier, unknown_then = self._last_proposal
+            if proposer is process and earlier < period:
+                self.require(unknown_then[unknown].all(), "what was learnt is kept", period)
+        self._last_proposal = process, period, unknown
         began = self._clock() - reservation.summary.round_seconds
         self._proposals[reservation.summary.period.start] = {
             "forecast": forecast,
             "replied": np.array([self._replied_at[agent] >= began for agent in AGENT_OF.values()]),
             "undisturbed": np.array([self.owed(agent, began) for agent in AGENT_OF.values()]),
-            "reported": np.array([agent in self._reported for agent in AGENT_OF.values()]),
+            "reported": np.array([tenant in self.demand.measured for tenant in AGENT_OF]),
         }
 
     def written(self, began):
         """Read back what a transaction has left. Returns whether it reserved a period."""
-        with self._world.disk.reading() as connection:
-            before, self._rows = self._rows, set(connection.exec_driver_sql(_ROWS))
+        before, self._rows = self._rows, self._world.disk.rows(_ROWS)
+        self.demand.written(self._world.disk.rows(_DEMAND_ROWS))
         self.require(before <= self._rows, "one reservation a period", "a reservation was changed or lost")
-        for row in self._rows - before:
-            self._judge(Period(from_ms(row.period_start), from_ms(row.period_end)), began)
+        for start, end, *_ in self._rows - before:
+            self._judge(Period(from_ms(start), from_ms(end)), began)
+            self.demand.reserved()
         return self._rows != before
 
     def announced(self, agent, grant):
@@ -116,7 +127,7 @@ class Referee:
 
     def _judge(self, period, began):
         world = self._world
-        reservation = next(Ledger(world.disk, world.config.pool.name).reservations(period.start, period.end), None)
+        reservation = next(self.ledger.reservations(period.start, period.end), None)
         aligned = period == Period.containing(period.start, world.config.schedule.period)
         self.require(aligned and period.start not in self.reservations, "one reservation a period", period)
         self.require(began < period.end, "never after its period", f"{period} at {began}")

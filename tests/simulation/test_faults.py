@@ -40,4 +40,4 @@ def test_a_seed_repeats_exactly(disk):
 
 @pytest.mark.parametrize("seed", [12, 469, 1714])
 def test_an_agent_holds_its_lease_after_the_clock_is_set_back(disk, seed):
-    assert not World(seed, disk).run().broken
+    assert not World(seed, disk, services=False).run().broken

@@ -6,21 +6,28 @@ import random
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 
+from msgspec import structs
+
+from bandmarket_runtime.durations import Duration
 from controller.ledger import schema
-from tests.simulation import faults, pool
+from controller.model.settings import ForecastSettings
+from tests.simulation import accounts, faults, pool
 from tests.simulation.loop import VirtualLoop
+from tests.simulation.metric_store import MetricStore, SimulatedPrometheus, period_of
 from tests.simulation.network import Hub, Link
 from tests.simulation.pool import AGENTS, NOISE, PERIOD
-from tests.simulation.processes import AgentProcess, ControllerProcess
+from tests.simulation.processes import AgentProcess, ControllerProcess, simulated_configuration
 from tests.simulation.referee import Referee
 
 _BEGINNING = datetime(2026, 3, 1, tzinfo=UTC)
-_LONGEST_SECONDS = 40 * PERIOD
+_LONGEST_SECONDS = 60 * PERIOD
+_HISTORY = Duration(seconds=40 * PERIOD)  # all of it is asked for at each start, so 28 days would be slow
 _REPORT_SECONDS = 12
 
 
 class World:
-    def __init__(self, seed, disk, *, controller=ControllerProcess, agent=AgentProcess):
+    def __init__(self, seed, disk, *, controller=ControllerProcess, agent=AgentProcess, services=True):
+        """Without `services`, the source is the agents' reports and the faults are only those of `faults.OF_MACHINES`."""
         self.seed, self.disk, self.random = seed, disk, random.Random(seed)
         self.config, self.truth = pool.draw(self.random)
         self.faults = faults.draw(self.random)
@@ -40,13 +47,22 @@ class World:
         self._waiting = {}  # faults, with the steps left until they strike
         self._healed = 0
 
+        self.store = None
+        if services:
+            own = random.Random(f"services {seed}")  # so that the rest of the seed's draws are the same without them
+            if own.random() < 0.5:
+                self.store = MetricStore(self, own)
+                source, forecast = SimulatedPrometheus(store=self.store), ForecastSettings(history=_HISTORY)
+                self.config = structs.replace(self.config, prometheus=source, forecast=forecast)
+            self.faults += faults.draw_of_services(own, prometheus=bool(self.store))
+
     def run(self):
         """Returns the referee, with its verdict."""
         with self.disk.writing() as connection:
             for table in schema.metadata.sorted_tables:
                 connection.execute(table.delete())
         random.seed(self.seed)  # for the jitter of retries
-        with contextlib.closing(self._loop):
+        with contextlib.closing(self._loop), simulated_configuration():
             self._loop.run_until_complete(self._play())
         return self.referee
 
@@ -82,10 +98,14 @@ class World:
 
         while not self._calm():
             await self._second()
+        running = self.store and period_of(self.store.scrape() + 1)
         # A clock that ran ahead has left reservations, and only a period after those shows a new round.
         last = max([self.now(), *referee.reservations]) + timedelta(seconds=PERIOD)
         while self.now() < last + timedelta(seconds=2):
             await self._second()
+        if self.store:
+            await self._await_demand(running)
+        accounts.check_bills(self, referee)
 
         for process in self.processes.values():
             process.kill()
@@ -95,6 +115,17 @@ class World:
         for task in leaked:
             task.cancel()
         await asyncio.sleep(1)
+
+    async def _await_demand(self, until):
+        """The manual promises that late data is found within half of its age."""
+        demand = self.referee.demand
+        if missing := demand.incomplete(until):
+            patience = 1 + (until - missing[0][1]) // 2
+            while (missing := demand.incomplete(until)) and self.now().timestamp() < (until + 1 + patience) * PERIOD:
+                for _ in range(PERIOD // 3):
+                    await self._second()
+        self.referee.require(not missing, "demand is complete", missing)
+        self.referee.counts["pools with Prometheus"] += 1
 
     async def _second(self):
         await asyncio.sleep(1)
@@ -106,6 +137,7 @@ class World:
                     noise = self.random.uniform
                     demand = {tenant: self.truth[tenant].mbps * noise(1 - NOISE, 1 + NOISE) for tenant in tenants}
                     self.processes[name].agent.report(demand)
+                    self.referee.demand.reported(demand, self.now())
 
     def _calm(self):
         return self._healed == len(self.faults) and all(map(self.referee.owed, ["reserve", "enforce", *AGENTS]))
