@@ -105,6 +105,7 @@ class Session:
 
 class SimulatedBroker(Broker, frozen=True, kw_only=True):
     process: Any
+    url: str | None = "mqtt://broker.invalid"
 
 
 @connection_to.register(SimulatedBroker)

@@ -4,9 +4,17 @@ import asyncio
 from dataclasses import replace
 from datetime import timedelta
 
+import msgspec
 import pytest
 
 from bandmarket_protocol.messages import Grant
+from controller.billing.bills import Tally
+from controller.forecasts import Forecasts
+from controller.leader import Leader
+from controller.model.demand import Demand
+from controller.sources import range_query
+from controller.sources.backlog import Backlog
+from controller.sources.observer import Observer
 from forecasting.forecast import Basis
 from tests.simulation.pool import DEADLINE, PERIOD
 from tests.simulation.processes import AgentProcess, ControllerProcess
@@ -36,6 +44,11 @@ class NeverCommits(ControllerProcess):
 class Rewrites(ControllerProcess):
     def before_commit(self, connection):
         connection.exec_driver_sql("UPDATE reservations SET reserved_mbps = reserved_mbps + 1")
+
+
+class DropsDemand(ControllerProcess):
+    def before_commit(self, connection):
+        connection.exec_driver_sql("DELETE FROM demand WHERE period_start < (SELECT max(period_start) FROM demand)")
 
 
 class LivesInThePast(ControllerProcess):
@@ -72,6 +85,7 @@ BROKEN = {
     "leased in time": {"controller": NeverAnnounces},
     "enforced in time": {"controller": NeverEnforces},
     "no leaked tasks": {"controller": Leaks},
+    "demand is kept": {"controller": DropsDemand},
     "leases expire": {"agent": KeepsLeases},
     "k_is_that_of_the_portions": altering(lambda r: summarised(r, reserved_mbps=r.summary.unpooled_mbps)),
     "prices_are_marginal_costs": altering(lambda r: replace(r, prices=r.summary.unit_cost * r.mean_mbps)),
@@ -86,3 +100,68 @@ BROKEN = {
 @pytest.mark.parametrize("promise", BROKEN)
 def test_a_broken_promise_is_noticed(disk, promise):
     assert any(promise in World(seed, disk, **BROKEN[promise]).run().broken for seed in range(10))
+
+
+def adding_twice(joined):
+    return lambda old, new, replace: joined(joined(old, new, replace=replace), new, replace=replace)
+
+
+def ignoring_doubts(result):
+    def trusting(queries, key, status, content):
+        reply = msgspec.json.decode(content) | {"warnings": [], "isPartial": False}
+        return result(queries, key, status, msgspec.json.encode(reply))
+
+    return trusting
+
+
+def asking_once(_):
+    return lambda backlog, period, entry: entry.asked_in is None or backlog.newest - period < 2
+
+
+def losing_reports(reconfigure):
+    def losing(observer, *arguments):
+        observer.unstored.take()
+        reconfigure(observer, *arguments)
+
+    return losing
+
+
+def forgetting_history(reconfigure):
+    async def forgetting(leader, config, rules):
+        await reconfigure(leader, config, rules)
+        blank = Forecasts(None, rules)  # it has no ledger, and no last forecast to fall back on
+        leader.cycle = replace(leader.cycle, forecasts=blank)
+
+    return forgetting
+
+
+def billing_in_full(add):
+    def add_in_full(tally, billed):
+        reservation = billed.reservation
+        return add(tally, replace(billed, reservation=replace(reservation, portions=reservation.portions**0)))
+
+    return add_in_full
+
+
+def missing_whole_gaps(_):
+    """A gap that crosses the edge between two bills counts in both."""
+    return lambda tally, period: (period.start - (tally._reserved_until or period.start)) // period.length
+
+
+BUGS = [
+    ("demand is what was sent", Demand, "joined", adding_twice),
+    ("demand is what was sent", range_query.RangeQueries, "_result", ignoring_doubts),
+    ("demand is complete", Backlog, "_is_due", asking_once),
+    ("reports are stored", Observer, "reconfigure", losing_reports),
+    ("what was learnt is kept", Leader, "reconfigure", forgetting_history),
+    ("a bill is the sum of its periods", Tally, "add", billing_in_full),
+    ("two bills add up to the whole", Tally, "_missed_before", missing_whole_gaps),
+]
+
+
+@pytest.mark.parametrize(("promise", "owner", "method", "bug"), BUGS, ids=[bug.__name__ for *_, bug in BUGS])
+def test_a_bug_in_demand_or_bills_is_noticed(disk, monkeypatch, promise, owner, method, bug):
+    monkeypatch.setattr(owner, method, bug(getattr(owner, method)))
+    seed = next((seed for seed in range(40) if promise in World(seed, disk).run().broken), None)
+    print("FIRST", bug.__name__, seed)
+    assert seed is not None
