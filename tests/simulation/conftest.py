@@ -1,9 +1,21 @@
 import contextlib
+import gc
 
 import pytest
 
 from controller.ledger.settings import LedgerSettings
 from tests.simulation.processes import Disk
+
+
+@pytest.fixture(scope="package", autouse=True)
+def _rare_collections():
+    """A schedule makes many short-lived objects, and each full collection would walk through all that is imported."""
+    thresholds = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(50_000)
+    yield
+    gc.set_threshold(*thresholds)
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="package")

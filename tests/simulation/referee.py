@@ -109,8 +109,8 @@ class Referee:
     def look(self):
         """The checks of every second."""
         world, length = self._world, self._world.config.schedule.period
-        running = Period.containing(world.controller_now(), length)
         if reserving := self.owed("reserve"):
+            running = Period.containing(world.controller_now(), length)
             self.require(running.start in self.reservations, "reserved in time", running)
             if self.owed("enforce"):
                 current = self.enforced in (running, running.shifted(1))

@@ -1,5 +1,6 @@
 import logging
 import os
+import time
 from collections import Counter
 
 import pytest
@@ -14,6 +15,7 @@ SCHEDULES, FIRST_SEED = int(os.environ.get("SCHEDULES", 25)), int(os.environ.get
 def test_no_schedule_of_faults_breaks_a_promise(disk, caplog):
     caplog.set_level(logging.INFO if SCHEDULES == 1 else logging.ERROR)
     counts, breaches = Counter(), []
+    began = time.process_time()
     for seed in range(FIRST_SEED, FIRST_SEED + SCHEDULES):
         caplog.clear()
         world = World(seed, disk)
@@ -23,10 +25,12 @@ def test_no_schedule_of_faults_breaks_a_promise(disk, caplog):
         found += [f"{record.message}: {record.exc_info[1]!r}" for record in caplog.records if record.exc_info]
         if found:
             breaches.append("\n    ".join([f"SEED={seed}", *found, *map(str, world.faults)]))
-    print(f"{SCHEDULES} schedules", *(f"{count:>8} {what}" for what, count in sorted(counts.items())), sep="\n")
+    heading = f"{SCHEDULES} schedules, of {(time.process_time() - began) / SCHEDULES:.2f} s of CPU each"
+    print(heading, *(f"{count:>8} {what}" for what, count in sorted(counts.items())), sep="\n")
     assert not breaches, "\n".join(breaches)
     assert counts["converged"] >= SCHEDULES
     if SCHEDULES >= 25:
+        assert all(counts[what] for what in ("pools with Prometheus", "reports owed", "missed periods"))
         assert all(counts[kind.__name__] for kind in faults.KINDS)
         assert all(counts[f"faults at the step {step}"] for step in faults.STEPS)
 

@@ -8,14 +8,18 @@ import msgspec
 import pytest
 
 from bandmarket_protocol.messages import Grant
+from bandmarket_runtime.errors import UserError
 from controller.billing.bills import Tally
 from controller.forecasts import Forecasts
 from controller.leader import Leader
 from controller.model.demand import Demand
-from controller.sources import range_query
+from controller.mqtt.gateway import Gateway
 from controller.sources.backlog import Backlog
 from controller.sources.observer import Observer
+from controller.sources.range_query import RangeQueries
+from controller.sources.walk import Walk
 from forecasting.forecast import Basis
+from tests.simulation import faults
 from tests.simulation.pool import DEADLINE, PERIOD
 from tests.simulation.processes import AgentProcess, ControllerProcess
 from tests.simulation.world import World
@@ -148,20 +152,50 @@ def missing_whole_gaps(_):
     return lambda tally, period: (period.start - (tally._reserved_until or period.start)) // period.length
 
 
-BUGS = [
-    ("demand is what was sent", Demand, "joined", adding_twice),
-    ("demand is what was sent", range_query.RangeQueries, "_result", ignoring_doubts),
-    ("demand is complete", Backlog, "_is_due", asking_once),
-    ("reports are stored", Observer, "reconfigure", losing_reports),
-    ("what was learnt is kept", Leader, "reconfigure", forgetting_history),
-    ("a bill is the sum of its periods", Tally, "add", billing_in_full),
-    ("two bills add up to the whole", Tally, "_missed_before", missing_whole_gaps),
-]
+def stopping_at_a_refusal(_):
+    def stop(*_):
+        raise UserError("refused")
+
+    return stop
 
 
-@pytest.mark.parametrize(("promise", "owner", "method", "bug"), BUGS, ids=[bug.__name__ for *_, bug in BUGS])
-def test_a_bug_in_demand_or_bills_is_noticed(disk, monkeypatch, promise, owner, method, bug):
+def calling_nobody(_):
+    return lambda gateway, agent: None
+
+
+def during(*kinds):
+    return [faults.Fault(kind, at=(2 + order) * PERIOD, seconds=3 * PERIOD) for order, kind in enumerate(kinds)]
+
+
+REPORTS, PROMETHEUS = False, True
+# The promise, the method that gets the bug, and the source and the faults that bring it out.
+BUGS = {
+    adding_twice: ("demand is what was sent", Demand, "joined", REPORTS, []),
+    ignoring_doubts: ("demand is what was sent", RangeQueries, "_result", PROMETHEUS, [faults.replies_doubtful]),
+    asking_once: ("demand is complete", Backlog, "_is_due", PROMETHEUS, [faults.data_late]),
+    stopping_at_a_refusal: ("demand is complete", Walk, "refused", PROMETHEUS, [faults.range_refused]),
+    losing_reports: ("reports are stored", Observer, "reconfigure", REPORTS, [faults.reloaded]),
+    forgetting_history: ("what was learnt is kept", Leader, "reconfigure", REPORTS, [faults.reloaded]),
+    calling_nobody: (
+        "leased in time",
+        Gateway,
+        "_call",
+        REPORTS,
+        [faults.broker_retains_nothing, faults.presence_lost],
+    ),
+    billing_in_full: ("a bill is the sum of its periods", Tally, "add", REPORTS, []),
+    missing_whole_gaps: ("two bills add up to the whole", Tally, "_missed_before", REPORTS, [faults.controller_killed]),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_bug_in_the_product_is_noticed(disk, monkeypatch, bug):
+    promise, owner, method, prometheus, kinds = BUGS[bug]
     monkeypatch.setattr(owner, method, bug(getattr(owner, method)))
-    seed = next((seed for seed in range(40) if promise in World(seed, disk).run().broken), None)
-    print("FIRST", bug.__name__, seed)
-    assert seed is not None
+
+    def noticed(world):
+        world.faults = during(*kinds)
+        return promise in world.run().broken
+
+    worlds = (World(seed, disk) for seed in range(20))
+    assert any(noticed(world) for world in worlds if bool(world.store) == prometheus)

@@ -5,6 +5,7 @@ import contextlib
 import random
 from collections import Counter
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 from msgspec import structs
 
@@ -23,6 +24,11 @@ _BEGINNING = datetime(2026, 3, 1, tzinfo=UTC)
 _LONGEST_SECONDS = 60 * PERIOD
 _HISTORY = Duration(seconds=40 * PERIOD)  # all of it is asked for at each start, so 28 days would be slow
 _REPORT_SECONDS = 12
+
+
+@lru_cache(maxsize=1)  # the clock is read many times at each instant
+def _instant(seconds):
+    return _BEGINNING + timedelta(seconds=seconds)
 
 
 class World:
@@ -67,10 +73,10 @@ class World:
         return self.referee
 
     def now(self):
-        return _BEGINNING + timedelta(seconds=self._loop.time() + sum(self.clock_steps))
+        return _instant(self._loop.time() + sum(self.clock_steps))
 
     def controller_now(self):
-        return self.now() + timedelta(seconds=sum(self.clock_errors))
+        return self.now() + timedelta(seconds=sum(self.clock_errors)) if self.clock_errors else self.now()
 
     def step(self, step):
         for fault in [fault for fault in self._waiting if fault.step == step]:
