@@ -1,6 +1,7 @@
 """An event loop that never sleeps: when nothing is ready, its clock jumps to the next timer."""
 
 import asyncio
+from functools import partial
 from types import SimpleNamespace
 
 
@@ -20,9 +21,11 @@ class VirtualLoop(asyncio.BaseEventLoop):
 
         def finish():
             try:
-                future.set_result(job(*arguments))
+                settle = partial(future.set_result, job(*arguments))
             except Exception as error:
-                future.set_exception(error)
+                settle = partial(future.set_exception, error)
+            if not future.cancelled():  # like a thread, the job has run even if nobody waits for it
+                settle()
 
         self.call_later(self._duration_of(job), finish)
         return future

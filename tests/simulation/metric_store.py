@@ -51,10 +51,10 @@ class MetricStore:
         steps = range(max(period * STEPS + 1, self.first), (period + 1) * STEPS + 1)
         return [self._mbps(tenant, step) for step in steps]
 
-    async def query_range(self, form, timeout):
+    async def query_range(self, form, patience):
         seconds = self._random.uniform(0.002, 0.03) + max(self.delays, default=0)
-        await asyncio.sleep(min(seconds, timeout))
-        if seconds > timeout:
+        await asyncio.sleep(min(seconds, patience))
+        if seconds > patience:
             raise OverLimitError("the store did not answer in time")
         if self.outages:
             raise UserError("cannot reach the store")

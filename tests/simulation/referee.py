@@ -6,7 +6,7 @@ unless a fault excuses it:
     promise        what it says
     "reserve"      the running period has its reservation; the others depend on this one
     "enforce"      the enforcer was last given that reservation, or the next
-    an agent's id  it holds the lease of the running period, and its answers count in each round, and its reports are stored
+    an agent's id  it holds the running period's lease, its answers count in each round, and its reports are stored
 """
 
 import asyncio

@@ -33,7 +33,7 @@ def _instant(seconds):
 
 class World:
     def __init__(self, seed, disk, *, controller=ControllerProcess, agent=AgentProcess, services=True):
-        """Without `services`, the source is the agents' reports and the faults are only those of `faults.OF_MACHINES`."""
+        """Without `services`, the source is the agents' reports, and all faults are of `faults.OF_MACHINES`."""
         self.seed, self.disk, self.random = seed, disk, random.Random(seed)
         self.config, self.truth = pool.draw(self.random)
         self.faults = faults.draw(self.random)
