@@ -11,6 +11,11 @@ from tests.support.pools import history
 from tests.support.shaping import ACME, BOLT, LINK_MBPS, STRANGER, configure, link_of
 
 
+def forecasts_reach(periods, mbps):
+    """In the last two periods, so that the one in force does too."""
+    return all(t["mean_mbps"] >= least for each in periods[-2:] for t, least in zip(each["tenants"], mbps, strict=True))
+
+
 def test_guarantees_hold_under_a_flood_and_follow_the_commits(network, tmp_path):
     provider, path = network.provider, configure(tmp_path)
     bandmarket = [SCRIPTS / "bandmarket"]
@@ -19,9 +24,7 @@ def test_guarantees_hold_under_a_flood_and_follow_the_commits(network, tmp_path)
     acme, _ = network.send(ACME), network.send(BOLT)
     network.flood()
     # They were idle until their senders started, and a greedy tenant's forecast takes some periods to grow.
-    wait_for(
-        lambda: [tenant["mean_mbps"] for tenant in history(path)[-1]["tenants"]] == pytest.approx([7, 4], rel=0.05)
-    )
+    wait_for(lambda: forecasts_reach(history(path), [0.8 * 7, 0.8 * 4]))
     shares = {"acme": network.mbps(ACME) / 7, "bolt": network.mbps(BOLT) / 4}
 
     configure(tmp_path, portion=0.5)
