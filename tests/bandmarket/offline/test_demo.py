@@ -18,7 +18,7 @@ def demo(*arguments):
 def check(reservations, periods, tenants):
     assert len(reservations) == periods
     for reservation in reservations:
-        assert (reservation["status"], len(reservation["tenants"])) == ("converged", tenants)
+        assert (reservation["status"], len(reservation["tenants"])) == ("converged", tenants), reservation["reason"]
         assert reservation["gap"] <= 1e-4
         assert all(tenant["answered"] for tenant in reservation["tenants"])
         charges = sum(tenant["charge"] for tenant in reservation["tenants"])
