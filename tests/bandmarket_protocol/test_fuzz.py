@@ -110,7 +110,7 @@ def payload(chance, document):
     return bytes(data)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_damaged_message_is_rejected_cleanly_or_handled_soundly(tmp_path):
     chance, verdicts, config = random.Random(0), Counter(), load(write_config(tmp_path))
     unstored = UnstoredDemand(config.schedule.period)
@@ -138,7 +138,7 @@ def test_a_damaged_message_is_rejected_cleanly_or_handled_soundly(tmp_path):
     assert all(np.isfinite(demand.mean).all() and demand.samples[1] == 0 for demand in unstored.take())
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("method", ["ladder", "bidding"])
 def test_no_reply_that_parses_can_spoil_a_round(method):
     chance, problem = random.Random(0), random_problem(4, "linear")

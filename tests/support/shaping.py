@@ -130,6 +130,9 @@ class Network:
         wait_for(lambda: "listening" in server.output)
         sink = SINK[parse_prefix(source).version]
         client = [*iperf3, "-c", sink, "-p", port, "-B", source, "-t", 60, *options]
+        if "-u" not in options:
+            # Not the machine's default: BBR can take the losses of its start for a policer, and stay slow for seconds.
+            client += ["--congestion", "reno"]
         sender = self.start(f"client{port}", *self.provider.prefix, *client)
         wait_for(lambda: "connected" in sender.output)
         return sender
