@@ -142,7 +142,8 @@ class Cycle:
             self.metrics.missed(missed)
             log.warning("periods missed before %s: %d", period, missed)
         log.info("%s", reservation.summary.sentence(), extra={"fields": reservation.summary.to_json()})
-        self.notices.update(self.config, reservation, self.gateway.left_out.tenants, self.gateway.old_ids.outdated)
+        left_out, old_ids = self.gateway.left_out.tenants, self.gateway.old_ids.outdated
+        self.notices.update(self.config, reservation, previous, left_out, old_ids)
 
     async def _upkeep(self, period: Period) -> None:
         """Export how the last finished period turned out, drop what is too old, and save the forecaster."""

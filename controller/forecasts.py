@@ -4,6 +4,7 @@ A cycle starts shortly before its period, while the one before is still being me
 proper learns only from finished periods, and a throwaway copy also sees the running one. It never moves
 past the last period with any demand, so an outage that is filled in later leaves no mark.
 A tenant's demand in a booked period is a gap to it, so that an event leaves none either.
+The periods in which a tenant was not measured are counted along the way, for `controller.model.letting_go`.
 
 Demand can also arrive for periods that it has passed, and a tenant can come back with a stored history. The
 forecaster cannot unlearn, so a second one then learns the whole history anew, for a few seconds in each cycle, and
@@ -30,6 +31,7 @@ from controller.ledger.store import Ledger
 from controller.model.bookings import Bookings
 from controller.model.delivery import Known
 from controller.model.demand import Demand
+from controller.model.letting_go import count_missed, let_go
 from controller.model.period import Period
 from controller.model.roster import realign
 from controller.model.rules import PoolRules
@@ -97,6 +99,18 @@ def _without_history(rules: PoolRules) -> Forecast:
     return Forecast.without_history(rules.expected_mbps, rules.settings.pool.epsilon)
 
 
+@dataclass(frozen=True, eq=False)
+class _MeasuredPeriod:
+    """What the ledger holds of one period, in the order of today's tenants."""
+
+    demand: Demand
+    portions: Array | None
+    """None if the period has no reservation."""
+    basis: Array
+    """As committed, and NaN for a tenant that had no reservation."""
+    booked: Mask
+
+
 @dataclass
 class _Relearning:
     """A forecaster that is catching up."""
@@ -131,18 +145,19 @@ class LedgerForecaster:
             self._learnt_until = self._start_over(running)
         self._notice_late_demand(running, self._learnt_until)
         self._relearn(spare_seconds)
-        for demand, portions, booked in self._history(self._learnt_until, running.start):
-            learn(self._forecaster, demand, portions, self._rules.expected_mbps, booked)
-            self._learnt_until, self._unsaved = demand.period.end, self._unsaved + 1
+        for past in self._history(self._learnt_until, running.start):
+            self._learn(self._forecaster, past)
+            self._learnt_until, self._unsaved = past.demand.period.end, self._unsaved + 1
         self._keep_fitted(running.index)
 
         ahead = state.rearranged(self._forecaster, self._tenants, self._tenants)
         unlearnt: Array = np.zeros(len(self._tenants))
-        for demand, portions, booked in self._history(running.start, running.end):
-            learn(ahead, demand, portions, self._rules.expected_mbps, booked)
-            unlearnt = np.where(booked, np.nan_to_num(demand.credible_mbps(peak=ahead.settings.peak)), 0.0)
+        for past in self._history(running.start, running.end):
+            self._learn(ahead, past)
+            unlearnt = np.where(past.booked, np.nan_to_num(past.demand.credible_mbps(peak=ahead.settings.peak)), 0.0)
         self.unlearnt = self._tenants, unlearnt
-        return ahead.forecast(period.index, self._rules.expected_mbps)
+        forecast = ahead.forecast(period.index, self._rules.expected_mbps)
+        return let_go(forecast, ahead.tenants.missed, self._rules.let_go_periods)
 
     def save(self, spare_seconds: float = math.inf) -> None:
         self._relearn(spare_seconds)
@@ -218,9 +233,9 @@ class LedgerForecaster:
         second, stop_at = self._relearning, time.monotonic() + seconds
         if second is None or self._learnt_until is None:
             return
-        for demand, portions, booked in self._history(second.learnt_until, self._learnt_until):
-            learn(second.forecaster, demand, portions, self._rules.expected_mbps, booked)
-            second.learnt_until = demand.period.end
+        for past in self._history(second.learnt_until, self._learnt_until):
+            self._learn(second.forecaster, past)
+            second.learnt_until = past.demand.period.end
             if second.learnt_until < self._learnt_until and time.monotonic() > stop_at:
                 return
         second.forecaster.adopt_fit_of(self._forecaster)
@@ -228,22 +243,28 @@ class LedgerForecaster:
         self._relearning, self._outdated = None, False
         self._unsaved += len(self._tenants)  # that was costly, so save it at once
 
-    def _history(self, since: datetime, until: datetime) -> Iterator[tuple[Demand, Array | None, Mask]]:
-        """Each measured period's demand, the portions that were guaranteed in it, and who had a booking."""
+    def _learn(self, forecaster: Forecaster, past: _MeasuredPeriod) -> None:
+        learn(forecaster, past.demand, past.portions, self._rules.expected_mbps, past.booked)
+        measured = past.demand.known != Known.UNMEASURED  # also by a sample that is not learnt, as in a booking
+        tenants = forecaster.tenants
+        tenants.missed = count_missed(tenants.missed, measured, forecaster.never_measured, past.basis)
+
+    def _history(self, since: datetime, until: datetime) -> Iterator[_MeasuredPeriod]:
         bookings: Bookings | None = None
         reservations = self._ledger.reservations(since, until)
         reservation = next(reservations, None)
         for demand in self._ledger.demand(self._rules.settings.schedule.period, since, until):
             while reservation and reservation.summary.period.start < demand.period.start:
                 reservation = next(reservations, None)
-            portions = None
             if reservation and reservation.summary.period == demand.period:
                 portions = realign(reservation.portions, reservation.tenants, self._tenants, 0)
-                booked = realign(reservation.basis, reservation.tenants, self._tenants, Basis.MODEL) == Basis.BOOKED
+                basis = realign(reservation.basis, reservation.tenants, self._tenants)
+                booked = basis == Basis.BOOKED
             else:  # the period was missed, or its reservation is pruned, but the event took place all the same
+                portions, basis = None, np.full(len(self._tenants), np.nan)
                 bookings = bookings or Bookings(self._rules.settings, self._ledger.bookings())
                 booked = bookings.mbps(demand.period, self._tenants) > 0
-            yield demand.onto(self._tenants), portions, booked
+            yield _MeasuredPeriod(demand.onto(self._tenants), portions, basis, booked)
 
     def _keep_fitted(self, period: int) -> None:
         """Take the parameters of a fit that has ended, and start the next fit when it is due."""

@@ -26,6 +26,8 @@ class Basis(IntEnum):
     UNFITTED = 5
     BOOKED = 6
     """Set by the controller, never by the forecaster."""
+    LET_GO = 7
+    """Also set by the controller: the tenant has long stopped being measured, and nothing is expected of it."""
 
 
 def gaussian_theta(epsilon: float) -> float:

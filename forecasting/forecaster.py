@@ -68,6 +68,7 @@ class TenantState:
     """The part of the state in which every array has one last-axis entry per tenant."""
 
     def __init__(self, settings: Settings, count: int) -> None:
+        self.missed = np.zeros(count)  # counted by `controller.model.letting_go`, and here to be saved with the rest
         self.sample_filter = SampleFilter(count)
         self.model: Model = (
             Adaptive(settings.period_seconds, count) if settings.model == "adaptive" else ArimaGarch(count)

@@ -24,6 +24,7 @@ _FORMAT = 1
 # Stored key: attribute of the forecaster. The keys are in released ledgers and never change; the attributes may.
 # A key that starts with "tenants." holds an array whose last axis is the tenant.
 _COMMON_ATTRIBUTES = {
+    "tenants.missed": "tenants.missed",
     "tenants.intake.age": "tenants.sample_filter.age",
     "tenants.intake.last_measured": "tenants.sample_filter.last_measured",
     "tenants.intake.last": "tenants.sample_filter.last",
@@ -67,6 +68,8 @@ _MODEL_ATTRIBUTES: dict[ModelName, dict[str, str]] = {
         "tenants.model.variance": "tenants.model.variance",
     },
 }
+_ADDED_KEYS = {"tenants.missed"}
+"""A state that an earlier release saved lacks these. They then start as in a new forecaster."""
 
 
 def save(forecaster: Forecaster, tenants: Sequence[str], previous_ids: Sequence[str] = ()) -> bytes:
@@ -112,6 +115,8 @@ def _rebuilt(values: Any, settings: Settings, tenants: Sequence[str], onto: Sequ
         new = [index for index, tenant in enumerate(onto) if tenant in position]
         old = [position[onto[index]] for index in new]
     for key, path in _attributes(settings).items():
+        if key in _ADDED_KEYS and key not in values:
+            continue
         owner_path, _, name = path.rpartition(".")
         owner = attrgetter(owner_path)(forecaster) if owner_path else forecaster
         if key.startswith("tenants."):

@@ -68,6 +68,7 @@ class PoolRules:
             period.total_seconds(), settings.pool.epsilon, forecast.model, forecast.theta, forecast.demand == "peak"
         )
         self.refit_periods = max(forecast.refit // period, 1)
+        self.let_go_periods = forecast.let_go_after / period if forecast.let_go else None
 
     def cost(self, forecast: Forecast) -> PoolCost:
         return PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.list_price)

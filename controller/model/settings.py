@@ -96,6 +96,12 @@ class ForecastSettings(Section, frozen=True):
     history: Duration = Duration(days=28)
     refit: Duration = Duration(days=7)
     fit_limit: Duration = Duration(minutes=5)
+    let_go: bool = True
+    let_go_after: Duration = Duration(days=1)
+
+    def __post_init__(self) -> None:
+        if not self.let_go_after:
+            raise ValueError("let_go_after must be above 0; to keep every tenant, set let_go = false")
 
 
 class Tenant(Section, frozen=True, kw_only=True):

@@ -1,4 +1,4 @@
-"""What costs somebody money while nothing is failing: a tenant billed by a guess, or a price at its cap.
+"""What costs somebody money while nothing is failing: a tenant billed by a guess or let go, or a price at its cap.
 
 The log, `status`, the page and the metrics all show these same notices.
 """
@@ -17,6 +17,7 @@ from controller.model.roster import realign
 from forecasting.forecast import Basis
 
 UNMEASURED, UNKNOWN_TO_AGENT, OLD_ID, PRICE_AT_CAP = "unmeasured", "unknown_to_agent", "old_id", "price_at_cap"
+LET_GO = "let_go"
 
 _UNMEASURED_PERIODS = 3  # every new tenant has no history at first
 
@@ -34,6 +35,11 @@ _TEXTS = {
     ),
     OLD_ID: ("Renamed, but its agent still uses a previous id", "That works for as long as previous_ids has the id."),
 }
+_LET_GO_TITLE = "No longer measured, so let go"
+_LET_GO_TEXT = (
+    "No sample came for {} (forecast.let_go_after), while other tenants were measured. Nothing is reserved, and no"
+    " demand is charged, until a sample or a booking arrives. If the tenant has left, remove it from the configuration."
+)
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +64,12 @@ class Notices:
         self._logged: dict[str, set[str]] = {kind: set() for kind in _TEXTS}
 
     def update(
-        self, config: Config, reservation: Reservation, left_out: Collection[str], old_ids: Mapping[str, str]
+        self,
+        config: Config,
+        reservation: Reservation,
+        previous: Reservation | None,
+        left_out: Collection[str],
+        old_ids: Mapping[str, str],
     ) -> None:
         concerned = {UNMEASURED: self._unmeasured(config, reservation), UNKNOWN_TO_AGENT: left_out, OLD_ID: old_ids}
         standing = {}
@@ -79,6 +90,16 @@ class Notices:
             if tenant in reservation.position and not reservation.answered[reservation.position[tenant]]
         }
 
+        let_go, text = _let_go(reservation), _LET_GO_TEXT.format(config.forecast.let_go_after)
+        if let_go:
+            standing[LET_GO] = Notice(LET_GO, _LET_GO_TITLE, text, tuple(sorted(let_go)))
+        # The ledger says what has changed, so a restart neither repeats one of these lines nor loses one.
+        let_go_before = _let_go(previous) if previous else set()
+        if gone := sorted(let_go - let_go_before):
+            log.warning("%s: %s. %s", _LET_GO_TITLE, listed(gone, 100), text)
+        if back := sorted(name for name in let_go_before - let_go if name in reservation.position):
+            log.info("No longer let go, so reserved for and charged again: %s", listed(back, 100))
+
         cap = _price_at_cap(reservation.summary, config.pool.max_scarcity)
         if cap:
             standing[PRICE_AT_CAP] = cap
@@ -96,6 +117,10 @@ class Notices:
         if not names:
             return []
         return [tenant.id for tenant in config.tenants if tenant.id in names and not config.bills_as_stated(tenant)]
+
+
+def _let_go(reservation: Reservation) -> set[str]:
+    return {reservation.tenants[row] for row in np.flatnonzero(reservation.basis == Basis.LET_GO).tolist()}
 
 
 def _price_at_cap(summary: Summary, max_scarcity: float) -> Notice | None:

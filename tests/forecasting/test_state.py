@@ -48,7 +48,8 @@ def leaves(owner, prefix=""):
 def test_a_state_is_saved_under_the_released_keys_and_label(model):
     groups = RELEASED_KEYS | {"tenants.model.": RELEASED_MODEL_KEYS[model]}
     with np.load(io.BytesIO(state.save(trained(model), NAMES))) as saved:
-        assert set(saved) == {prefix + name for prefix, names in groups.items() for name in names.split()}
+        released = {prefix + name for prefix, names in groups.items() for name in names.split()}
+        assert set(saved) == released | state._ADDED_KEYS
         label = str(saved["label"])
     assert label == f"1 Settings(period_seconds=600.0, epsilon=0.01, model='{model}', theta='calibrated', peak=False)"
     assert label.count("=") == len(fields(Settings)), "a setting is missing from the label"

@@ -269,3 +269,15 @@ async def test_customers_without_agents_are_healthy_until_one_is_billed_by_a_gue
     await come_back(page)
     await expect(page.locator("#notices")).to_contain_text("Billed but never measured: 1 tenant.")
     await expect(page.locator("#notices samp")).to_have_text(MARKUP[0])
+
+
+async def test_a_tenant_that_was_let_go_is_named_in_a_notice_and_marked_in_the_list(open_site, page):
+    tenants = [{"id": tenant, "agent": False} for tenant in ("acme", "bolt")]
+    site = await open_site(tenants=tenants, extra='[forecast]\nlet_go_after = "40m"')
+    await site.play_shaped({"acme": (100, 100), "bolt": (300, 300)})
+    for _ in range(5):
+        await site.play_shaped({"acme": (100, 100)})
+    await page.goto(site.url)
+    await expect(page.locator("#notices")).to_contain_text("No longer measured, so let go: 1 tenant.")
+    await expect(page.locator("#notices samp")).to_have_text("bolt")
+    await expect(page.locator("#rows tr", has_text="bolt").locator(".warn")).to_have_text("let go")

@@ -152,6 +152,16 @@ spec:
             description: Forecasts in pool {{ $labels.pool }} rest on old measurements.
             runbook: docs/monitoring.md#bandmarketdemandstale
 
+        - alert: BandmarketTenantsLetGo
+          expr: max by (pool) (bandmarket_tenants_by_basis{basis="let_go"}) > 0
+          for: 5m
+          labels:
+            severity: warning
+          annotations:
+            summary: Tenants that are no longer measured were let go.
+            description: Pool {{ $labels.pool }} no longer reserves or charges for {{ $value }} of its tenants.
+            runbook: docs/monitoring.md#bandmarkettenantsletgo
+
         - alert: BandmarketTenantsUnmeasured
           expr: max by (pool) (bandmarket_tenants_unmeasured) > 0
           for: 15m
