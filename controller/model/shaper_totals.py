@@ -62,11 +62,13 @@ class ShaperTotals:
         )
 
     def add(self, sample: ShaperSample) -> None:
-        self.demand_mbit[:] += sample.seconds * sample.demand
-        self.credible_mbit[:] += sample.seconds * sample.credible
-        self.delivered_mbit[:] += sample.seconds * sample.delivered
-        np.maximum(self.peak_mbps, sample.credible, out=self.peak_mbps)
-        self.seconds[sample.known, np.arange(len(sample.known))] += sample.seconds
+        """The sample's tenants must be the first ones here. After a reload, those that it removed may follow."""
+        count = len(sample.known)
+        self.demand_mbit[:count] += sample.seconds * sample.demand
+        self.credible_mbit[:count] += sample.seconds * sample.credible
+        self.delivered_mbit[:count] += sample.seconds * sample.delivered
+        self.peak_mbps[:count] = np.maximum(self.peak_mbps[:count], sample.credible)
+        self.seconds[sample.known, np.arange(count)] += sample.seconds
 
     def demand(self, *, peak: bool) -> Array:
         """NaN for a tenant with no sample."""

@@ -31,10 +31,10 @@ class UnstoredDemand:
         return demand
 
     def add_shaper_sample(self, sample: ShaperSample, ended: datetime) -> None:
-        period = Period.containing(ended - timedelta(seconds=sample.seconds / 2), self.length)
-        totals = ShaperTotals.empty(len(sample.tenants))
+        demand = self.at(ended - timedelta(seconds=sample.seconds / 2), sample.tenants)
+        totals = demand.shaper or ShaperTotals.empty(len(demand.tenants))
         totals.add(sample)
-        self._join(replace(Demand.unmeasured(period, sample.tenants), shaper=totals))
+        self._keep(replace(demand, shaper=totals))
 
     def rename(self, renames: Renames) -> None:
         for period, demand in self._periods.items():
@@ -43,10 +43,6 @@ class UnstoredDemand:
     def take(self) -> list[Demand]:
         taken, self._periods = list(self._periods.values()), {}
         return taken
-
-    def _join(self, demand: Demand) -> None:
-        waiting = self._periods.get(demand.period)
-        self._keep(waiting.joined(demand, replace=False) if waiting else demand)
 
     def _keep(self, demand: Demand) -> None:
         self._periods[demand.period] = demand
