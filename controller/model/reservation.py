@@ -141,14 +141,26 @@ class Reservation:
 
     def realised(self, demand: Demand, *, peak: bool) -> float | None:
         """Σ xᵢDᵢ. A tenant that was not measured counts with its forecast."""
-        mbps = demand.onto(self.tenants).estimated_mbps(self.mean_mbps, peak=peak)
+        return self._guaranteed(demand.onto(self.tenants).estimated_mbps(self.mean_mbps, peak=peak))
+
+    def delivery(self, demand: Demand) -> Delivery:
+        """What the tenants wanted, were promised and received, given what was measured in this period."""
+        return self._delivery(demand.onto(self.tenants))
+
+    def score(self, demand: Demand, *, peak: bool) -> tuple[float | None, Delivery]:
+        """Both `realised` and `delivery`, for little more than the work of one."""
+        demand = demand.onto(self.tenants)
+        delivery = self._delivery(demand)
+        mbps = demand.estimated_mbps(self.mean_mbps, peak=True) if peak else delivery.demand
+        return self._guaranteed(mbps), delivery
+
+    def _guaranteed(self, mbps: Array) -> float | None:
         if np.isnan(mbps).all():
             return None
         return float(self.portions @ np.where(np.isnan(mbps), self.mean_mbps, mbps))
 
-    def delivery(self, demand: Demand) -> Delivery:
-        """What the tenants wanted, were promised and received, given what was measured in this period."""
-        demand = demand.onto(self.tenants)
+    def _delivery(self, demand: Demand) -> Delivery:
+        """The demand must follow `tenants`."""
         mbps = demand.estimated_mbps(self.mean_mbps, peak=False)
         return Delivery(
             demand=mbps,
@@ -172,13 +184,7 @@ class Reservation:
             charges=self.charges[rows].tolist(),
             answered=self.answered[rows].tolist(),
             measured=None if measured.all() else measured.tolist(),
-            billing=Billing(
-                period_start=self.summary.period.start,
-                period_seconds=self.summary.period.length.total_seconds(),
-                list_price=self.summary.unit_cost,
-                currency=self.summary.currency,
-                timezone=timezone,
-            ),
+            billing=billing_of(self.summary.period, self.summary.unit_cost, self.summary.currency, timezone),
             monthly_fees=self.monthly_fees[rows].tolist() if self.monthly_fees[rows].any() else None,
         )
 
@@ -196,6 +202,17 @@ class Reservation:
         rows = zip(self.tenants, *(column.tolist() for column in columns.values()), strict=True)
         keys = ("id", *columns)
         return self.summary.to_json() | {"tenants": [dict(zip(keys, row, strict=True)) for row in rows]}
+
+
+def billing_of(period: Period, list_price: float, currency: str | None, timezone: str) -> Billing:
+    """What agents are told with each quote and grant."""
+    return Billing(
+        period_start=period.start,
+        period_seconds=period.length.total_seconds(),
+        list_price=list_price,
+        currency=currency,
+        timezone=timezone,
+    )
 
 
 def proven(gap: float) -> float | None:

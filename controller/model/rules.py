@@ -13,7 +13,7 @@ from bandmarket_protocol.messages import Billing, Status
 from bandmarket_protocol.money import per_period
 from bandmarket_runtime.arrays import Array
 from controller.model.period import Period
-from controller.model.reservation import Reservation, Summary, committed_rates, proven
+from controller.model.reservation import Reservation, Summary, billing_of, committed_rates, proven
 from controller.model.roster import Roster, realign
 from controller.model.settings import PoolSettings
 from controller.model.standing import LastAnswers, standing_orders
@@ -82,15 +82,8 @@ class PoolRules:
         return Negotiation(market, held, round_.method, inertia=round_.inertia, scarcity=scarcity, orders=orders)
 
     def billing(self, period: Period) -> Billing:
-        """What agents are told with each quote and grant."""
         pool = self.settings.pool
-        return Billing(
-            period_start=period.start,
-            period_seconds=period.length.total_seconds(),
-            list_price=self.settings.list_price,
-            currency=pool.currency,
-            timezone=pool.timezone,
-        )
+        return billing_of(period, self.settings.list_price, pool.currency, pool.timezone)
 
     def reservation(
         self,
