@@ -8,7 +8,7 @@ averages four indicators, the last two scaled to the first one's long-run mean:
     how far the tenants have lately been exceeding their forecasts
     how far they usually exceed them at this time of day
 
-`calibration` comes next: it says how many errors of this size to reserve.
+`margin` comes next: it says how many errors of this size to reserve.
 """
 
 import math
@@ -27,6 +27,7 @@ _RECENT_GAIN = 0.3
 _RECENT_EXCESS_GAIN = 0.05
 _DAILY_GAIN = 0.2
 _LIMIT = 30.0  # typical errors
+_MOST_BURST_GROWTH = 100.0
 _LEAST_ERROR = 1e-3  # of the total, so that a pool that has been constant can still learn a change
 
 
@@ -50,17 +51,27 @@ class ExcessDemand:
 class ErrorScale:
     """Owns the averages of the pool's total error, and predicts the size of the next one.
 
-    `Forecaster` uses that size to set θ, and `limit` to cap outliers. Nothing here is per tenant, so it all
+    `Forecaster` uses that size to set θ, and `limit` and `largest_burst` to cap outliers. Nothing here is per tenant, so it all
     survives a change of tenants.
     """
 
     def __init__(self) -> None:
-        self.periods, self.typical_error, self.recent_error = np.zeros(3)
+        self.periods, self.typical_error, self.recent_error, self.largest_error = np.zeros(4)
         self.typical_indicators = np.zeros(2)
 
     def limit(self, total: float) -> float:
         """The most that one error may count for. It is generous until the typical error is known."""
         return _LIMIT * float(max(self.typical_error, _LEAST_ERROR * total, 0.1 * total / (1 + self.periods)))
+
+    def largest_burst(self, limit: float) -> float:
+        """How far a jump that no second sample has confirmed may raise the next forecast.
+
+        In a steady pool such a jump is probably a wrong measurement. In a pool whose largest error dwarfs its
+        typical one, it is probably a burst, and may dwarf that error in turn. A pool that has always been idle has
+        nothing to judge it by, and believes it.
+        """
+        growth = min(self.largest_error / (3 * self.typical_error + TINY), _MOST_BURST_GROWTH)
+        return max(float(self.largest_error * growth), limit) or math.inf
 
     def predict(self, indicators: Array) -> float:
         """The likely absolute error of the total, in Mbit/s, given the two `indicators` of `ExcessDemand`."""
@@ -76,3 +87,7 @@ class ErrorScale:
         gain = max(_LONG_GAIN, 1 / self.periods)
         self.typical_error += gain * (min(abs(error), limit) - self.typical_error)
         self.typical_indicators += gain * (indicators - self.typical_indicators)
+
+    def learn_largest(self, uncapped_error: float, limit: float) -> None:
+        believed = min(uncapped_error, self.largest_burst(limit))
+        self.largest_error = np.maximum((1 - _LONG_GAIN) * self.largest_error, believed)

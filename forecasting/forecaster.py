@@ -4,10 +4,10 @@
     model         each tenant's mean and variance
     correlation   joins the variances into Σ
     error_scale   how large the pool's error is likely to be just now
-    calibration   how many such errors to reserve, judged by the errors of the guaranteed total
+    margin        how much to reserve above the mean, judged by the errors of the guaranteed total
 
 θ is that margin over the deviation that Σ gives for the whole pool. It is fixed before the round, so the
-cost stays convex in it. TenantState with little or no recent history get a wide deviation on top, and take no
+cost stays convex in it. Tenants with little or no recent history get a wide deviation on top, and take no
 part in the calibration.
 
 Periods go by their index since the epoch. The state is a pure function of what has been observed;
@@ -21,11 +21,11 @@ from typing import Literal
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
-from forecasting.calibration import Calibration
 from forecasting.correlation import Correlation
 from forecasting.error_scale import ErrorScale, ExcessDemand
 from forecasting.fitting import MIN_SAMPLES
 from forecasting.forecast import TINY, UNKNOWN_SD_SHARE, Basis, Forecast, gaussian_theta
+from forecasting.margin import Margin, Proposal
 from forecasting.models import Model, ModelName
 from forecasting.models.adaptive import Adaptive
 from forecasting.models.arima_garch import ArimaGarch
@@ -59,8 +59,9 @@ class _Prediction:
     mean: Array
     factors: Array
     diagonal: Array
+    deviation: float
     indicators: Array
-    margin: float
+    proposal: Proposal
     theta: float
 
 
@@ -89,7 +90,7 @@ class Forecaster:
         self.settings = settings
         self.tenants = TenantState(settings, tenants)
         self.error_scale = ErrorScale()
-        self.calibration = Calibration(settings.epsilon)
+        self.margin = Margin(settings.epsilon)
         self.fitted_at = np.float64(-np.inf)
         self._prediction: _Prediction | None = None
 
@@ -127,7 +128,8 @@ class Forecaster:
         """
         prediction, tenants = self._predict(period), self.tenants
         self._prediction = None
-        limit = self.error_scale.limit(float(prediction.mean.sum()))
+        # A step that is common enough to be reserved for is no outlier, however it compares with the typical error.
+        limit = max(self.error_scale.limit(float(prediction.mean.sum())), prediction.proposal.large_step)
         held = np.zeros(len(demand), dtype=bool)
         if lower_bounds is not None and lower_bounds.any():
             # A bound below what we expected says nothing new, so the tenant stays where it was. It may rise with its
@@ -138,15 +140,15 @@ class Forecaster:
             # A bound between that level and the forecast raises the level, but does not show the forecast too high.
             held = lower_bounds & (demand < np.maximum(level, forecast))
             demand = np.where(held, np.maximum(demand, level), demand)
-        sample = tenants.sample_filter.take(period, demand, prediction.mean, limit, held)
+        sample = tenants.sample_filter.take(
+            period, demand, prediction.mean, held, limit=limit, largest_burst=self.error_scale.largest_burst(limit)
+        )
+        errors = np.where(sample.scored, demand - prediction.mean, 0)
         guaranteed = np.where(sample.scored, 1.0 if portions is None else portions, 0)
-        deviation = _deviation(prediction.factors, prediction.diagonal, guaranteed)
-        if deviation > 0:
-            true_error = float(guaranteed @ np.where(sample.scored, demand - prediction.mean, 0))
-            # The error before capping, scaled so that the score exceeds the margin just when K was exceeded.
-            score = true_error / deviation / prediction.theta * prediction.margin
-            self.calibration.learn(score, prediction.margin)
+        if guaranteed.any():
+            self._learn_margin(prediction, guaranteed, errors)
         if sample.scored.any():
+            self.error_scale.learn_largest(float(errors.sum()), limit)
             self.error_scale.learn(prediction.indicators, float(sample.error.sum()), limit)
         tenants.model.learn(period, sample)
         tenants.correlation.learn(sample)
@@ -176,25 +178,39 @@ class Forecaster:
         if isinstance(model, ArimaGarch) and np.isfinite(other.fitted_at):
             self.adopt(int(other.fitted_at), np.where(model.fitted, model.parameters, np.nan))
 
+    def _learn_margin(self, prediction: _Prediction, guaranteed: Array, errors: Array) -> None:
+        """From the error of the guaranteed total, before capping, scaled up to the whole pool as the margin is."""
+        error = float(guaranteed @ errors)
+        deviation = _deviation(prediction.factors, prediction.diagonal, guaranteed)
+        violated = error > prediction.theta * deviation
+        if deviation > 0:
+            error *= prediction.deviation / deviation
+        self.margin.learn(prediction.proposal, error, violated)
+
     def _predict(self, period: int) -> _Prediction:
         """Kept until the next `observe`, which scores the same prediction that `forecast` used."""
         if self._prediction is None or self._prediction.period != period:
-            tenants = self.tenants
-            fresh = tenants.sample_filter.fresh(period)
-            mean, variance = (column * fresh for column in tenants.model.predict(period))
-            factors, diagonal = tenants.correlation.covariance(np.maximum(variance, (_LEAST_SD_SHARE * mean) ** 2))
-            indicators, margin = tenants.excess.indicators(period), self.calibration.margin()
-            theta = self._theta(
-                margin, self.error_scale.predict(indicators), _deviation(factors, diagonal, fresh.astype(float))
+            tenants, sample_filter = self.tenants, self.tenants.sample_filter
+            fresh = sample_filter.fresh(period)
+            modelled, variance = tenants.model.predict(period)
+            mean = np.maximum(modelled, sample_filter.burst) * fresh
+            variance = np.maximum(variance * fresh, (_LEAST_SD_SHARE * mean) ** 2)
+            factors, diagonal = tenants.correlation.covariance(variance)
+            deviation = _deviation(factors, diagonal, fresh.astype(float))
+            indicators = tenants.excess.indicators(period)
+            last_total = np.maximum(sample_filter.last, sample_filter.burst) @ fresh
+            proposal = self.margin.propose(self.error_scale.predict(indicators), float(last_total - mean.sum()))
+            theta = self._theta(proposal.margin, deviation)
+            self._prediction = _Prediction(
+                period, fresh, mean, factors, diagonal, deviation, indicators, proposal, theta
             )
-            self._prediction = _Prediction(period, fresh, mean, factors, diagonal, indicators, margin, theta)
         return self._prediction
 
-    def _theta(self, margin: float, error_size: float, deviation: float) -> float:
+    def _theta(self, margin: float, deviation: float) -> float:
         gaussian = gaussian_theta(self.settings.epsilon)
         if self.settings.theta == "gaussian" or deviation == 0 or self.error_scale.periods == 0:
             return gaussian
-        return min(max(margin * error_size / (deviation + TINY), _THETA_RANGE[0]), _THETA_RANGE[1])
+        return min(max(margin / (deviation + TINY), _THETA_RANGE[0]), _THETA_RANGE[1])
 
     def _basis(self, fresh: Mask) -> Indices:
         """Where several apply, the later assignment wins."""

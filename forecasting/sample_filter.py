@@ -36,7 +36,9 @@ class SampleFilter:
     """Owns what has been measured of each tenant: for how many periods (`age`), when last, and how much.
 
     `Forecaster.observe` passes each period's demand through `take`. `last` is the value after capping, and
-    `last_raw` the one before it, so that a second high sample can confirm a real jump.
+    `last_raw` the one before it, so that a second high sample can confirm a real jump. `burst` is the level to
+    expect of a tenant that has just jumped, and 0 for the others: the models know only its ordinary swings, and
+    would have it fall back at once.
     """
 
     STALE_PERIODS = 3  # a tenant may miss this many in a row and still be predicted
@@ -46,13 +48,16 @@ class SampleFilter:
         self.last_measured = np.full(tenants, -np.inf)
         self.last = np.zeros(tenants)
         self.last_raw = np.zeros(tenants)
+        self.burst = np.zeros(tenants)
         self.varied = np.zeros(tenants, dtype=bool)
 
     def fresh(self, period: int) -> Mask:
         """The tenants that were measured recently enough to be predicted."""
         return np.asarray(period - self.last_measured <= 1 + self.STALE_PERIODS)
 
-    def take(self, period: int, demand: Array, predicted: Array, limit: float, held: Mask) -> Sample:
+    def take(
+        self, period: int, demand: Array, predicted: Array, held: Mask, *, limit: float, largest_burst: float
+    ) -> Sample:
         """A sample more than `limit` above its prediction counts only as far as the one before confirms it.
 
         The demand of `held` tenants is our own guess. It keeps them fresh, but has no error to learn from.
@@ -63,6 +68,8 @@ class SampleFilter:
         capped = np.where(scored, np.minimum(raw, np.maximum(predicted + limit, self.last_raw)), raw)
         mbps = np.where(measured, capped, self.last)
         sample = Sample(mbps, first, scored, (mbps - predicted) * scored, limit, self.age)
+        jumped = scored & (raw > predicted + limit)
+        self.burst = jumped * np.maximum(mbps, np.minimum(raw, predicted + largest_burst))
         self.varied |= ~first & (raw != self.last_raw)
         self.age, self.last, self.last_raw = self.age + measured, mbps, raw
         self.last_measured[measured] = period

@@ -24,7 +24,6 @@ _FORMAT = 1
 # Stored key: attribute of the forecaster. The keys are in released ledgers and never change; the attributes may.
 # A key that starts with "tenants." holds an array whose last axis is the tenant.
 _COMMON_ATTRIBUTES = {
-    "tenants.missed": "tenants.missed",
     "tenants.intake.age": "tenants.sample_filter.age",
     "tenants.intake.last_measured": "tenants.sample_filter.last_measured",
     "tenants.intake.last": "tenants.sample_filter.last",
@@ -38,9 +37,18 @@ _COMMON_ATTRIBUTES = {
     "turbulence.typical_error": "error_scale.typical_error",
     "turbulence.recent_error": "error_scale.recent_error",
     "turbulence.typical_signs": "error_scale.typical_indicators",
-    "calibration.scores": "calibration.scores",
-    "calibration.feedback": "calibration.feedback",
+    "calibration.scores": "margin.scores",
+    "calibration.feedback": "margin.feedback",
     "fitted_at": "fitted_at",
+}
+# The state of an earlier release may lack these. They then start as in a new forecaster.
+_ADDED_ATTRIBUTES = {
+    "tenants.missed": "tenants.missed",
+    "tenants.intake.burst": "tenants.sample_filter.burst",
+    "turbulence.largest_error": "error_scale.largest_error",
+    "calibration.steps": "margin.steps",
+    "calibration.extra_loss": "margin.extra_loss",
+    "calibration.extra_loss_squared": "margin.extra_loss_squared",
 }
 _MODEL_ATTRIBUTES: dict[ModelName, dict[str, str]] = {
     "adaptive": {
@@ -68,8 +76,6 @@ _MODEL_ATTRIBUTES: dict[ModelName, dict[str, str]] = {
         "tenants.model.variance": "tenants.model.variance",
     },
 }
-_ADDED_KEYS = {"tenants.missed"}
-"""A state that an earlier release saved lacks these. They then start as in a new forecaster."""
 
 
 def save(forecaster: Forecaster, tenants: Sequence[str], previous_ids: Sequence[str] = ()) -> bytes:
@@ -115,7 +121,7 @@ def _rebuilt(values: Any, settings: Settings, tenants: Sequence[str], onto: Sequ
         new = [index for index, tenant in enumerate(onto) if tenant in position]
         old = [position[onto[index]] for index in new]
     for key, path in _attributes(settings).items():
-        if key in _ADDED_KEYS and key not in values:
+        if key in _ADDED_ATTRIBUTES and key not in values:
             continue
         owner_path, _, name = path.rpartition(".")
         owner = attrgetter(owner_path)(forecaster) if owner_path else forecaster
@@ -128,7 +134,7 @@ def _rebuilt(values: Any, settings: Settings, tenants: Sequence[str], onto: Sequ
 
 
 def _attributes(settings: Settings) -> dict[str, str]:
-    return _COMMON_ATTRIBUTES | _MODEL_ATTRIBUTES[settings.model]
+    return _COMMON_ATTRIBUTES | _ADDED_ATTRIBUTES | _MODEL_ATTRIBUTES[settings.model]
 
 
 def _values(forecaster: Forecaster) -> dict[str, Any]:

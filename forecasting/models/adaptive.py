@@ -56,7 +56,10 @@ class Adaptive:
                 hourly.at(period) - hourly.at(period - 1),
             ]
         )
-        return np.maximum(last + (self.weights * self.regressors).sum(axis=0), 0), self.variances.mean(axis=0)
+        # Weights that were learnt from tiny wobbles can be huge, and would overshoot after the first real change.
+        furthest = np.abs(self.regressors).max(axis=0)
+        change = np.minimum((self.weights * self.regressors).sum(axis=0), furthest)
+        return np.maximum(last + change, 0), self.variances.mean(axis=0)
 
     def usual(self, period: int) -> Array:
         return np.maximum(self.last, self.level + self.daily.at(period))

@@ -3,7 +3,7 @@ import pytest
 
 from forecasting import state
 from forecasting.fitting import fit_all
-from forecasting.forecast import Basis
+from forecasting.forecast import Basis, gaussian_theta
 from forecasting.forecaster import Forecaster, Settings
 
 MODELS = ["adaptive", "arima-garch"]
@@ -63,6 +63,38 @@ def test_an_absurd_sample_or_a_burst_is_forgotten_within_a_day(model, length, fa
     assert length > 1 or ratio.max() < 5
 
 
+def bursts(periods, idle, length, seed=0):
+    """One tenant that is idle but for a burst of 50 to 150 Mbit/s in about 2% of the periods."""
+    random = np.random.default_rng(seed)
+    demand = idle * random.uniform(0.5, 1.5, periods)
+    for start in np.flatnonzero(random.random(periods) < 0.02 / length):
+        demand[start : start + length] = random.uniform(50, 150)
+    return demand
+
+
+@pytest.mark.parametrize(("idle", "length"), [(0.0, 1), (0.002, 1), (0.002, 4)])
+def test_a_tenant_that_is_idle_between_bursts_loses_no_more_than_simple_policies(idle, length):
+    demand, week = bursts(2000, idle, length), 1008
+    made = forecasts(demand[:, None])[week:]
+    ours = np.array([reserved(forecast) for forecast in made])
+    weeks_before = np.lib.stride_tricks.sliding_window_view(demand[:-1], week)
+    level = np.quantile(weeks_before, 0.99, axis=1)
+    step = weeks_before[:, -1] + np.quantile(np.diff(weeks_before), 0.99, axis=1)
+
+    def loss(reservation):
+        excess = demand[week:] - reservation
+        return np.maximum(0.99 * excess, -0.01 * excess).mean()
+
+    assert loss(ours) < 1.15 * min(loss(level), loss(step))
+    assert ours.mean() < demand.max()
+    assert np.mean([forecast.theta >= 100 for forecast in made]) < 0.01
+
+
+def test_a_forecast_does_not_overshoot_when_a_steady_tenant_first_changes():
+    demand = np.concatenate([np.full(300, 10.0), np.full(50, 20.0)])
+    assert max(forecast.mean[0] for forecast in forecasts(demand[:, None])) < 40
+
+
 def test_a_lasting_jump_is_covered_from_its_third_period():
     demand = traffic(700)
     demand[600:, 0] *= 100
@@ -82,7 +114,7 @@ def test_each_odd_tenant_gets_a_sound_forecast_and_a_reason(model):
     )
     assert list(last.mean[:3]) == [42, 0, 10]
     assert sd[1] == 0
-    assert all(sd[2:5] >= 0.19 * last.mean[2:5])
+    assert all(last.theta * sd[2:5] >= 0.19 * gaussian_theta(0.01) * last.mean[2:5])
     assert last.mean[4] >= demand[299, 4]
     assert last.mean[4] == pytest.approx(before.mean[4], rel=0.2)
     assert last.mean[5] == pytest.approx(np.nanmean(demand[-5:, 5]), rel=0.3)

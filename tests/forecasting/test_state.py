@@ -49,7 +49,7 @@ def test_a_state_is_saved_under_the_released_keys_and_label(model):
     groups = RELEASED_KEYS | {"tenants.model.": RELEASED_MODEL_KEYS[model]}
     with np.load(io.BytesIO(state.save(trained(model), NAMES))) as saved:
         released = {prefix + name for prefix, names in groups.items() for name in names.split()}
-        assert set(saved) == released | state._ADDED_KEYS
+        assert set(saved) == released | set(state._ADDED_ATTRIBUTES)
         label = str(saved["label"])
     assert label == f"1 Settings(period_seconds=600.0, epsilon=0.01, model='{model}', theta='calibrated', peak=False)"
     assert label.count("=") == len(fields(Settings)), "a setting is missing from the label"
@@ -63,3 +63,11 @@ def test_the_table_covers_everything_that_a_forecaster_learns(model):
 
     restored = state.restore(state.save(forecaster, NAMES), forecaster.settings, NAMES)
     np.testing.assert_equal(dict(leaves(restored)), learnt)
+
+
+def test_a_state_without_the_added_keys_restores_and_keeps_its_margin(model):
+    forecaster, older = trained(model), io.BytesIO()
+    with np.load(io.BytesIO(state.save(forecaster, NAMES))) as saved:
+        np.savez(older, **{key: saved[key] for key in saved if key not in state._ADDED_ATTRIBUTES})
+    restored = state.restore(older.getvalue(), forecaster.settings, NAMES)
+    assert restored.forecast(60, np.zeros(3)).theta == forecaster.forecast(60, np.zeros(3)).theta
