@@ -51,8 +51,8 @@ class ExcessDemand:
 class ErrorScale:
     """Owns the averages of the pool's total error, and predicts the size of the next one.
 
-    `Forecaster` uses that size to set θ, and `limit` and `largest_burst` to cap outliers. Nothing here is per tenant, so it all
-    survives a change of tenants.
+    `Forecaster` uses that size to set θ, and `limit` and `largest_burst` to cap outliers. Nothing here is per
+    tenant, so it all survives a change of tenants.
     """
 
     def __init__(self) -> None:
