@@ -12,6 +12,7 @@ import numpy as np
 
 from bandmarket.offline.replay import run
 from bandmarket.offline.replay.fluid import FluidLink
+from bandmarket.offline.replay.history import History
 from bandmarket.offline.replay.received import Received, received
 from bandmarket.offline.traffic import by_period
 from bandmarket.traces import Hints, read_trace
@@ -34,10 +35,10 @@ def largest_series(name: str, days: float) -> Trace:
 
 
 def flood(samples: Trace, buying: str | tuple[float, ...], hours: float, link_mbps: float | None = None) -> Received:
-    periods = by_period(samples, "the trace")
-    config = run.config_for(periods, Pool(), ForecastSettings())
-    link = FluidLink(samples, periods, timedelta(hours=hours), link_mbps)
-    return received(list(run.replay(periods, config, buying, link)))
+    history = History.of(by_period(samples, "the trace"))
+    config = run.config_for(history.trace, Pool(), ForecastSettings())
+    link = FluidLink(samples, history, timedelta(hours=hours), link_mbps)
+    return received(list(run.replay(history, config, buying, link)))
 
 
 def main(names: list[str]) -> None:

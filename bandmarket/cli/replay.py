@@ -1,20 +1,31 @@
 """`bandmarket replay` and `bandmarket import`: the commands that take past traffic."""
 
 import json
+from dataclasses import fields
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from bandmarket.cli import options
 from bandmarket.cli.outputs import check_writable
 from bandmarket.cli.traces import Read, trace_options
 from bandmarket_runtime.commands import Number
 
+if TYPE_CHECKING:
+    from controller.config import Config
+
 
 @click.command()
-@click.argument("path", type=Path, metavar="TRACE")
+@click.argument("path", type=Path, required=False, metavar="[TRACE]")
+@click.option(
+    "--config", "config_file", type=Path, metavar="FILE", help="Replay this pool, with its settings as the defaults."
+)
+@click.option(
+    "--history", "span", type=options.Length(), help="How far back, with --config.  [default: forecast.history]"
+)
 @click.option("--guarantee-all", is_flag=True, help="Fix every portion at 1, and skip pricing.")
 @click.option(
     "--portions", type=options.Portions(), help="Fix the portions instead, such as 1,0.5 for tenants in turn."
@@ -37,7 +48,9 @@ from bandmarket_runtime.commands import Number
 @options.as_json
 @trace_options
 def replay(
-    path: Path,
+    path: Path | None,
+    config_file: Path | None,
+    span: timedelta | None,
     read: Read,
     guarantee_all: bool,
     portions: tuple[float, ...] | None,
@@ -54,22 +67,42 @@ def replay(
     as_json: bool,
     **forecast: Any,
 ) -> None:
-    """Show what bandmarket would have reserved on past traffic."""
-    from bandmarket.offline.replay import output, received, run, scores
-    from bandmarket.offline.replay.costs import Costs
+    """Show what bandmarket would have reserved on past traffic.
+
+    The traffic is the file TRACE. Without one, it is that of the --config pool, from its Prometheus or else its ledger.
+    """
+    from msgspec import structs
+
+    from bandmarket.offline.replay import run, scores
+    from bandmarket.offline.replay.findings import Findings
     from bandmarket.offline.replay.fluid import FluidLink
+    from bandmarket.offline.replay.history import History
+    from bandmarket.offline.replay.output import write_csv
     from bandmarket.offline.traffic import by_period
     from bandmarket.reporting.progress import track
-    from bandmarket.reporting.sections import Section, as_text
     from bandmarket_runtime.process import settle_memory
+    from controller.config import load
+    from controller.model.period import utc_now
     from controller.model.settings import ForecastSettings, Pool
 
     settle_memory()
+    _check_source(path, config_file, span)
     if guarantee_all and portions:
         raise click.UsageError("give --guarantee-all or --portions, not both")
     if (flood_hours or link_mbps) and not congested:
         raise click.UsageError("each of --flood-hours and --link needs --congested")
-    if congested and forecast["demand"] == "peak":
+
+    configured = load(config_file) if config_file else None
+    settings = ForecastSettings(**forecast)
+    if configured:
+        settings = structs.replace(configured.forecast, **{name: forecast[name] for name in filter(_given, forecast)})
+        epsilon = epsilon if _given("epsilon") else configured.pool.epsilon
+        period = period or configured.schedule.period
+        if currency and not price and currency != configured.pool.currency:
+            raise click.UsageError("a --currency other than the pool's needs --price")
+        price, currency = price or _monthly_price(configured), currency or configured.pool.currency
+    peak = settings.demand == "peak"
+    if congested and peak:
         raise click.UsageError("--congested models a period's mean demand, so it does not go with --demand peak")
     if currency is not None and not price:
         raise click.UsageError("--currency needs --price")
@@ -77,38 +110,69 @@ def replay(
         pool = Pool(epsilon=epsilon, currency=currency)  # without the price: see `costs`
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--currency") from None
+    _check_outputs(out, report, inputs=(path, config_file, configured.ledger.file if configured else None))
+
+    if path:
+        samples, origin, name, cautions = read(path), str(path), path.name, []
+    else:
+        from bandmarket.offline.replay.pool_history import pool_history
+
+        assert configured
+        past = pool_history(configured, span or settings.history, utc_now(), peak=peak)
+        samples, origin, name, cautions = past.trace, past.origin, f"pool {configured.pool.name}", past.cautions
+        click.echo(f"Read {len(samples.names):,} of {len(configured.tenants):,} tenants from {origin}.", err=True)
+
+    history = History.of(by_period(samples, origin, period, peak))
+    config = run.config_for(history.trace, pool, settings)
+    link = FluidLink(samples, history, timedelta(hours=flood_hours or 24), link_mbps) if congested else None
+    buying = (1.0,) if guarantee_all else portions or utility
+    steps = list(track(run.replay(history, config, buying, link), "Replaying", len(history) - 1))
+    result = scores.score(history, steps, epsilon)
+
+    findings = Findings(result, buying, cautions)
+    if congested:
+        findings.add_flood(link_mbps)
+    if price:
+        findings.add_costs(price, currency)
+    if out:
+        write_csv(out, result)
+    if report:
+        findings.write_report(report, f"Replay of {name}")
+    click.echo(json.dumps(findings.document) if as_json else findings.as_text())
+
+
+def _given(option: str) -> bool:
+    return click.get_current_context().get_parameter_source(option) is not ParameterSource.DEFAULT
+
+
+def _check_source(path: Path | None, config_file: Path | None, span: timedelta | None) -> None:
+    from bandmarket.traces.trace import Hints
+
+    if not path and not config_file:
+        raise click.UsageError("give a TRACE file, or --config FILE to replay a pool's own history")
+    if path and span:
+        raise click.UsageError("--history is for a pool's own history, so it does not go with a TRACE file")
+    hints = {field.name for field in fields(Hints)}
+    for option in click.get_current_context().command.params:
+        if not path and option.name in hints and _given(option.name):
+            raise click.UsageError(f"{option.opts[0]} says how to read a file of traffic, so it needs a TRACE")
+
+
+def _check_outputs(out: Path | None, report: Path | None, inputs: tuple[Path | None, ...]) -> None:
     if out and report and out.resolve() == report.resolve():
         raise click.UsageError("--out and --report name the same file")
     for target in filter(None, (out, report)):
-        check_writable(target, spare=path)
-    settings = ForecastSettings(**forecast)
-    samples = read(path)
-    trace = by_period(samples, str(path), period, peak=settings.demand == "peak")
-    config = run.config_for(trace, pool, settings)
-    link = FluidLink(samples, trace, timedelta(hours=flood_hours or 24), link_mbps) if congested else None
-    buying = (1.0,) if guarantee_all else portions or utility
-    steps = list(track(run.replay(trace, config, buying, link), "Replaying", len(trace.mbps) - 1))
-    result = scores.score(trace, steps, epsilon)
+        for spare in filter(None, inputs):
+            check_writable(target, spare)
 
-    summary = f"Periods of {config.schedule.period}, with {output.describe_buying(buying)}. {output.verdict(result)}"
-    tables, document = [output.policies(result)], output.to_json(result)
-    if congested:
-        delivery = received.received(steps)
-        tables.insert(0, received.section(delivery, link_mbps))
-        document["congested"] = delivery.to_json()
-    if price:
-        costs = Costs(result, price, currency)
-        tables.append(costs.section())
-        document = costs.added_to(document)
-    if out:
-        output.write_csv(out, result)
-    if report:
-        from bandmarket.offline.replay import charts
-        from bandmarket.reporting import report as pages
 
-        pages.write(report, f"Replay of {path.name}", summary, [*tables, *charts.sections(result)])
-    text = "\n\n".join(map(as_text, (Section("Result", summary), *tables)))
-    click.echo(json.dumps(document) if as_json else text)
+def _monthly_price(config: "Config") -> float | None:
+    """A `unit_cost` counts as money only if the pool names its currency."""
+    from bandmarket_protocol.money import per_month
+
+    if config.pool.currency and not config.pool.price_per_mbps_month:
+        return per_month(config.list_price, config.schedule.period)
+    return config.pool.price_per_mbps_month
 
 
 @click.command("import")

@@ -7,6 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from bandmarket.traces.trace import Trace
+from bandmarket_runtime.arrays import Indices
 from bandmarket_runtime.errors import UserError
 from controller.model.period import EPOCH, Period
 from forecasting.seasonal_profile import DAY
@@ -31,6 +32,8 @@ def by_period(trace: Trace, origin: str, period: timedelta | None = None, peak: 
     trace = trace.per_period(seconds, peak)
     if len(trace.mbps) < 2:
         raise UserError(f"{origin}: is shorter than two periods of {seconds:g} s")
+    if len(measured_rows(trace)) < 2:
+        raise UserError(f"{origin}: has samples in fewer than two periods of {seconds:g} s")
     return trace
 
 
@@ -39,10 +42,14 @@ def first_period(trace: Trace) -> Period:
     return Period(start, start + timedelta(seconds=trace.step))
 
 
+def measured_rows(trace: Trace) -> Indices:
+    return np.flatnonzero(~np.isnan(trace.mbps).all(axis=1))
+
+
 def warm_up_periods(trace: Trace) -> int:
-    """The first week, or the first half of a trace shorter than eight days."""
-    week = max(round(7 * DAY / trace.step), 1)
-    return week if 7 * len(trace.mbps) >= 8 * week else len(trace.mbps) // 2
+    """The rows that hold the first week of measured time, or its first half if there is less than eight days."""
+    measured, week = measured_rows(trace), max(round(7 * DAY / trace.step), 1)
+    return int(measured[week if 7 * len(measured) >= 8 * week else len(measured) // 2])
 
 
 def from_trace(trace: Trace, origin: str, tenants: int | None) -> Traffic:

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import click
 
@@ -13,6 +13,29 @@ if TYPE_CHECKING:  # matplotlib is slow to import, and a terminal does not need 
     from matplotlib.figure import Figure
 
 _TEXT_WIDTH = 88
+
+Tone = Literal["", "good", "warn", "bad", "plain"]
+"""The status page's classes of colour."""
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One of the few figures that a page opens with."""
+
+    title: str
+    figure: str
+    unit: str
+    note: str
+    tone: Tone = ""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """What a reader must know before trusting the figures."""
+
+    title: str
+    text: str
+    tone: Tone = "plain"
 
 
 @dataclass(frozen=True)
@@ -26,7 +49,10 @@ class Table:
 
 @dataclass(frozen=True)
 class Section:
-    """One result of a command. `text` explains the table, and `draw` puts a chart on an empty figure."""
+    """One result of a command. `text` explains the table, and `draw` puts a chart on an empty figure.
+
+    The report adds the legend, of all that has a label.
+    """
 
     title: str
     text: str

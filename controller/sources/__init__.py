@@ -3,4 +3,5 @@
 `observer` chooses between the agents' `reports` and `prometheus`. Each passes its samples through `limits`, and
 `recording` stores them. Reports, and the samples of our own shaper, wait in `unstored` until then.
 `prometheus` plans with `backlog` and `walk`, and asks through `range_query`, as `probe` does for `check`.
+`replies` turns the answers into demand, also for `past`, which reads a span once for `replay`.
 """

@@ -29,12 +29,11 @@ from controller.sources.backlog import LATE_PERIODS, Backlog, Entry, survey
 from controller.sources.limits import SampleLimits
 from controller.sources.range_query import Points, RangeError, RangeQueries
 from controller.sources.recording import record_demand
-from controller.sources.settings import MBPS_PER_UNIT, PrometheusSettings
+from controller.sources.replies import demands_of, periods_per_request
+from controller.sources.settings import PrometheusSettings
 from controller.sources.walk import Walk
 from controller.worker import Worker
 
-_POINTS_PER_REQUEST = 10_000  # Prometheus refuses more than 11,000 per series
-_SAMPLES_PER_REQUEST = 1_000_000
 _PERIODS_PER_SURVEY = 4096
 _ANSWERS_PER_PASS = 4  # at least, so that a backfill gets on even if cycles come faster than replies
 _ROUNDING = 1e-5  # the ledger keeps single precision
@@ -139,8 +138,8 @@ class Prometheus:
 
     async def _fetch(self, this: _Pass, wanted: Iterable[int]) -> None:
         """Fetch those of the periods that this pass has not tried yet."""
-        points = min(_POINTS_PER_REQUEST, _SAMPLES_PER_REQUEST // len(self._tenants))
-        walk = Walk(set(wanted) - this.answered - this.refused.keys(), longest=max(points // self._steps, 1))
+        longest = periods_per_request(self._steps, len(self._tenants))
+        walk = Walk(set(wanted) - this.answered - this.refused.keys(), longest)
         while not self._overtaken(this) and (periods := walk.next_range()):
             error = await attempt(self._fetch_range(this, periods), UserError)
             if error is None:
@@ -179,43 +178,12 @@ class Prometheus:
             log.warning("skipped the demand of %s for now: %s", ", ".join(periods), cause)
 
     def _demands(self, rates: Points, signal: Points | None, periods: range, entries: dict[int, Entry]) -> list[Demand]:
-        shape = (len(periods), self._steps, len(self._tenants))
         # A sample that is fetched again is not counted again as refused or capped.
         steps_seen = np.array([entries[period].steps_seen for period in periods])
         unseen = (np.arange(self._steps) >= steps_seen[:, None]).ravel()
         for slot in np.unique(rates.slots[unseen[rates.slots]]).tolist():
             entries[periods[slot // self._steps]].steps_seen = slot % self._steps + 1
-
-        # What cannot be true is left out series by series, but the cap is on the tenant's total.
-        with np.errstate(over="ignore"):
-            mbps = rates.values * MBPS_PER_UNIT[self._settings.unit]
-        sound = self._limits.possible(mbps)
-        self._limits.count("refused", ~sound & unseen[rates.slots])
-        present = rates.added_up(sound, shape) > 0
-        offsets, steps, rows = np.nonzero(present)
-        sums = rates.added_up(np.where(sound, mbps, 0), shape)[present]
-        totals = np.full(shape, np.nan)
-        totals[present] = self._limits.apply(rows, sums, periods.start + offsets, unseen[offsets * self._steps + steps])
-        measured = ~np.isnan(totals)
-        totals = np.nan_to_num(totals)
-
-        throttled = np.zeros(shape, dtype=bool)
-        if signal:
-            throttled = measured & (signal.added_up(signal.values > 0, shape) > 0)
-
-        samples = measured.sum(axis=1).astype(float)
-        return [
-            Demand(
-                self._period(periods[offset]),
-                self._tenants,
-                mean=totals[offset].sum(axis=0) / np.maximum(samples[offset], 1),
-                peak=totals[offset].max(axis=0),
-                samples=samples[offset],
-                throttled_samples=throttled[offset].sum(axis=0).astype(float),
-                throttled_sum=(totals[offset] * throttled[offset]).sum(axis=0),
-            )
-            for offset in np.flatnonzero(samples.any(axis=1)).tolist()
-        ]
+        return demands_of(rates, signal, periods, self._length, self._settings, self._tenants, self._limits, unseen)
 
     def _store(self, demands: list[Demand], periods: range, entries: dict[int, Entry]) -> set[int]:
         """Returns the periods that changed. No other is written, since it would be scored and learnt anew."""

@@ -13,6 +13,7 @@ from bandmarket.offline.compare import results
 from bandmarket.offline.compare.contenders import PAPER_STOP
 from bandmarket.offline.compare.sharing_adapter import SAMPLED_FROM
 from bandmarket.offline.compare.study import FINE_STOP, Study
+from bandmarket.reporting.drawing import MUTED, is_narrow, panels
 from bandmarket.reporting.sections import Section
 from bandmarket_runtime.arrays import Array
 from pricing.certificate import TOLERANCE
@@ -20,7 +21,7 @@ from pricing.certificate import TOLERANCE
 _MARGINS = (1e-6, 1e6)
 _GAPS = (1e-9, 10)
 _UTILITIES = {"paper": "concave, w₁ = w₂ = 1", "linear": "linear, w₁ = 1, w₂ = 0", "given": "this data's utilities"}
-_THRESHOLD: dict[str, Any] = {"color": "#555555", "linestyle": ":", "linewidth": 1}
+_THRESHOLD: dict[str, Any] = {"color": MUTED, "linestyle": ":", "linewidth": 1}
 
 
 def figures(study: Study) -> list[Section]:
@@ -55,13 +56,13 @@ def figures(study: Study) -> list[Section]:
 
 
 def _moves_by_utility(study: Study, figure: Figure) -> None:
-    panels = figure.subplots(1, len(study.moves_by_utility), sharey=True)
-    for axes, (kind, runs) in zip(panels, study.moves_by_utility.items(), strict=True):
+    all_axes = panels(figure, len(study.moves_by_utility), sharey=True)
+    for axes, (kind, runs) in zip(all_axes, study.moves_by_utility.items(), strict=True):
         for label, moves in runs.items():
             _plot_moves(axes, moves, label)
         axes.set_title(_UTILITIES[kind])
-        axes.label_outer()
-    _legend(figure)
+        if not is_narrow(figure):
+            axes.label_outer()
 
 
 def _margins(margins: Array, figure: Figure) -> None:
@@ -71,7 +72,6 @@ def _margins(margins: Array, figure: Figure) -> None:
         axes.semilogx(np.quantile(values.clip(*_MARGINS), shares), shares, label=label)
     axes.axvline(1, **_THRESHOLD)
     axes.set(xlabel="min |U″| / Σ |∂²C|", ylabel="cumulative share")
-    _legend(figure)
 
 
 def _iterations(study: Study, figure: Figure) -> None:
@@ -82,11 +82,10 @@ def _iterations(study: Study, figure: Figure) -> None:
         axes.step(counts, (needed <= counts[:, None]).mean(axis=1), where="post", label=trials[0].contender.label)
     axes.set(xlabel="iterations", ylabel="share of periods")
     _spread_iterations(axes)
-    _legend(figure)
 
 
 def _welfare(study: Study, figure: Figure) -> None:
-    welfare, gaps = figure.subplots(1, 2)
+    welfare, gaps = panels(figure, 2)
     periods = np.arange(1, len(study.periods) + 1)
     # A failed method can be worse by hundreds of orders of magnitude, which would flatten all the others.
     floor = min(study.optima) - study.first.market.cost.full_cost
@@ -98,7 +97,6 @@ def _welfare(study: Study, figure: Figure) -> None:
     for axes, label in ((welfare, "welfare"), (gaps, "true gap")):
         axes.set(xlabel="period", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _legend(figure)
 
 
 def _moves(study: Study, figure: Figure) -> None:
@@ -107,7 +105,6 @@ def _moves(study: Study, figure: Figure) -> None:
         _plot_moves(axes, trial.attempt.moves, trial.contender.label if trial.attempt.moves else None)
     axes.axhline(PAPER_STOP.tolerance, **_THRESHOLD)
     _spread_iterations(axes)
-    _legend(figure)
 
 
 def _plot_moves(axes: Axes, moves: Sequence[float], label: str | None) -> None:
@@ -120,7 +117,3 @@ def _plot_moves(axes: Axes, moves: Sequence[float], label: str | None) -> None:
 def _spread_iterations(axes: Axes) -> None:
     axes.set(xscale="log", xticks=(1, 2, 3, 5, 10, 20, 50, 100))
     axes.xaxis.set_major_formatter(ScalarFormatter())
-
-
-def _legend(figure: Figure) -> None:
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")

@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from numpy.typing import ArrayLike
 
 from bandmarket.offline.replay.scores import Result, violated
+from bandmarket.reporting.drawing import ACCENT, BAD, DEMAND, MUTED, TEXT, is_narrow
 from bandmarket.reporting.sections import Section
 from bandmarket_runtime.arrays import Array
 
@@ -17,86 +19,102 @@ _CLOSE_UP = timedelta(days=2)
 
 
 def sections(result: Result) -> list[Section]:
-    close_up = slice(-max(_CLOSE_UP // result.steps[0].period.length, 2), None)
+    close_up = max(_CLOSE_UP // result.history.duration(1), 2)
     flooded = Section(
         "Promised and received",
         "Above, all tenants together. Below, how much of the promise was not delivered.",
         draw=partial(_received, result),
     )
-    usual = [
-        Section(
-            "Bandwidth against reliability",
-            "Nearer the lower left is better. The dashed line is the target ε.",
-            draw=partial(_trade_off, result),
-        ),
-        Section(
-            "Demand and reservation",
-            "Red marks the periods in which guaranteed demand exceeded the reservation.",
-            draw=partial(_timeline, result, result.scored),
-        ),
-        Section("The end, close up", "The last two days, or all there is.", draw=partial(_timeline, result, close_up)),
-        Section(
-            "Violations so far",
-            "A policy that keeps its promise stays near the dashed line, or below it.",
-            draw=partial(_violations, result),
-        ),
+    timeline = Section(
+        "Demand and reservation",
+        "Red marks the periods in which guaranteed demand exceeded the reservation. Times are UTC.",
+        draw=partial(_timeline, result, result.scored),
+    )
+    end = Section(
+        "The end, close up", "The last two measured days.", draw=partial(_timeline, result, slice(-close_up, None))
+    )
+    trade_off = Section(
+        "Bandwidth against reliability",
+        "Nearer the lower left is better. The dashed line is the target ε, and the bar is bandmarket's interval.",
+        draw=partial(_trade_off, result),
+    )
+    violations = Section(
+        "Violations so far",
+        "A policy that keeps its promise stays near the dashed line, or below it.",
+        draw=partial(_violations, result),
+    )
+    return [
+        *([flooded] if result.steps[-1].fluid else []),
+        timeline,
+        *([end] if result.rate.periods > close_up else []),
+        trade_off,
+        violations,
     ]
-    return [flooded, *usual] if result.steps[-1].fluid else usual
+
+
+class _Times:
+    """The time axis of some steps. A line that is drawn through `broken` leaves unmeasured periods blank."""
+
+    def __init__(self, result: Result, span: slice) -> None:
+        rows = result.history.rows[1:][span]
+        self.starts: Array = date2num([step.period.start for step in result.steps[span]])
+        self._breaks = np.flatnonzero(np.diff(rows) > 1) + 1
+        self.axis = np.insert(self.starts, self._breaks, self.starts[self._breaks - 1])
+
+    def broken(self, values: ArrayLike) -> Array:
+        return np.insert(np.asarray(values, dtype=float), self._breaks, np.nan)
 
 
 def _received(result: Result, figure: Figure) -> None:
     truths = [step.fluid.truth for step in result.steps[result.scored] if step.fluid]
-    times = date2num([step.period.start for step in result.steps[result.scored]])
+    times = _Times(result, result.scored)
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    above.plot(times, [truth.demand.sum() for truth in truths], color="grey", linewidth=0.6, label="demand")
-    above.plot(times, [truth.delivered.sum() for truth in truths], linewidth=0.8, label="delivered")
-    above.plot(times, [truth.promised.sum() for truth in truths], color="#222", linewidth=0.6, label="promised")
+    for name, colour, width in (("demand", DEMAND, 0.7), ("delivered", ACCENT, 1.2), ("promised", TEXT, 0.6)):
+        totals = times.broken([getattr(truth, name).sum() for truth in truths])
+        above.plot(times.axis, totals, color=colour, linewidth=width, label=name)
     above.set(ylabel="Mbit/s", ylim=(0, None))
-    below.fill_between(times, [truth.undelivered.sum() for truth in truths], step="mid", color="#d00")
+    below.fill_between(times.axis, times.broken([truth.undelivered.sum() for truth in truths]), step="mid", color=BAD)
     below.set(ylabel="undelivered", ylim=(0, None))
-    _date_axis(below)
-    figure.legend(loc="outside upper right", ncols=3)
+    _date_axis(below, figure)
 
 
 def _trade_off(result: Result, figure: Figure) -> None:
     axes = figure.subplots()
-    for score in result.scores:
+    for score, marker in zip(result.scores, "osD^v", strict=True):
         size = 110 if score is result.ours else 45
-        axes.scatter(score.violations, score.reserved_over_demand, s=size, label=score.policy, zorder=3, clip_on=False)
-    axes.axvline(result.epsilon, color="grey", linestyle="--")
+        point = score.violations, score.reserved_over_demand
+        axes.scatter(*point, s=size, marker=marker, label=score.policy, zorder=3, clip_on=False)
+    axes.hlines(result.ours.reserved_over_demand, result.rate.low, result.rate.high, ACCENT, linewidth=4, alpha=0.35)
+    axes.axvline(result.epsilon, color=MUTED, linestyle="--")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.locator_params(axis="x", nbins=5)
     axes.set(xlabel="periods violated", ylabel="reserved over demand", xlim=(0, None))
-    figure.legend(loc="outside right center")
 
 
 def _timeline(result: Result, span: slice, figure: Figure) -> None:
-    axes, times = _over_time(result, span, figure)
+    axes, times = figure.subplots(), _Times(result, span)
     demand, reserved = result.demand_mbps[span], result.ours.reserved_mbps[span]
     over = violated(demand, reserved) > 0
-    axes.fill_between(times, reserved, step="mid", alpha=0.3, linewidth=0, label="reservation K")
-    axes.step(times, demand, where="mid", color="#222", linewidth=0.6, label="guaranteed demand")
-    axes.plot(times[over], demand[over], "o", color="#d00", markersize=3.5, label="violation")
+    axes.fill_between(
+        times.axis, times.broken(reserved), step="mid", color=ACCENT, alpha=0.35, linewidth=0, label="reservation K"
+    )
+    axes.step(times.axis, times.broken(demand), where="mid", color=DEMAND, linewidth=0.8, label="guaranteed demand")
+    axes.plot(times.starts[over], demand[over], "o", color=BAD, markersize=3.5, label="violation")
     axes.set(ylabel="Mbit/s", ylim=(0, None))
-    figure.legend(loc="outside upper right", ncols=3)
+    _date_axis(axes, figure)
 
 
 def _violations(result: Result, figure: Figure) -> None:
-    axes, times = _over_time(result, result.scored, figure)
+    axes, times = figure.subplots(), _Times(result, result.scored).starts
     for score in result.scores:
         count = violated(result.demand_mbps, score.reserved_mbps)[result.scored].cumsum()
-        axes.plot(times, count, linewidth=2.4 if score is result.ours else 1, label=score.policy)
-    axes.plot(times, result.epsilon * np.arange(1, len(times) + 1), "--", color="grey", label="target ε")
+        axes.step(times, count, where="post", linewidth=2.4 if score is result.ours else 1, label=score.policy)
+    axes.plot(times, result.epsilon * np.arange(1, len(times) + 1), "--", color=MUTED, label="target ε")
     axes.set(ylabel="periods")
-    figure.legend(loc="outside right center")
+    _date_axis(axes, figure)
 
 
-def _over_time(result: Result, span: slice, figure: Figure) -> tuple[Axes, Array]:
-    axes = figure.subplots()
-    _date_axis(axes)
-    return axes, date2num([step.period.start for step in result.steps[span]])
-
-
-def _date_axis(axes: Axes) -> None:
-    locator = AutoDateLocator()
+def _date_axis(axes: Axes, figure: Figure) -> None:
+    locator = AutoDateLocator(minticks=2, maxticks=5) if is_narrow(figure) else AutoDateLocator()
     axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     axes.margins(x=0)

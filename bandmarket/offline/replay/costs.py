@@ -6,7 +6,7 @@ from typing import Any
 
 from bandmarket.offline.replay.output import mean_mbps
 from bandmarket.offline.replay.scores import Result, Score
-from bandmarket.reporting.sections import Section, Table
+from bandmarket.reporting.sections import Section, Table, Tile
 from bandmarket_protocol.money import format_amount, rounded
 
 
@@ -23,6 +23,14 @@ class Costs:
 
     def saving(self, against: Score) -> Decimal:
         return self.per_month(against) - self.per_month(self.result.ours)
+
+    def tile(self) -> Tile:
+        saving = self.saving(self.result.simple_policies[0])
+        note = (
+            f"{format_amount(abs(saving), self.currency)} {'more' if saving < 0 else 'less'} than provisioning each"
+            " tenant separately"
+        )
+        return Tile("Cost a month", f"{self.per_month(self.result.ours):,}", self.currency or "", note)
 
     def section(self) -> Section:
         ours, separate = self.result.ours, self.result.simple_policies[0]

@@ -6,13 +6,13 @@ that is being probed sends its demand with 5% noise. `received` adds the periods
 """
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
 from datetime import timedelta
 
 import numpy as np
-import pandas as pd
 
-from bandmarket.offline.traffic import first_period, warm_up_periods
+from bandmarket.offline.replay.history import History
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array
 from controller.enforcement.congestion.estimates import FREE_INTERVALS
@@ -45,23 +45,21 @@ class FluidLink:
     """Owns the regulator, and each tenant's true demand. `run.replay` has it play every period after the warm-up."""
 
     def __init__(
-        self, samples: Trace, periods: Trace, flood: timedelta, link_mbps: float | None = None, seed: int = 0
+        self, samples: Trace, history: History, flood: timedelta, link_mbps: float | None = None, seed: int = 0
     ) -> None:
-        """`periods` is `samples` with a row for each period. `flood` is for how long each day the link is flooded."""
-        self.first_row = warm_up_periods(periods)
-        self._first = first_period(periods)
-        self._tenants = periods.names
+        """`history` is `samples` by periods. `flood` is for how long each day the link is flooded."""
+        self._history = history
+        self._tenants = history.trace.names
         self._flood = flood
         self._link_mbps = link_mbps
-        self._seconds = interval_seconds(self._first.length)
-        self._intervals = round(periods.step / self._seconds)
-        self._demand = _within_periods(samples, periods, self._intervals)
-        self._expected = self._demand[: self.first_row].mean(axis=(0, 1))  # what an operator would have written
+        self._seconds = interval_seconds(history.duration(1))
+        self._demand = _within_periods(samples, history, round(history.trace.step / self._seconds))
+        self._expected = _expected_mbps(history)
         self._random = np.random.default_rng(seed)
         self._regulator: Regulator | None = None
 
     def play(self, row: int, portions: Array, forecast: Array, rates: Array) -> FluidPeriod:
-        period, reserved = self._first.shifted(row), float(rates.sum())
+        period, reserved = self._history.period(row), float(rates.sum())
         link = self._link_mbps or (1 + BEST_EFFORT_OVER_K) * reserved
         if reserved > link:  # as HTB's rates shrink to fit
             rates, reserved = rates * (link / reserved), link
@@ -88,8 +86,11 @@ class FluidLink:
                 taken += weight * max(float(reading.sent.sum()) - reserved, 0)
 
         mean = demands.mean(axis=0)
+        # Where the history has no sample, the controller must learn nothing, rather than a demand of zero.
+        sampled = tuple(itertools.compress(self._tenants, self._history.measured[row]))
+        totals = totals.onto(self._tenants, sampled)
         return FluidPeriod(
-            measured=dataclasses.replace(Demand.unmeasured(period, self._tenants), shaper=totals),
+            measured=dataclasses.replace(Demand.unmeasured(period, sampled), shaper=totals).onto(self._tenants),
             truth=Delivery(
                 demand=mean,
                 known=np.full(len(mean), Known.MEASURED),
@@ -141,17 +142,24 @@ class FluidLink:
         return period.start - midnight >= _FLOOD_ENDS - self._flood
 
 
-def _within_periods(samples: Trace, periods: Trace, intervals: int) -> Array:
+def _expected_mbps(history: History) -> Array:
+    """What an operator would have written: each series' mean in the warm-up, or later if it had not begun."""
+    mbps = np.ma.masked_invalid(history.mbps)
+    return np.asarray(mbps[: history.warm_up].mean(axis=0).filled(mbps.mean(axis=0).filled(0)))
+
+
+def _within_periods(samples: Trace, history: History, intervals: int) -> Array:
     """True demand by period, part of the period and tenant, in as many parts as the samples and intervals allow.
 
-    A gap takes its period's mean, and a period with no sample takes the one before, as in `scores`.
+    A gap takes its period's mean, and a series with no sample in a period has no demand in it, as in `scores`.
     """
+    periods = history.trace
     most = max(int(periods.step // samples.step), 1)
     parts = max(count for count in range(1, min(most, intervals) + 1) if intervals % count == 0)
     finer = samples.per_period(periods.step / parts)
-    demand = np.full((len(periods.mbps) * parts, len(periods.names)), np.nan)
-    first = round((finer.start - periods.start) / finer.step)
-    demand[first : first + len(finer.mbps)] = finer.mbps[: len(demand) - first]
-    by_period = demand.reshape(len(periods.mbps), parts, -1)
-    means = pd.DataFrame(periods.mbps).ffill().fillna(0).to_numpy()
-    return np.where(np.isnan(by_period), means[:, None], by_period)
+    first = round((periods.start - finer.start) / finer.step)
+    rows = first + parts * history.rows[:, None] + np.arange(parts)
+    inside = (rows >= 0) & (rows < len(finer.mbps))
+    demand = np.full((*rows.shape, len(periods.names)), np.nan)
+    demand[inside] = finer.mbps[rows[inside]]
+    return np.where(np.isnan(demand), np.nan_to_num(history.mbps)[:, None], demand)

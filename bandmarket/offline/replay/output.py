@@ -7,12 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from bandmarket.offline.replay.coverage import counted, coverage, length
 from bandmarket.offline.replay.scores import Result, Score
-from bandmarket.reporting.sections import Section, Table
+from bandmarket.offline.replay.uncertainty import CONFIDENCE, FEW_VIOLATIONS
+from bandmarket.reporting.sections import Notice, Section, Table, Tile, Tone
 from bandmarket_runtime.errors import UserError
 from controller.model.period import iso
 
-_FEW_VIOLATIONS = 5  # where fewer are expected, their share is mostly chance
+_JUDGEMENTS: dict[str, tuple[str, Tone]] = {
+    "met": ("The target is met.", "good"),
+    "consistent": ("In line with the target.", "good"),
+    "missed": ("The target is missed.", "bad"),
+    "too_short": ("The history is too short to tell whether the target is met.", "warn"),
+}
 
 
 def describe_buying(buying: str | Sequence[float]) -> str:
@@ -23,17 +30,63 @@ def describe_buying(buying: str | Sequence[float]) -> str:
     return f"portions fixed at {', '.join(f'{portion:g}' for portion in buying)}"
 
 
+def judgement(result: Result) -> Notice:
+    """What the violations show of the target, given their uncertainty."""
+    if not _had_demand(result):
+        return Notice("Nothing to judge.", "There was no guaranteed demand in the scored periods.", "warn")
+    rate, (title, tone) = result.rate, _JUDGEMENTS[result.judgement]
+    runs = f", in {counted(rate.runs, 'run')}" if rate.runs < rate.violations else ""
+    words = (
+        f"With {counted(rate.violations, 'violation')} in {counted(rate.periods, 'period')}{runs}, the true rate lies"
+        f" between {rate.low:.2%} and {rate.high:.2%} ({CONFIDENCE:.0%} confidence)."
+    )
+    if unforeseen := coverage(result).violations_as_series_began:
+        words += (
+            f" {unforeseen:,} of the violations came in the first period of a new series, for which a controller would"
+            " have had its expected_mbps."
+        )
+    needed = round(FEW_VIOLATIONS / result.epsilon)
+    if result.judgement == "too_short" and rate.periods < needed:
+        words += f" It takes at least {needed:,} scored periods ({length(result.history.duration(needed))}) to judge."
+    return Notice(title, words, tone)
+
+
+def tiles(result: Result) -> list[Tile]:
+    ours, rate, history = result.ours, result.rate, result.history
+    violations = Tile(
+        "Violations",
+        f"{ours.violations:.2%}",
+        f"against ε = {100 * result.epsilon:g}%",
+        f"{rate.low:.2%} to {rate.high:.2%}, with {CONFIDENCE:.0%} confidence",
+        judgement(result).tone,
+    )
+    demand = f"For a mean guaranteed demand of {_mbps(_mean_demand_mbps(result))} Mbit/s"
+    reserved = Tile("Mean reservation", _mbps(mean_mbps(result, ours)), "Mbit/s", demand)
+    time, _, unit = length(history.duration(rate.periods)).partition(" ")
+    scored = Tile(
+        "Scored",
+        time,
+        unit,
+        f"{rate.periods:,} of {len(history):,} measured periods, of {len(history.trace.names):,} series",
+    )
+    if not _had_demand(result):
+        return [violations, reserved, scored]
+    best = result.best_simple_policy
+    figure, _, word = _relative(ours.reserved_over_demand, best.reserved_over_demand).rpartition(" ")
+    note = f"Than '{best.policy}', which had {best.violations:.2%} violations"
+    return [violations, reserved, Tile("Against the best simple policy", figure, f"{word} reserved", note), scored]
+
+
 def verdict(result: Result) -> str:
     ours, steps = result.ours, result.steps[result.scored]
     words = (
-        f"In {len(steps):,} periods from {steps[0].period.start:%Y-%m-%d %H:%M} UTC, demand exceeded the reservation in"
-        f" {ours.violations:.2%}, against a target of {100 * result.epsilon:g}%. The mean reservation was"
-        f" {_mbps(mean_mbps(result, ours))} Mbit/s."
+        f"In {counted(len(steps), 'period')} from {steps[0].period.start:%Y-%m-%d %H:%M} UTC, demand exceeded the"
+        f" reservation in {ours.violations:.2%}, against a target of {100 * result.epsilon:g}%. The mean reservation"
+        f" was {_mbps(mean_mbps(result, ours))} Mbit/s."
     )
-    if not result.demand_mbps[result.scored].any():
+    if not _had_demand(result):
         return f"{words} There was no guaranteed demand in them, so the policies cannot be compared."
-    separate = result.simple_policies[0]
-    best = min(result.simple_policies, key=lambda other: other.pinball_per_mille)
+    separate, best = result.simple_policies[0], result.best_simple_policy
     words += (
         f" That is {_relative(ours.reserved_over_demand, separate.reserved_over_demand)} than provisioning each tenant"
         f" separately ({separate.violations:.2%} violations). The best simple policy is '{best.policy}'"
@@ -41,8 +94,6 @@ def verdict(result: Result) -> str:
         f" {_relative(ours.reserved_over_demand, best.reserved_over_demand)}, with"
         f" {_relative(ours.pinball_per_mille, best.pinball_per_mille)} pinball loss."
     )
-    if len(steps) * result.epsilon < _FEW_VIOLATIONS:
-        words += f" It takes about {_FEW_VIOLATIONS / result.epsilon:,.0f} scored periods to judge such a target."
     failed = sum(not step.converged for step in result.steps)
     if failed:
         words += f" {failed:,} rounds did not converge."
@@ -75,13 +126,18 @@ def to_json(result: Result) -> dict[str, Any]:
 
     return figures(result.ours) | {
         "epsilon": result.epsilon,
-        "tenants": result.tenants,
+        "tenants": len(result.history.trace.names),
         "periods": len(result.steps),
         "scored_periods": len(result.steps[result.scored]),
         "scored_from": iso(result.steps[result.scored][0].period.start),
         "converged_periods": sum(step.converged for step in result.steps),
-        "mean_demand_mbps": float(result.demand_mbps[result.scored].mean()),
+        "mean_demand_mbps": _mean_demand_mbps(result),
         "alternatives": [figures(score) for score in result.scores[1:]],
+        "violations_low": result.rate.low,
+        "violations_high": result.rate.high,
+        "violation_runs": result.rate.runs,
+        "judgement": result.judgement if _had_demand(result) else "no_demand",
+        "coverage": coverage(result).to_json(),
     }
 
 
@@ -101,10 +157,19 @@ def mean_mbps(result: Result, score: Score) -> float:
     return float(np.mean(score.reserved_mbps[result.scored]))
 
 
+def _mean_demand_mbps(result: Result) -> float:
+    return float(result.demand_mbps[result.scored].mean())
+
+
+def _had_demand(result: Result) -> bool:
+    return bool(result.demand_mbps[result.scored].any())
+
+
 def _relative(ours: float, theirs: float) -> str:
     if not theirs:
         return "more" if ours else "no more"
-    return f"{abs(ours / theirs - 1):.1%} {'more' if ours > theirs else 'less'}"
+    change = abs(ours / theirs - 1)
+    return f"{change:,.{1 if change < 1 else 0}%} {'more' if ours > theirs else 'less'}"
 
 
 def _mbps(mbps: float) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from bandmarket.offline.replay.fluid import BEST_EFFORT_OVER_K, PROBE_NOISE
 from bandmarket.offline.replay.run import ReplayedPeriod
 from bandmarket.offline.replay.scores import violated
-from bandmarket.reporting.sections import Section, Table
+from bandmarket.reporting.sections import Section, Table, Tile
 from controller.model.delivery import SHORT_TOLERANCE
 
 
@@ -40,7 +40,7 @@ def received(steps: Sequence[ReplayedPeriod]) -> Received:
     reserved = np.array([step.reserved_mbps for step, _ in played])
     promised = np.array([fluid.truth.promised for _, fluid in played])
     short = np.array([fluid.truth.short for _, fluid in played])
-    estimated = np.array([step.portions @ fluid.measured.mbps(peak=False) for step, fluid in played])
+    estimated = np.array([np.nansum(step.portions * fluid.measured.mbps(peak=False)) for step, fluid in played])
     taken = [fluid.taken_from_best_effort for _, fluid in played if fluid.flooded]
     return Received(
         flooded_periods=len(taken),
@@ -74,6 +74,11 @@ def section(result: Received, link_mbps: float | None) -> Section:
         f" to over {SHORT_TOLERANCE:.0%} below that.",
         Table(("on a full link", "result"), rows),
     )
+
+
+def tile(result: Received) -> Tile:
+    note = f"Of the promised volume, on a link that was flooded in {result.flooded_periods:,} periods"
+    return Tile("Not delivered", _percent(result.undelivered), "", note)
 
 
 def _ratio(part: float, whole: float) -> float | None:

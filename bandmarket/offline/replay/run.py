@@ -1,7 +1,7 @@
-"""Step the daemon's own forecast and round through a trace. Nothing here looks ahead."""
+"""Step the daemon's own forecast and round through a trace. No forecast sees the demand ahead."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 
 import numpy as np
@@ -9,9 +9,9 @@ import numpy as np
 from bandmarket.offline import population
 from bandmarket.offline.memory_link import Link
 from bandmarket.offline.replay.fluid import FluidLink, FluidPeriod
-from bandmarket.offline.traffic import first_period
+from bandmarket.offline.replay.history import History
 from bandmarket.traces.trace import Trace
-from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.arrays import Array, Mask
 from bandmarket_runtime.durations import Duration
 from controller.config import Config
 from controller.forecasts import learn
@@ -19,8 +19,9 @@ from controller.model.period import Period
 from controller.model.reservation import Reservation, committed_rates
 from controller.model.rules import PoolRules
 from controller.model.settings import ForecastSettings, Pool, Schedule, Tenant
+from forecasting import state
 from forecasting.fitting import fit_all
-from forecasting.forecast import Forecast
+from forecasting.forecast import Basis, Forecast, gaussian_theta
 from forecasting.forecaster import Forecaster
 from tenant_agent.responder import Responder
 
@@ -34,7 +35,8 @@ class ReplayedPeriod:
     portions: Array
     reserved_mbps: float
     forecast_mbps: float
-    deviation_mbps: float
+    gaussian_mbps: float
+    """What a Gaussian θ would have reserved."""
     unpooled_mbps: float
     theta: float
     converged: bool
@@ -52,37 +54,39 @@ def config_for(trace: Trace, pool: Pool, forecast: ForecastSettings) -> Config:
 
 
 def replay(
-    trace: Trace, config: Config, buying: str | Sequence[float], link: FluidLink | None = None
+    history: History, config: Config, buying: str | Sequence[float], link: FluidLink | None = None
 ) -> Iterator[ReplayedPeriod]:
-    """A step for each period but the first.
+    """A step for each measured period but the first.
 
     `buying` is a kind of made-up utility, or fixed portions that the tenants take in turn, with nothing priced.
     On a flooded `link`, the forecaster learns what the shaper makes of the demand.
     """
-    rules, first = PoolRules(config), first_period(trace)
-    forecaster = Forecaster(rules.forecast_settings, len(trace.names))
-    market = _Market(rules, trace, buying) if isinstance(buying, str) else None
-    forecaster.observe(first.index, trace.mbps[0])
-    for row in range(1, len(trace.mbps)):
-        period = first.shifted(row)
-        history = forecaster.fit_due(period.index, rules.refit_periods)
-        if history is not None:
-            forecaster.adopt(period.index, fit_all(history, seconds=None))
-        forecast = forecaster.forecast(period.index, rules.expected_mbps)
+    rules, tenants = PoolRules(config), len(history.trace.names)
+    forecaster = Forecaster(rules.forecast_settings, tenants)
+    market = _Market(rules, history, buying) if isinstance(buying, str) else None
+    forecaster.observe(history.period(0).index, history.mbps[0])
+    for row in range(1, len(history)):
+        period = history.period(row)
+        recent = forecaster.fit_due(period.index, rules.refit_periods)
+        if recent is not None:
+            forecaster.adopt(period.index, fit_all(recent, seconds=None))
+        present = history.present[row - 1]
+        forecast = _only(present, forecaster.forecast(period.index, rules.expected_mbps))
+        gaussian = _only(present, _with_gaussian_theta(forecast, forecaster, period, rules))
         if market:
             portions, converged = market.price(row, period, forecast)
         else:
-            portions, converged = np.resize(np.array(buying, dtype=float), len(trace.names)), True
+            portions, converged = np.resize(np.array(buying, dtype=float), tenants), True
         cost = rules.cost(forecast)
         reserved, fluid = cost.reservation(portions), None
-        if link and row >= link.first_row:
+        if link and row >= history.warm_up:
             fluid = link.play(row, portions, cost.mean, committed_rates(portions, cost.mean, cost.sd, reserved))
         yield ReplayedPeriod(
             period=period,
             portions=portions,
             reserved_mbps=reserved,
             forecast_mbps=float(cost.mean @ portions),
-            deviation_mbps=cost.deviation(portions),
+            gaussian_mbps=rules.cost(gaussian).reservation(portions),
             unpooled_mbps=float(cost.alone @ portions),
             theta=cost.theta,
             converged=converged,
@@ -91,21 +95,41 @@ def replay(
         if fluid:
             learn(forecaster, fluid.measured, portions, rules.expected_mbps)
         else:
-            forecaster.observe(period.index, trace.mbps[row], portions)
+            forecaster.observe(period.index, history.mbps[row], portions)
+
+
+def _with_gaussian_theta(forecast: Forecast, forecaster: Forecaster, period: Period, rules: PoolRules) -> Forecast:
+    """The extra deviation of a new or stale tenant is scaled to θ, so with one of those the forecast is made anew."""
+    if not forecast.mean[np.isin(forecast.basis, (Basis.SHORT_HISTORY, Basis.STALE))].any():
+        return replace(forecast, theta=gaussian_theta(forecaster.settings.epsilon))
+    twin = state.rearranged(forecaster, rules.roster.tenants, rules.roster.tenants)
+    twin.settings = replace(twin.settings, theta="gaussian")
+    return twin.forecast(period.index, rules.expected_mbps)
+
+
+def _only(present: Mask, forecast: Forecast) -> Forecast:
+    """Nothing is reserved for the others, as if the operator had removed them."""
+    if present.all():
+        return forecast
+    return replace(
+        forecast,
+        mean=forecast.mean * present,
+        factors=forecast.factors * present[:, None],
+        diagonal=forecast.diagonal * present,
+    )
 
 
 class _Market:
     """Rounds with made-up tenants, whose utilities follow their size as far as it is known."""
 
-    def __init__(self, rules: PoolRules, trace: Trace, utility: str) -> None:
-        self._rules, self._trace, self._utility = rules, trace, utility
+    def __init__(self, rules: PoolRules, history: History, utility: str) -> None:
+        self._rules, self._history, self._utility = rules, history, utility
         self._previous: Reservation | None = None
-        self._responder = self._sized(1)
+        self._sizes = population.sizes(history.mbps[:1])
+        self._responder = self._sized()
 
     def price(self, row: int, period: Period, forecast: Forecast) -> tuple[Array, bool]:
-        # Sizes are taken anew each time that the history has doubled, until it is long enough.
-        if row.bit_count() == 1 and row * period.length < 2 * _SIZED_UNTIL:
-            self._responder = self._sized(row)
+        self._resize(row, period.length)
         negotiation = self._rules.negotiation(period, forecast, self._previous)
         outcome, seconds = Link().play(negotiation, self._rules.roster, {_AGENT: self._responder.answer})
         self._previous = self._rules.reservation(
@@ -113,6 +137,21 @@ class _Market:
         )
         return outcome.decision.portions, outcome.status == "converged"
 
-    def _sized(self, rows: int) -> Responder:
-        utilities = population.utilities(self._utility, population.sizes(self._trace.mbps[:rows]))
-        return Responder(dict(zip(self._trace.names, utilities, strict=True)))
+    def _resize(self, row: int, length: timedelta) -> None:
+        """Sizes are taken anew each time that the history has doubled, until it is long enough.
+
+        A series that begins in between takes its first demand as its size.
+        """
+        past = self._history.mbps[:row]
+        newcomers = (self._sizes == 0) & (past[-1] > 0) & np.isnan(past[-2:][0])
+        if row.bit_count() == 1 and row * length < 2 * _SIZED_UNTIL:
+            self._sizes = population.sizes(past)
+        elif newcomers.any():
+            self._sizes = np.where(newcomers, past[-1], self._sizes)
+        else:
+            return
+        self._responder = self._sized()
+
+    def _sized(self) -> Responder:
+        utilities = population.utilities(self._utility, self._sizes)
+        return Responder(dict(zip(self._history.trace.names, utilities, strict=True)))

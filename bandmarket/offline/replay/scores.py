@@ -1,6 +1,7 @@
 """Score a replay, and the simple policies that an operator would use instead, on the same demand.
 
-Gaps in demand are carried forward. The first week is not scored, or the first half of a trace under eight days.
+Only what was measured is scored: a series without a sample adds no demand, and `history` has left out the periods
+without any. The warm-up is not scored either.
 
 `output` and `charts` present the result.
 """
@@ -9,14 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
+from bandmarket.offline.replay.history import History
+from bandmarket.offline.replay.policies import simple_policies
 from bandmarket.offline.replay.run import ReplayedPeriod
-from bandmarket.offline.traffic import warm_up_periods
-from bandmarket.traces.trace import Trace
+from bandmarket.offline.replay.uncertainty import Judgement, ViolationRate, violation_rate
 from bandmarket_runtime.arrays import Array
-from forecasting.forecast import gaussian_theta
-from forecasting.seasonal_profile import DAY
 
 OURS = "bandmarket"
 
@@ -36,13 +35,19 @@ class Score:
 @dataclass(frozen=True, eq=False)
 class Result:
     steps: Sequence[ReplayedPeriod]
-    tenants: int
+    history: History
     epsilon: float
     demand_mbps: Array
     """The guaranteed demand of each step."""
     scored: slice
     scores: Sequence[Score]
     """Ours, the same with a Gaussian θ, separate provisioning, and then the pooled policies."""
+    rate: ViolationRate
+    """Of our violations."""
+
+    @property
+    def judgement(self) -> Judgement:
+        return self.rate.against(self.epsilon)
 
     @property
     def ours(self) -> Score:
@@ -53,33 +58,23 @@ class Result:
         """Those that need no forecaster, with separate provisioning first."""
         return self.scores[2:]
 
+    @property
+    def best_simple_policy(self) -> Score:
+        return min(self.simple_policies, key=lambda other: other.pinball_per_mille)
 
-def score(trace: Trace, steps: Sequence[ReplayedPeriod], epsilon: float) -> Result:
-    demand = pd.DataFrame(trace.mbps).ffill().fillna(0)
+
+def score(history: History, steps: Sequence[ReplayedPeriod], epsilon: float) -> Result:
     portions = np.array([steps[0].portions, *(step.portions for step in steps)])
-    total = (demand * portions).sum(axis=1)
-    day = max(round(DAY / trace.step), 1)
-    scored = slice(warm_up_periods(trace) - 1, None)  # there is no step for the first period
-    guaranteed = total.to_numpy()[1:]
-
-    def trailing(values: pd.Series | pd.DataFrame, days: int, quantile: float) -> Array:
-        """Over the days before each step."""
-        before: Array = values.rolling(days * day, min_periods=1).quantile(quantile).fillna(0).to_numpy()[:-1]
-        return before
-
-    percentile = f"p{100 * (1 - epsilon):g}"
-    gaussian = gaussian_theta(epsilon)
+    guaranteed = np.nansum(history.mbps * portions, axis=1)[1:]
+    scored = slice(history.warm_up - 1, None)  # there is no step for the first period
     policies = {
         OURS: np.array([step.reserved_mbps for step in steps]),
-        "the same forecast, Gaussian θ": np.array(
-            [step.forecast_mbps + gaussian * step.deviation_mbps for step in steps]
-        ),
-        "per-tenant p90 of 8 days + 15%": 1.15 * (trailing(demand, 8, 0.9) * portions[1:]).sum(axis=1),
-        f"pooled {percentile} of 7 days": trailing(total, 7, 1 - epsilon),
-        f"last total + {percentile} of 7 days' steps": total.to_numpy()[:-1] + trailing(total.diff(), 7, 1 - epsilon),
+        "the same forecast, Gaussian θ": np.array([step.gaussian_mbps for step in steps]),
+        **simple_policies(history, portions, epsilon),
     }
     scores = [_score(policy, reserved, guaranteed, scored, epsilon) for policy, reserved in policies.items()]
-    return Result(steps, len(trace.names), epsilon, guaranteed, scored, scores)
+    rate = violation_rate(violated(guaranteed, policies[OURS])[scored])
+    return Result(steps, history, epsilon, guaranteed, scored, scores, rate)
 
 
 def violated(demand: Array, reserved: Array) -> Array:

@@ -80,7 +80,7 @@ def test_a_problem_gives_the_table_the_advice_and_five_figures(compare, tmp_path
         assert expected in result.stdout
     assert "compare.html" in result.stderr
     page = (tmp_path / "compare.html").read_text()
-    assert page.count("<svg") == 5
+    assert page.count("<svg") == 2 * 5  # wide, and for a phone
     assert "&lt;b&gt;.json" in page
 
 

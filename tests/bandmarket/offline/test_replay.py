@@ -74,7 +74,7 @@ def test_a_price_adds_money_and_changes_nothing_else(tmp_path):
 def test_the_report_is_one_page_that_needs_nothing_else(tmp_path):
     replay(write_trace(tmp_path / "<b>.csv", 300), "--report", tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    assert page.count("<svg") == 4
+    assert page.count("<svg") == 2 * 3  # wide, and for a phone
     assert "Replay of &lt;b&gt;.csv" in page
     assert "src=" not in page
 
