@@ -23,7 +23,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" makes of by
 def opened(path: Path, encoding: str | None, option: str) -> Iterator[IO[str]]:
     """Pass what is read through `checked`. `option` is the flag or key with which the user names an encoding."""
     try:
-        with _decompressed(path) as raw:
+        with binary(path) as raw:
             # It reads byte-order marks and spots UTF-16 in any text. Either overrules `encoding`.
             marked = json.detect_encoding(raw.read(4))
             raw.seek(0)
@@ -35,6 +35,14 @@ def opened(path: Path, encoding: str | None, option: str) -> Iterator[IO[str]]:
             yield file
     except UnicodeError:
         raise ContentError(f"is not valid {encoding}; {_name_the_encoding(option)}") from None
+
+
+@contextmanager
+def binary(path: Path) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed."""
+    try:
+        with _decompressed(path) as raw:
+            yield raw
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise ContentError(getattr(error, "strerror", None) or f"is damaged or cut short ({error})") from None
 

@@ -21,6 +21,7 @@ _OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "date_order": ("--date-order", {"type": click.Choice(["dmy", "mdy", "ymd"]), "help": "Of dates like 01/02/26."}),
     "decimal": ("--decimal", {"type": click.Choice(["point", "comma"]), "help": "The mark in numbers like 1,234."}),
     "encoding": ("--encoding", {"metavar": "NAME", "help": "A legacy code page, such as cp1252."}),
+    "sheet": ("--sheet", {"metavar": "NAME", "help": "Of a workbook that has several."}),
 }
 
 

@@ -1,7 +1,7 @@
 """Read traffic from the files that operators have. Start at `reading.read_trace`, which runs these stages:
 
     text                 opens a file, whatever its compression and encoding
-    tables, documents    turn CSV or JSON into series, as the file has them
+    formats, tables      tell its format, and turn it into series, as the file has them
     series               converts each to Mbit/s
     grid                 lays them all on one grid of times, under the tenant ids from `names`
 

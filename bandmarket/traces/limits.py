@@ -4,8 +4,11 @@ from bandmarket.traces.trace import TraceError
 
 TABLE_BYTES = 2 * 2**30
 JSON_BYTES = 256 * 2**20
+LOG_BYTES = 64 * 2**20  # of what rrdtool, MRTG and the influx command write
+WORKBOOK_BYTES = 256 * 2**20
 LINE_BYTES = 16 * 2**20
 CELLS = 250_000_000
+HELD_CELLS = 20_000_000  # where a reader holds each cell as an object, at several times the cost
 SERIES = 100_000
 YEARS = range(1990, 2100)
 
@@ -13,3 +16,9 @@ YEARS = range(1990, 2100)
 def check(amount: int, limit: int, what: str) -> None:
     if amount > limit:
         raise TraceError(f"is past the limit of {limit:,} {what}; export a shorter span or fewer series")
+
+
+def check_table(rows: int, columns: int) -> None:
+    """`columns` leaves out that of the time."""
+    check(columns, SERIES, "columns")
+    check(rows * columns, CELLS, "cells")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bandmarket.traces import documents, grid, limits, tables, text
+from bandmarket.traces import formats, grid, limits
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, check_units
 from bandmarket.traces.trace import Hints, Trace, TraceError
@@ -16,6 +16,8 @@ from bandmarket_runtime.wording import listed
 
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _DATA = (".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson")
+# Beside the files above, these are more often a program's log or a copy of the data. So they count only alone.
+_OTHER_DATA = (".log", ".xml", ".xlsx", ".parquet")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +59,7 @@ def read_trace(path: Path, hints: Hints | None = None) -> Reading:
 
 
 def _read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:
-    reader = documents if text.is_json(path, hints.encoding) else tables
-    found = reader.read_file(path, hints, notes)
+    found = formats.read_file(path, hints, notes)
     found = [replace(series, name=series.name or _uncompressed_name(path).stem) for series in found]
     check_units(found, notes)
     return found
@@ -67,9 +68,9 @@ def _read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:
 def _read_folder(folder: Path, hints: Hints, notes: Notes) -> list[Series]:
     """Each file is a tenant, named after it. Several series in one file keep their names after the file's."""
     visible = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
-    files = [path for path in visible if _uncompressed_name(path).suffix.lower() in _DATA and not _is_prose(path)]
+    files = _ending_in(_DATA, visible) or _ending_in(_OTHER_DATA, visible)
     if not files:
-        raise TraceError(f"has no file ending in {', '.join(_DATA)}")
+        raise TraceError(f"has no file ending in {', '.join(_DATA + _OTHER_DATA)}")
     if skipped := sorted({path.name for path in visible} - {path.name for path in files}):
         notes.say("unused", listed(skipped))
     found: list[Series] = []
@@ -99,6 +100,10 @@ def _errors_at(place: Path | str) -> Iterator[None]:
 
 def _uncompressed_name(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path
+
+
+def _ending_in(suffixes: tuple[str, ...], paths: list[Path]) -> list[Path]:
+    return [path for path in paths if _uncompressed_name(path).suffix.lower() in suffixes and not _is_prose(path)]
 
 
 def _is_prose(path: Path) -> bool:

@@ -23,6 +23,7 @@ class Hints:
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
     encoding: str | None = None
+    sheet: str | None = None
 
 
 class TraceError(ContentError):

@@ -1,0 +1,145 @@
+"""Labelled points, which is what most readers find, as series."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bandmarket.traces import limits, names, times, traffic_columns, units
+from bandmarket.traces.notes import Notes
+from bandmarket.traces.series import Series
+from bandmarket.traces.trace import Hints, TraceError
+from bandmarket_runtime import numbers
+from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.wording import listed, quoted
+
+Scalar = float | str | None
+
+
+@dataclass(frozen=True)
+class Points:
+    """One series as its file has it. `metric` is what --column chooses by.
+
+    `unit` is the file's word for it. `flaw` says why the series cannot be read, which matters only if it is chosen.
+    """
+
+    labels: dict[str, str]
+    metric: str
+    times: Sequence[Scalar]
+    values: Sequence[Scalar]
+    unit: str = ""
+    flaw: str = ""
+
+
+def unzipped(pairs: Sequence[tuple[Scalar, Scalar]]) -> tuple[list[Scalar], list[Scalar]]:
+    return [first for first, _ in pairs], [second for _, second in pairs]
+
+
+def joined(pieces: Iterable[Points]) -> list[Points]:
+    """Each series whole, from an exporter that writes it in several pages or chunks."""
+    groups: dict[object, list[Points]] = {}
+    for piece in pieces:
+        groups.setdefault((piece.metric, frozenset(piece.labels.items())), []).append(piece)
+    return [
+        replace(
+            group[0],
+            times=[time for piece in group for time in piece.times],
+            values=[value for piece in group for value in piece.values],
+        )
+        for group in groups.values()
+    ]
+
+
+def of_one_metric(found: Iterable[Points], hints: Hints, notes: Notes) -> list[Series]:
+    """For a format in which metrics are never tenants. Of several, the user must choose, whatever they are called."""
+    found = list(found)
+    metrics = list(dict.fromkeys(points.metric for points in found))
+    if len(metrics) > 1 and not hints.columns:
+        raise TraceError(
+            f"holds several metrics or directions; choose with --column from {listed(metrics)},"
+            " or take each as a tenant with --column '*'"
+        )
+    found = _chosen(found, hints)
+    if len({points.metric for points in found}) > 1:
+        found = [replace(points, labels={**points.labels, "metric": points.metric}) for points in found]
+    return _series(found, hints, notes)
+
+
+def as_series(found: list[Points], hints: Hints, notes: Notes) -> list[Series]:
+    """For a format in which a metric may be a tenant's name. They are judged as the headings of a table are."""
+    return _series(_chosen(found, hints), hints, notes)
+
+
+def _series(found: list[Points], hints: Hints, notes: Notes) -> list[Series]:
+    called = _names(found, hints.labels)
+    for points, name in zip(found, called, strict=True):
+        if points.flaw:
+            raise TraceError(f"{quoted(points.metric or name)} {points.flaw}")
+        if len(points.times) != len(points.values):
+            raise TraceError(f"{quoted(name)} has unequal numbers of times and values; export it again")
+    clocks = _clocks(found, called, hints, notes)
+    return [
+        Series(
+            name,
+            clocks[id(points.times)],
+            np.array([_number(value, name, hints) for value in points.values], float),
+            units.stated([points.unit], hints.unit, notes),
+        )
+        for points, name in zip(found, called, strict=True)
+    ]
+
+
+def not_traffic(unit: str) -> str:
+    """The flaw of a series that its file says is in another kind of unit."""
+    return f"is measured in {unit}, so it is not traffic; export a metric of bytes or bits"
+
+
+def unless_a_rate(hints: Hints) -> str:
+    """The flaw of a series of rates, if --unit takes it for a counter or for amounts."""
+    if hints.unit and units.parse(hints.unit).per != "second":
+        return "is already stored as a rate; give --unit B/s for octets, or --unit bit/s for bits"
+    return ""
+
+
+def _chosen(found: list[Points], hints: Hints) -> list[Points]:
+    limits.check(len(found), limits.SERIES, "series")
+    choices = [points.metric or " ".join(points.labels.values()) for points in found]
+    distinct = list(dict.fromkeys(choices))
+    wanted = {distinct[position] for position in traffic_columns.choose(distinct, hints.columns)}
+    return [points for points, choice in zip(found, choices, strict=True) if choice in wanted]
+
+
+def _names(found: list[Points], labels: tuple[str, ...]) -> list[str]:
+    if not labels:
+        return names.from_labels([points.labels for points in found])
+    called = names.from_labels([{key: points.labels.get(key, "") for key in labels} for points in found])
+    known = sorted({key for points in found for key in points.labels})
+    if len(set(called)) < len(called) or not set(known).issuperset(labels):
+        raise TraceError(f"--label {listed(labels)} does not tell the series apart; their labels are {listed(known)}")
+    return called
+
+
+def _clocks(found: list[Points], called: list[str], hints: Hints, notes: Notes) -> dict[int, Array]:
+    """Each list of times in seconds, by its id, since the series of a file may all share one."""
+    distinct = {id(points.times): (points.times, name) for points, name in zip(found, called, strict=True)}
+    places: dict[str, str] = {}
+    for stamps, name in distinct.values():
+        places.update(dict.fromkeys(map(str, stamps), f"series {quoted(name)}"))
+    clock = times.parse(places, hints, notes)
+    index = {stamp: position for position, stamp in enumerate(places)}
+    return {
+        key: clock.at(np.array([index[str(stamp)] for stamp in stamps], np.intp))
+        for key, (stamps, _) in distinct.items()
+    }
+
+
+def _number(value: Scalar, name: str, hints: Hints) -> float:
+    if not isinstance(value, str):
+        return math.nan if value is None else value
+    try:
+        return numbers.plain([value], hints.decimal or "point")[0]
+    except ValueError:
+        if numbers.is_gap(value):
+            return math.nan
+        raise TraceError(f"series {quoted(name)}: {quoted(value)} is not a plain number; export it again") from None
