@@ -11,12 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from bandmarket.traces import limits
 from bandmarket_runtime import text_files
 
 _OPTION = "--encoding"
 _START_CHARACTERS = 4096
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES = 2**18
 _HEAD_LINES = 200  # that show a table's width
 _LONGEST_TITLE = 200  # words
 # A table is measured once it passes any of these. A smaller one is parsed in a second or two, and is spared the pass.
@@ -76,7 +78,8 @@ def _measured(path: Path) -> Iterator[tuple[int, int]]:
     with text_files.binary(path) as file:
         while block := file.read(_BLOCK_BYTES):
             size += len(block)
-            line_ends += block.count(b"\n" if b"\n" in block else b"\r")
+            # Several times faster than bytes.count.
+            line_ends += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n" if b"\n" in block else "\r")))
             yield size, line_ends
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
@@ -100,7 +100,7 @@ class _GooglePoint(msgspec.Struct):
 
 class _GoogleSeries(msgspec.Struct, rename="camel"):
     metric: _GoogleLabelled
-    metric_kind: str
+    metric_kind: Literal["GAUGE", "DELTA", "CUMULATIVE"]
     resource: _GoogleLabelled | None = None
     points: list[_GooglePoint] = []
     unit: str = ""
@@ -137,7 +137,7 @@ def _google_series(series: _GoogleSeries, stated: str, hints: Hints) -> Points:
         elif is_delta and not hints.unit:
             flaw = "may be a mean of shorter samples; export it with ALIGN_RATE, or give --unit, such as B/min"
     elif stated:
-        flaw = points.not_traffic(repr(stated))
+        flaw = points.not_traffic(stated)
     labels = {**(series.resource.labels if series.resource else {}), **series.metric.labels}
     return Points(labels, series.metric.type, times, values, unit, flaw)
 

@@ -1,8 +1,10 @@
 """Labelled points, which is what most readers find, as series."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.wording import listed, quoted
 
 Scalar = float | str | None
+
+# Metrics that are in bytes, as traffic is.
+_OTHER_BYTES = re.compile(r"disk|memory|swap|filesystem|(?<![a-z])(mem|fs)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -53,14 +58,16 @@ def joined(pieces: Iterable[Points]) -> list[Points]:
 
 def of_one_metric(found: Iterable[Points], hints: Hints, notes: Notes) -> list[Series]:
     """For a format in which metrics are never tenants. Of several, the user must choose, whatever they are called."""
-    found = list(found)
+    found, wanted = _by_label(list(found), hints.columns)
     metrics = list(dict.fromkeys(points.metric for points in found))
-    if len(metrics) > 1 and not hints.columns:
+    if len(metrics) > 1 and not wanted:
         raise TraceError(
             f"holds several metrics or directions; choose with --column from {listed(metrics)},"
             " or take each as a tenant with --column '*'"
         )
-    found = _chosen(found, hints)
+    if not wanted and any(map(_OTHER_BYTES.search, metrics)):
+        raise TraceError(f"{listed(metrics)} does not look like traffic; if it is, name it with --column")
+    found = _by_metric(found, wanted)
     if len({points.metric for points in found}) > 1:
         found = [replace(points, labels={**points.labels, "metric": points.metric}) for points in found]
     return _series(found, hints, notes)
@@ -68,7 +75,10 @@ def of_one_metric(found: Iterable[Points], hints: Hints, notes: Notes) -> list[S
 
 def as_series(found: list[Points], hints: Hints, notes: Notes) -> list[Series]:
     """For a format in which a metric may be a tenant's name. They are judged as the headings of a table are."""
-    return _series(_chosen(found, hints), hints, notes)
+    found, wanted = _by_label(found, hints.columns)
+    if hints.columns and not wanted and not any(points.metric for points in found):
+        return _series(found, hints, notes)
+    return _series(_by_metric(found, wanted), hints, notes)
 
 
 def _series(found: list[Points], hints: Hints, notes: Notes) -> list[Series]:
@@ -92,7 +102,7 @@ def _series(found: list[Points], hints: Hints, notes: Notes) -> list[Series]:
 
 def not_traffic(unit: str) -> str:
     """The flaw of a series that its file says is in another kind of unit."""
-    return f"is measured in {unit}, so it is not traffic; export a metric of bytes or bits"
+    return f"is measured in {quoted(unit)}, so it is not traffic; export a metric of bytes or bits"
 
 
 def unless_a_rate(hints: Hints) -> str:
@@ -102,12 +112,40 @@ def unless_a_rate(hints: Hints) -> str:
     return ""
 
 
-def _chosen(found: list[Points], hints: Hints) -> list[Points]:
+def _by_label(found: list[Points], wanted: tuple[str, ...]) -> tuple[list[Points], tuple[str, ...]]:
+    """--column may name a label's value, such as `transmit`, or a series. Also returns the names that do neither."""
     limits.check(len(found), limits.SERIES, "series")
+    if not wanted:
+        return found, wanted
+    metrics = {points.metric for points in found}
+    called = names.from_labels([points.labels for points in found])
+    kept: set[int] = set()
+    rest = []
+    for pattern in wanted:
+        fitting = {
+            position
+            for position, (points, name) in enumerate(zip(found, called, strict=True))
+            if _fits(pattern, [name, *points.labels.values()])
+        }
+        if fitting and not _fits(pattern, metrics):
+            kept |= fitting
+        else:
+            rest.append(pattern)
+    # Without metrics, the other names are parts of labels, and choose further series and not among these.
+    if not kept or (rest and not any(metrics)):
+        return found, wanted
+    return [found[position] for position in sorted(kept)], tuple(rest)
+
+
+def _fits(pattern: str, texts: Iterable[str]) -> bool:
+    return any(text == pattern or fnmatchcase(text.casefold(), pattern.casefold()) for text in texts)
+
+
+def _by_metric(found: list[Points], wanted: tuple[str, ...]) -> list[Points]:
     choices = [points.metric or " ".join(points.labels.values()) for points in found]
     distinct = list(dict.fromkeys(choices))
-    wanted = {distinct[position] for position in traffic_columns.choose(distinct, hints.columns)}
-    return [points for points, choice in zip(found, choices, strict=True) if choice in wanted]
+    chosen = {distinct[position] for position in traffic_columns.choose(distinct, wanted)}
+    return [points for points, choice in zip(found, choices, strict=True) if choice in chosen]
 
 
 def _names(found: list[Points], labels: tuple[str, ...]) -> list[str]:

@@ -109,12 +109,14 @@ def pmacct(document: Any, hints: Hints, notes: Notes) -> list[Series]:
     """The print plugin's bins. Records with the same time and labels are added, so --label merges the others."""
     records = msgspec.convert(documents.as_list(document), list[dict[str, Any]])
     records = [record for record in records if record.get("event_type") not in ("purge_init", "purge_close")]
-    keys = hints.labels or [key for key in records[0] if key not in _PMACCT_NOT_LABELS]
-    if unknown := set(keys) - records[0].keys():
-        raise TraceError(f"--label {listed(sorted(unknown))} names no key; choose from {listed(list(records[0]))}")
+    shared = set(records[0]).intersection(*records) - _PMACCT_NOT_LABELS
+    known = [key for key in records[0] if key in shared]
+    keys = hints.labels or known
+    if unknown := set(keys) - shared:
+        raise TraceError(f"--label {listed(sorted(unknown))} is not a key of every record; choose from {listed(known)}")
     sums: dict[tuple[str, ...], Counter[Any]] = defaultdict(Counter)
-    for record, counted in zip(records, msgspec.convert(records, list[_PmacctBin]), strict=True):
-        sums[tuple(str(record.get(key, "")) for key in keys)][counted.stamp_inserted] += counted.bytes
+    for record, counted in zip(records, msgspec.convert(records, list[_PmacctBin], strict=False), strict=True):
+        sums[tuple(str(record[key]) for key in keys)][counted.stamp_inserted] += counted.bytes
     times = list(dict.fromkeys(record["stamp_inserted"] for record in records))
     limits.check(len(sums), limits.SERIES, "series")
     limits.check(len(sums) * len(times), limits.HELD_CELLS, "cells (times × series)")

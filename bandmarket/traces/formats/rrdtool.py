@@ -17,6 +17,7 @@ from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
 from bandmarket_runtime import numbers
+from bandmarket_runtime.errors import ContentError
 from bandmarket_runtime.wording import quoted
 
 Rows = Sequence[Sequence[Scalar]]
@@ -52,7 +53,7 @@ def read_json(document: Any, hints: Hints, notes: Notes) -> list[Series]:
 
 
 def read_xml(path: Path, hints: Hints, notes: Notes) -> list[Series]:
-    source = text.whole(path, hints.encoding, limits.LOG_BYTES, "XML")
+    source = _xml_text(path, hints.encoding)
     limits.check(source.count("<entry>") + source.count("<name>"), limits.SERIES, "columns")
     try:
         root = ElementTree.fromstring(source.lstrip())
@@ -65,6 +66,16 @@ def read_xml(path: Path, hints: Hints, notes: Notes) -> list[Series]:
     legend = [entry.text or "" for entry in root.iterfind("meta/legend/entry")]
     meta = _Meta(_whole(root, "meta/start"), _whole(root, "meta/step"), legend, _whole(root, "meta/end"))
     return _xport(meta, _rows(root, "data/row"), hints, notes)
+
+
+def _xml_text(path: Path, encoding: str | None) -> str:
+    """xport declares Latin-1, but copies legends as they were typed, which is mostly in UTF-8."""
+    try:
+        return text.whole(path, encoding, limits.LOG_BYTES, "XML")
+    except ContentError:
+        if encoding or 'encoding="iso-8859-1"' not in text.start(path, encoding).lower():
+            raise
+        return text.whole(path, "latin-1", limits.LOG_BYTES, "XML")
 
 
 def _xport(meta: _Meta, rows: Rows, hints: Hints, notes: Notes) -> list[Series]:

@@ -243,6 +243,24 @@ def test_an_option_that_is_needed_is_asked_for(read, name, field):
         read(content, **hints | {field: getattr(Hints(), field)})
 
 
+@pytest.mark.parametrize("metric", [{}, {"__name__": "traffic"}])
+@pytest.mark.parametrize("column", ["transmit", "* transmit"])
+def test_a_direction_in_a_label_is_chosen_with_column(read, metric, column):
+    result = [
+        {"metric": metric | {"tenant": tenant, "way": way}, "values": [[time, value] for time in TIMES]}
+        for tenant, way, value in [("a", "receive", 9), ("a", "transmit", 1), ("b", "receive", 9), ("b", "transmit", 2)]
+    ]
+    trace = read(result, unit="Mbit/s", columns=(column,)).trace
+    assert trace.names == ("a", "b")
+    assert_allclose(trace.mbps[0], [1, 2])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_a_legend_reads_whichever_encoding_it_was_typed_in(read, encoding):
+    content = '<?xml version="1.0" encoding="ISO-8859-1"?>' + xport(NOON, "<v>{1}</v>").replace("acme", "café")
+    assert read(content.encode(encoding), unit="B/s").trace.names == ("café",)
+
+
 def test_mrtg_drops_the_zeros_from_before_its_first_poll(read):
     rows = [f"{time} 7 {rate} 7 {rate}\n" for time, rate in SAMPLES[::-1]]
     zeros = [f"{NOON - 300 * step} 0 0 0 0\n" for step in range(1, 9)]
@@ -305,7 +323,8 @@ REFUSED = {
     "an RRD taken for a counter": (DUMP, {"columns": ("ds1",), "unit": "bytes/counter"}, "already stored as a rate"),
     "a fetch cut short": (FETCH[:-5], {}, "1 values for 2 columns"),
     "a damaged MRTG log": (MRTG + "12 x\n", {}, "line 17"),
-    "a percentage": (azure(("Usage", "Percent", "average", 1)), IN_BYTES, "not traffic"),
+    "a percentage": (azure(("Busy", "Percent", "average", 1)), IN_BYTES, "not traffic"),
+    "bytes of a disk": (azure(("Disk Read Bytes", "Bytes", "total", 300)), {}, "not look like traffic"),
     "a mean of amounts": (azure(("Network Out Total", "Bytes", "average", 60)), {}, "--aggregation Total"),
     "a mean of deltas": (google("DELTA", "By", "doubleValue", SAMPLES), {}, "ALIGN_RATE"),
     "packets": (datadog("avg:net.sent{*}", unit=("packet", "second")), IN_BYTES, "not traffic"),
