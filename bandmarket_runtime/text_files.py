@@ -1,20 +1,21 @@
 """A user's file as text, whatever its compression, encoding and line ends. Traces and customer lists come this way."""
 
 import bz2
-import gzip
 import io
 import json
 import lzma
 import re
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from isal import igzip, isal_zlib
+
 from bandmarket_runtime.errors import ContentError
 
-_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+# igzip is over twice as fast as gzip, which counts where gigabytes must be measured against a limit.
+_OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": igzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")  # zip and .xlsx, .xls, Parquet
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" makes of bytes that do not decode
 
@@ -43,7 +44,7 @@ def binary(path: Path) -> Iterator[IO[bytes]]:
     try:
         with _decompressed(path) as raw:
             yield raw
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (OSError, EOFError, isal_zlib.error, lzma.LZMAError) as error:  # type: ignore[misc]  # isal mistypes it
         raise ContentError(getattr(error, "strerror", None) or f"is damaged or cut short ({error})") from None
 
 

@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import openpyxl
 import pyarrow
 import pyarrow.parquet
@@ -110,13 +111,16 @@ def _sparse_workbook(path: Path) -> None:
 def _past_the_limits() -> dict[str, Callable[[Path], object]]:
     wide, vast = limits.SERIES + 1, limits.TABLE_BYTES
     header = ",".join(["timestamp", *_names(1000)]) + "\n"
+    cells = np.random.default_rng(0).uniform(0, 100, (100, 1000))
+    varied = "".join(f"{_START},{','.join(f'{cell:.3f}' for cell in row)}\n" for row in cells)
     return {
         **{
-            f"columns, {name}": partial(write, rows=3, columns=wide)
+            f"columns, {name}": partial(_write, write, 3, wide)
             for name, write in _WRITERS.items()
             if write is not _workbook  # a sheet has at most 16,384
         },
         "cells, CSV": partial(_gzip, head=header, line=f"{_START}{',1' * 1000}\n", size=3 * limits.CELLS),
+        "cells, CSV of real numbers": partial(_gzip, head=header, line=varied, size=8 * limits.CELLS),
         "cells, CSV with short rows": partial(_gzip, head=header, line=f"{_START},1\n", size=2**24),
         "cells, Parquet": partial(_parquet, rows=limits.CELLS // 1000 + 1, columns=1000),
         "cells, xlsx": _sparse_workbook,

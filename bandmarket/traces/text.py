@@ -17,7 +17,7 @@ from bandmarket.traces import limits
 from bandmarket_runtime import text_files
 
 _OPTION = "--encoding"
-_START_CHARACTERS = 4096
+_START_CHARACTERS = 2**18  # to reach the first row below a very wide header
 _BLOCK_BYTES = 2**18
 _HEAD_LINES = 200  # that show a table's width
 _LONGEST_TITLE = 200  # words
@@ -69,7 +69,7 @@ def _columns(line: str) -> int:
 def _check_whole_table(path: Path, columns: int) -> None:
     for size, line_ends in _measured(path):
         limits.check(size, limits.TABLE_BYTES, "bytes")
-        limits.check_table(line_ends - 1, columns)
+        limits.check_table(line_ends - 1, max(columns, 1))
 
 
 def _measured(path: Path) -> Iterator[tuple[int, int]]:

@@ -72,7 +72,9 @@ FORMATS = (
     Text("MRTG", r"\s*\d{9,10}( +-?\d+){2} *\n\s*\d{9,10}( +\d+){4}\s", mrtg.read),
     Text("InfluxDB's CLI, grouped", r"(>.*\n|\s)*name: .*\n\s*tags: ", influx.read_text),
     Text("nfdump", r"\s*(ts,te,td,|firstSeen,|Date (first seen|flow start) )", refusals.flows),
-    Text("sar", r"(.*\n)*?\d\d[:.]\d\d[:.]\d\d( [AP]M)?[ \t]+IFACE\s|\s*Linux .*\(\d+ CPU\)\s+\d\d[:.]", refusals.sar),
+    Text(
+        "sar", r"(.*\n){0,5}\d\d[:.]\d\d[:.]\d\d( [AP]M)?[ \t]+IFACE\s|\s*Linux .*\(\d+ CPU\)\s+\d\d[:.]", refusals.sar
+    ),
     Text("dstat without --epoch", r'(?si)\s*"?(pcp-)?(dstat|dool) [^\n]*CSV output(?!.*\bepoch"?,)', refusals.dstat),
     Json("Datadog", clouds.is_datadog, clouds.datadog),
     Json("VictoriaMetrics", lists("metric", "values", "timestamps"), exporters.victoria_metrics),

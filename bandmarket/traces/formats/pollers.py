@@ -58,7 +58,7 @@ class _VnstatMoment(msgspec.Struct):
     def on_the_clock(self) -> datetime:
         """In the host's zone, which the file does not name."""
         try:
-            return datetime(**self.date, **self.time, tzinfo=UTC).replace(tzinfo=None)  # type: ignore[arg-type]
+            return datetime(**self.date, **self.time, tzinfo=UTC).replace(tzinfo=None)
         except (TypeError, ValueError, OverflowError):
             raise TraceError(f"has a date that does not exist, {self.date}; export it again") from None
 

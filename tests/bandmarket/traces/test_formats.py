@@ -261,6 +261,12 @@ def test_a_legend_reads_whichever_encoding_it_was_typed_in(read, encoding):
     assert read(content.encode(encoding), unit="B/s").trace.names == ("café",)
 
 
+def test_a_fetch_of_many_data_sources_is_recognised(read):
+    heading = "".join(f"{f'ds{number}':>20}" for number in range(300))
+    rows = "".join(f"{time}:{f' {rate}' * 300}\n" for time, rate in SAMPLES)
+    assert_allclose(read(f"{heading}\n\n{rows}", unit="B/s", columns=("ds7",)).trace.mbps[:, 0], MBPS)
+
+
 def test_mrtg_drops_the_zeros_from_before_its_first_poll(read):
     rows = [f"{time} 7 {rate} 7 {rate}\n" for time, rate in SAMPLES[::-1]]
     zeros = [f"{NOON - 300 * step} 0 0 0 0\n" for step in range(1, 9)]
