@@ -20,6 +20,7 @@ from controller.sources.recording import import_demand
 
 _LISTED = 5
 _MAX_CELLS = 200_000_000
+_MOST_OVER_CAPACITY = 2
 
 
 def import_traces(config: Config, traces: Mapping[Path, Trace], tenant: str | None) -> str:
@@ -27,6 +28,8 @@ def import_traces(config: Config, traces: Mapping[Path, Trace], tenant: str | No
     renames = config.renames
     traces = {path: replace(trace, names=renames.apply(trace.names)) for path, trace in traces.items()}
     own = {path: _of_tenants(config, path, trace, tenant) for path, trace in traces.items()}
+    for path, trace in own.items():
+        _refuse_guesses(config, path, trace)
     with contextlib.closing(Database(config.ledger, primary=True)) as database, database.exclusive(config.pool.name):
         database.upgrade()
         if (fence := fencing.claim(database, config.pool.name, config.takeover_seconds)) is None:
@@ -79,6 +82,20 @@ def _of_tenants(config: Config, path: Path, trace: Trace, tenant: str | None) ->
     if trace.start + span - trace.step > (utc_now() + period).timestamp():
         raise UserError(f"{path}: ends in the future; check its time zone (--timezone) and date order (--date-order)")
     return replace(trace, names=tuple(trace.names[column] for column in columns), mbps=trace.mbps[:, columns])
+
+
+def _refuse_guesses(config: Config, path: Path, trace: Trace) -> None:
+    """What is stored feeds bills, so a guess that a replay only points out is refused here."""
+    if trace.doubts:
+        raise UserError(f"{path}: is not imported, as {trace.doubts[0]}")
+    capacity = config.pool.capacity_mbps
+    if trace.unit_assumed and capacity:
+        mean = np.nansum(trace.mbps) / max(np.sum(~np.isnan(trace.mbps).all(axis=1)), 1)
+        if mean > _MOST_OVER_CAPACITY * capacity:
+            raise UserError(
+                f"{path}: is not imported, as in the assumed unit it averages {mean:,.0f} Mbit/s"
+                f" on a pool of {capacity:,g} Mbit/s; give --unit"
+            )
 
 
 def _listed(names: list[str]) -> str:

@@ -4,6 +4,7 @@
     formats, tables      tell its format, and turn it into series, as the file has them
     series               converts each to Mbit/s
     grid                 lays them all on one grid of times, under the tenant ids from `names`
+    assembly             leaves out copies, totals and stray times on the way to the grid
 
 `times`, `numbers` and `units` read single cells. Whatever is assumed or repaired on the way goes into the `notes`,
 and whatever is ambiguous raises a TraceError that names the option to settle it.

@@ -1,5 +1,6 @@
 """The rows of a table, streamed into flat arrays."""
 
+import math
 import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from bandmarket.traces import limits, names, times, units
 from bandmarket.traces.columns import Columns
-from bandmarket.traces.header import Header, Row
+from bandmarket.traces.header import TIME_HEADING, Header, Row, is_event
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
 from bandmarket.traces.units import Unit
@@ -20,7 +21,10 @@ from bandmarket_runtime.errors import ContentError
 from bandmarket_runtime.numbers import DecimalMark
 from bandmarket_runtime.wording import quoted
 
-_SUMMARY = re.compile(r"#.*|(grand |sub)?totals?\b.*|(sums?|averages?|mean|avg|min|max|minimum|maximum)\b.*", re.I)
+# The last form is PRTG's in any language: Averages (of 48 values)
+_SUMMARY = re.compile(
+    r"#.*|(grand |sub)?totals?\b.*|(sums?|averages?|mean|avg|min|max|minimum|maximum)\b.*|\D+ \(\w+ \d+ \w+\)", re.I
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,11 @@ def data_rows(rows: Iterable[Row], header: Header, notes: Notes) -> Iterator[Row
             continue
         # A cheap test first, since nearly all of the millions of rows are ordinary.
         unusual = len(cells) != width or not cells[time][:1].isdigit() or not cells[-1]
+        if unusual and is_event(cells):
+            notes.repair("lines that mark a restart or a comment skipped")
+            continue
         if unusual and _is_not_data(cells, header):
+            _check_same_table(line, cells, header)
             notes.repair("comments, totals and repeated headers skipped")
             continue
         if len(cells) < width:
@@ -74,7 +82,7 @@ def read(rows: Iterable[Row], header: Header, columns: Columns, mark: DecimalMar
                 value, spelling = numbers.parse(cells[column], mark, "--decimal")
                 if columns.unit is not None and not (spelling or given):
                     spelling = cells[columns.unit].strip()
-                if spelling and value >= 0:
+                if spelling and not math.isnan(value):
                     cell_units.setdefault((position, _unit(spelling, given)), array("q")).append(len(stamp_of_row))
             except ContentError as error:
                 raise TraceError(f"line {line}, column {quoted(header.headings[column])}: {error}") from None
@@ -112,6 +120,14 @@ def _unit(spelling: str, given: Unit | None) -> Unit:
         if given and units.is_unit(spelling):
             return given
         raise
+
+
+def _check_same_table(line: int, cells: Sequence[str], header: Header) -> None:
+    """sadf may go on with another table, whose header looks like a comment."""
+    time, headings = header.time[0], [cell.strip() for cell in cells if cell.strip()]
+    is_header = 0 < time < len(cells) and cells[time].strip() == header.headings[time]
+    if is_header and TIME_HEADING.fullmatch(cells[time].strip()) and headings != list(filter(None, header.headings)):
+        raise TraceError(f"line {line} begins a table with other columns; export only the table of traffic")
 
 
 def _is_not_data(cells: Sequence[str], header: Header) -> bool:

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from bandmarket.traces import limits, names
+from bandmarket.traces import amounts, limits, names
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, in_mbps
 from bandmarket.traces.trace import Trace, TraceError
@@ -18,15 +18,20 @@ _MOST_CELLS_PER_SAMPLE = 200
 
 
 def lay(found: list[Series], notes: Notes) -> Trace:
-    """A column for each series. Samples that fall on one row are averaged, and rows with none are NaN."""
+    """A column for each series. Rates that fall on one row are averaged, amounts added, and an empty row is NaN."""
     step, steps = _steps(found)
     start = _start(found, step)
+    amounts.check_regular([series for series, own in zip(found, steps, strict=True) if own == step], step)
     last = max(series.times.max() + own - step for series, own in zip(found, steps, strict=True))
     length = int((last - start) / step + 0.5) + 1
     _check_size(found, length)
     mbps = np.full((length, len(found)), np.nan)
     for column, (series, own) in enumerate(zip(found, steps, strict=True)):
         times, values = in_mbps(series, own, notes)
+        if _clocks_went_back(times, values, own):
+            notes.doubt("one hour has two sets of values, which were averaged; if clocks went back, give --timezone")
+        elif series.is_amounts:
+            times, values = amounts.added(times, values, start, own, notes)
         _check_repeats(series.name, times, values, notes)
         offsets = (times - start) / step
         rows = _nearest(offsets)
@@ -55,7 +60,12 @@ def _steps(found: list[Series]) -> tuple[float, list[float]]:
     """The grid's step and each series' own. One with too few samples to show a step takes the grid's."""
     clocks = {id(series.times): series.times for series in found}  # the columns of a wide table share one
     intervals = {key: np.diff(np.unique(times)) for key, times in clocks.items()}
-    own = {key: _usual_interval(between) for key, between in intervals.items() if len(between) >= _FEWEST_INTERVALS}
+    of_amounts = {id(series.times) for series in found if series.is_amounts}
+    own = {
+        key: _usual_interval(between, key in of_amounts)
+        for key, between in intervals.items()
+        if len(between) >= _FEWEST_INTERVALS
+    }
     pooled = np.concatenate(list(intervals.values()))
     if not len(pooled):
         raise TraceError("has no series with two different times, so its step is unknown; export a longer span")
@@ -65,11 +75,13 @@ def _steps(found: list[Series]) -> tuple[float, list[float]]:
     return step, [own_step if own_step > 1.1 * step else step for own_step in steps]
 
 
-def _usual_interval(intervals: Array) -> float:
+def _usual_interval(intervals: Array, of_amounts: bool = False) -> float:
     """The shortest common interval, since gaps only lengthen them. Jitter around a round figure is taken for that."""
     short = np.quantile(intervals, 0.25, method="lower")
-    # Wide enough for jitter, and too narrow for the double interval that a missing sample leaves.
-    near = intervals[(intervals > 0.7 * short) & (intervals < 1.45 * short)]
+    near = amounts.near(intervals, short)
+    if of_amounts:
+        # Amounts may come several to a step, so the shortest interval counts only if it is the commonest.
+        near = max(near, amounts.near(intervals, np.quantile(intervals, 0.6, method="lower")), key=len)
     step = float(np.median(near))
     for figure in (60, 10, 5, 1):
         rounded = round(step / figure) * figure
@@ -95,6 +107,17 @@ def _check_size(found: list[Series], length: int) -> None:
             " remove any stray timestamp"
         )
     limits.check(cells, limits.CELLS, "cells (times × series)")
+
+
+def _clocks_went_back(times: Array, values: Array, step: float) -> bool:
+    """Whether the times with rival values are those of exactly one hour."""
+    repeated = times[1:] == times[:-1]
+    if not repeated.any():
+        return False
+    rivals = np.unique(times[1:][repeated & (np.diff(values) != 0)])
+    return bool(
+        len(rivals) > 1 and np.ptp(rivals) + step == 3600 and len(rivals) * step > 2700 and np.ptp(times) > 3600
+    )
 
 
 def _check_repeats(name: str, times: Array, values: Array, notes: Notes) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
-from bandmarket.traces import times, units
+from bandmarket.traces import times, units, vocabulary
 from bandmarket.traces.trace import TraceError
 from bandmarket_runtime import numbers
 
@@ -19,7 +19,7 @@ Row = tuple[int, list[str]]
 
 _DELIMITERS = "\t;|, "
 _SNIFFED_CHARACTERS = 2000  # of each line: enough to show the delimiter, even in a very wide table
-_TIME_HEADING = re.compile(r"[#_@ ]*(time[ _]?stamp|date[ _/-]?time|time|date|ts|epoch|clock)(?![a-z]).*", re.I)
+TIME_HEADING = re.compile(r"[#_@ ]*(time[ _]?stamp|date[ _/-]?time|time|date|ts|epoch|clock)(?![a-z]).*", re.I)
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s?([ap]m|z|[-+][\d:]+)?", re.I)
 
 
@@ -54,7 +54,7 @@ def find_delimiter(head: Sequence[str]) -> str:
 
 def find(head: Iterable[Row]) -> Header:
     """The header is the row above the data that names a time, or else the last one. What precedes it is the title."""
-    table = [(line, _trimmed(cells)) for line, cells in head]
+    table = [(line, _trimmed(cells)) for line, cells in head if not is_event(cells)]
     first = next((index for index, (_, cells) in enumerate(table) if _is_data(cells)), None)
     if first is None:
         raise TraceError(
@@ -66,7 +66,7 @@ def find(head: Iterable[Row]) -> Header:
     above = [cells for _, cells in table[:first]]
     # Candidates have several cells and no time. A row with a time is data whose values are all gaps.
     wide = [index for index, cells in enumerate(above) if len(cells) > 1 and not _has_time(cells, timed[0])]
-    named = [index for index in wide if any(map(_TIME_HEADING.fullmatch, above[index]))]
+    named = [index for index in wide if any(map(TIME_HEADING.fullmatch, above[index]))]
     if not wide:
         headings = [f"column {column + 1}" for column in range(len(example))]
         return Header("", headings, _time_columns(headings, example, timed), table[first:])
@@ -80,12 +80,17 @@ def find(head: Iterable[Row]) -> Header:
     return Header(title, headings, _time_columns(headings, example, timed), sample)
 
 
+def is_event(cells: Sequence[str]) -> bool:
+    """A restart or a comment, which sadf writes among the samples with a time of its own."""
+    return len(cells) > 3 and cells[1].strip() == "-1" and cells[3].lstrip().startswith(("LINUX-RESTART", "COM"))
+
+
 def _trimmed(cells: Iterable[str]) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
 def _is_data(cells: Sequence[str]) -> bool:
-    if cells[0].startswith("#") or _TIME_HEADING.fullmatch(cells[0]):
+    if cells[0].startswith("#") or TIME_HEADING.fullmatch(cells[0]) or is_event(cells):
         return False
     time = next((column for column, cell in enumerate(cells) if times.is_time(cell)), None)
     return time is not None and any(numbers.is_number(cell) for column, cell in enumerate(cells) if column != time)
@@ -104,8 +109,16 @@ def _with_unit(heading: str, unit: str) -> str:
 
 
 def _time_columns(headings: Sequence[str], example: Sequence[str], timed: Sequence[int]) -> list[int]:
-    named = (column for column in timed if column < len(headings) and _TIME_HEADING.fullmatch(headings[column]))
-    time = next(named, timed[0])
+    titles = dict(enumerate(headings))
+    with_clock = any(":" in example[column] for column in timed)
+
+    def unlikeliness(column: int) -> tuple[bool, bool, bool]:
+        """An id like 40211, a port like 1/1/12 and an amount of bytes can all pass for times."""
+        heading, cell = titles.get(column, ""), example[column]
+        is_something_else = vocabulary.is_label(heading) or vocabulary.meaning(heading).is_traffic
+        return not TIME_HEADING.fullmatch(heading), is_something_else, with_clock and len(cell) < 10
+
+    time = min(timed, key=unlikeliness)
     clocks = [column for column, cell in enumerate(example) if _CLOCK.fullmatch(cell)]
     # A date with no time of day takes it from a column of its own, if there is one.
     return [time] if ":" in example[time] else [time, *clocks[:1]]

@@ -11,6 +11,7 @@ from bandmarket.traces.notes import Notes
 from bandmarket_runtime.wording import listed
 
 _LONGEST = 128
+_IPV4 = re.compile(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})")
 
 
 def from_labels(series: Sequence[Mapping[str, str]]) -> list[str]:
@@ -18,6 +19,12 @@ def from_labels(series: Sequence[Mapping[str, str]]) -> list[str]:
     keys = list(dict.fromkeys(key for labels in series for key in labels))
     telling = [key for key in keys if len({labels.get(key) for labels in series}) > 1] or keys
     return [" ".join(labels.get(key) or "-" for key in telling) for labels in series]
+
+
+def is_address(cell: str) -> bool:
+    """An IPv4 address, whose dots can pass for those of a date or of thousands."""
+    address = _IPV4.fullmatch(cell.strip())
+    return address is not None and all(int(part) < 256 for part in address.groups())
 
 
 def tenant_ids(names: Sequence[str], notes: Notes) -> tuple[str, ...]:
@@ -38,6 +45,8 @@ def tenant_ids(names: Sequence[str], notes: Notes) -> tuple[str, ...]:
         ids.append(unique)
     changed = sum(name != tenant for name, tenant in zip(names, ids, strict=True))
     notes.repair("names made printable, short or unique", changed)
+    if repeated := [name for name, count in copies.items() if count > 1]:
+        notes.say("caution", f"several series have the same name, and each is counted: {listed(repeated)}")
     _warn_of_doubles(ids, notes)
     return tuple(ids)
 
@@ -49,10 +58,8 @@ def printable(name: str) -> str:
 
 
 def _warn_of_doubles(ids: Sequence[str], notes: Notes) -> None:
-    """One tenant typed in two ways, or a sum of the others."""
+    """One tenant typed in two ways."""
     folded = [re.sub(r"\W+$", "", unicodedata.normalize("NFKC", tenant).casefold()) for tenant in ids]
     counts = Counter(folded)
     if alike := [tenant for tenant, key in zip(ids, folded, strict=True) if key and counts[key] > 1]:
         notes.say("caution", f"these look alike but are read as different tenants: {listed(alike)}")
-    if len(ids) > 2 and counts.keys() & {"total", "sum"}:
-        notes.say("caution", "a series named like a total is read as a tenant; --column leaves it out")

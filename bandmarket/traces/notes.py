@@ -17,6 +17,14 @@ class Notes:
     def say(self, topic: str, fact: str) -> None:
         self._facts[topic, fact] = None
 
+    def doubt(self, guess: str) -> None:
+        """A guess that is good enough for a replay, but not for a bill: `import` refuses it. It names the fix."""
+        self.say("doubt", guess)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(fact for topic, fact in self._facts if topic == "doubt")
+
     def repair(self, what: str, times: int = 1) -> None:
         self._repairs[what] += times
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bandmarket.traces import formats, grid, limits
+from bandmarket.traces import assembly, formats, grid, limits
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, check_units
 from bandmarket.traces.trace import Hints, Trace, TraceError
@@ -52,7 +52,7 @@ def read_trace(path: Path, hints: Hints | None = None) -> Reading:
         found = [series for series in found if len(series.times)]
         if not found:
             raise TraceError("holds no samples; check the query and its span")
-        trace = grid.lay(found, notes)
+        trace = assembly.assemble(found, hints, notes)
         if np.isnan(trace.mbps).all():
             raise TraceError("holds only gaps and negative or infinite values; check the query and its span")
     return Reading(path, trace, tuple(notes))

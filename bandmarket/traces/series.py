@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bandmarket.traces import counters
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
 from bandmarket.traces.units import EXAMPLES, MBPS, Unit
@@ -11,6 +12,9 @@ from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.wording import quoted
 
 _MOST_MBPS = 1e12  # anything above is a corrupt value, not traffic
+# A tenant that is often above the first of these rates is rare, and one above the second is a mistaken unit.
+_DOUBTFUL_MBPS = 10_000
+_IMPLAUSIBLE_MBPS = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,10 @@ class Series:
     unit: Unit | None = None
     presumed: bool = False
 
+    @property
+    def is_amounts(self) -> bool:
+        return self.unit is not None and self.unit.per == "sample"
+
 
 def check_units(found: list[Series], notes: Notes) -> None:
     """Assume Mbit/s where that is safe, and ask where it is not."""
@@ -35,7 +43,7 @@ def check_units(found: list[Series], notes: Notes) -> None:
             raise TraceError(
                 f"{quoted(series.name)} keeps rising like a counter; give --unit bytes/counter, or the unit it is in"
             )
-    unstated = [series for series in found if series.unit is None and (series.values > 0).any()]
+    unstated = [series for series in found if series.unit is None and (np.abs(series.values) > 0).any()]
     if not all(series.presumed for series in unstated):
         raise TraceError(f"does not say what unit its values are in; give --unit, {EXAMPLES}")
     if unstated and any(series.unit for series in found):
@@ -50,14 +58,28 @@ def in_mbps(series: Series, step: float, notes: Notes) -> tuple[Array, Array]:
     notes.repair("negative or infinite values made gaps", int(np.sum((series.values < 0) | (series.values == np.inf))))
     times, values = _usable(series)
     if unit.per == "counter":
-        times, first = np.unique(times, return_index=True)
-        times, values = times[:-1], np.diff(values[first]) / np.diff(times)
-        notes.repair("counter resets made gaps", int(np.sum(values < 0)))
+        times, values = counters.rates(series.name, times, values, notes)
     scale = unit.megabits / step if unit.per == "sample" else unit.megabits
     absurd = values > _MOST_MBPS / scale
     notes.repair(f"values above {_MOST_MBPS:g} Mbit/s made gaps", int(absurd.sum()))
     kept = (values >= 0) & ~absurd
-    return times[kept], values[kept] * scale
+    mbps = values[kept] * scale
+    _check_plausible(series, mbps, notes)
+    return times[kept], mbps
+
+
+def _check_plausible(series: Series, mbps: Array, notes: Notes) -> None:
+    """Bits or bytes a second that are read as Mbit/s come out far too large."""
+    if mbps.max(initial=0) <= _DOUBTFUL_MBPS:
+        return
+    busy = float(np.quantile(mbps[mbps > 0], 0.9, method="lower"))
+    reading = f"{quoted(series.name)} would run at {busy:,.0f} Mbit/s"
+    if busy > _IMPLAUSIBLE_MBPS and series.unit and series.unit.given:
+        notes.say("caution", f"some series run above {_IMPLAUSIBLE_MBPS:,} Mbit/s; check --unit")
+    elif busy > _IMPLAUSIBLE_MBPS:
+        raise TraceError(f"{reading}, which is implausible; give --unit, {EXAMPLES}")
+    elif busy > _DOUBTFUL_MBPS and series.unit is None:
+        notes.doubt(f"in the assumed unit some series run above {_DOUBTFUL_MBPS:,} Mbit/s; give --unit, {EXAMPLES}")
 
 
 def _usable(series: Series) -> tuple[Array, Array]:
@@ -67,9 +89,4 @@ def _usable(series: Series) -> tuple[Array, Array]:
 
 
 def _looks_like_a_counter(series: Series) -> bool:
-    """Large, and rising all but a few times."""
-    if not (series.values > 1e5).any():
-        return False
-    changes = np.diff(_usable(series)[1])
-    rises = np.count_nonzero(changes > 0)
-    return bool(rises >= 5 and np.count_nonzero(changes < 0) <= rises / 20)
+    return bool((series.values > 1e5).any()) and counters.is_counter(_usable(series)[1])

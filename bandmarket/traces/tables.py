@@ -5,26 +5,30 @@ where the table begins, `columns` what each column is for, and `body` reads the 
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bandmarket.traces import body, header, names, text, times, traffic_columns, units
+from bandmarket.traces import body, flows, header, names, text, times, traffic_columns, units, vocabulary
 from bandmarket.traces.body import Body
 from bandmarket.traces.columns import Columns, classify
-from bandmarket.traces.header import Header, Row
+from bandmarket.traces.header import Header
 from bandmarket.traces.notes import Notes
+from bandmarket.traces.rows import Rows, check_one_measure, chosen
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
 from bandmarket.traces.units import Unit
 from bandmarket_runtime import numbers
+from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.wording import quoted
 
-Rows = Callable[[], Iterator[Row]]
+# 12.50 or 1.25e+07, but not the thousands of 12,500
+_WITH_DECIMALS = re.compile(r"[.,](\d\d?|\d{4,})$|\de[-+]?\d", re.I)
 
 
 def read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:
@@ -37,9 +41,9 @@ def read_file(path: Path, hints: Hints, notes: Notes) -> list[Series]:
 def read(rows: Rows, hints: Hints, notes: Notes, point_is_usual: bool = True) -> list[Series]:
     """`rows` starts from the top each time: for the header, until the decimal mark shows, and for the data."""
     head = header.find(islice(rows(), header.HEAD_LINES))
+    flows.refuse(head)
     columns = classify(head, hints, notes)
-    if columns.metric is not None:
-        rows = _of_chosen_metrics(rows, head, columns.metric, hints)
+    rows = chosen(rows, head, columns)
     # This pass gets notes of its own, so that no repair is counted twice.
     cells = ((line, [row[column] for column in columns.values]) for line, row in body.data_rows(rows(), head, Notes()))
     mark = hints.decimal or numbers.decimal_mark(cells, point_is_usual, "--decimal")
@@ -51,20 +55,15 @@ def read(rows: Rows, hints: Hints, notes: Notes, point_is_usual: bool = True) ->
     return list(_series(table, head, columns, hints, notes))
 
 
-def _of_chosen_metrics(rows: Rows, head: Header, column: int, hints: Hints) -> Rows:
-    """In a table with a column that names the metric, --column chooses rows."""
-    present = list(dict.fromkeys(cells[column].strip() for _, cells in body.data_rows(rows(), head, Notes())))
-    unwanted = set(present) - {present[position] for position in traffic_columns.choose(present, hints.columns)}
-    return lambda: (row for row in rows() if len(row[1]) <= column or row[1][column].strip() not in unwanted)
-
-
 def _series(table: Body, head: Header, columns: Columns, hints: Hints, notes: Notes) -> Iterator[Series]:
     clock = times.parse(table.stamps, hints, notes)
     headings = [head.headings[column] for column in columns.values]
-    labels = names.from_labels([dict(zip(map(str, columns.labels), key, strict=True)) for key in table.keys])
+    check_one_measure(table.keys, headings, columns, hints)
+    labels = _labels(table.keys, columns)
     in_cells = _convert_cells(table, head, headings, hints, notes)
     # Mbit/s is assumed only in a table that is headed like our own: timestamp,acme,...
     native_format = head.headings[head.time[0]].lower() == "timestamp"
+    width = len(head.headings)
     rows_by_key = np.split(np.argsort(table.key_of_row, kind="stable"), np.cumsum(np.bincount(table.key_of_row)))
     for key, label in enumerate(labels):
         rows = rows_by_key[key] if columns.labels else slice(None)
@@ -76,15 +75,43 @@ def _series(table: Body, head: Header, columns: Columns, hints: Hints, notes: No
                 name = label if len(headings) == 1 else f"{label} {name}"
             nameless = len(headings) == 1 and not columns.labels and traffic_columns.is_anonymous(heading)
             unit = in_cells.get(position) or units.stated([heading, metric, head.title], hints.unit, notes)
-            names_an_amount = not {"bytes", "bits", "octets"}.isdisjoint(traffic_columns.words(heading))
-            presumed = native_format and not nameless and not names_an_amount
-            yield Series("" if nameless else name, moments, table.values[rows, position], unit, presumed)
+            values = table.values[rows, position]
+            if unit and unit.per == "sample" and not unit.given and position not in in_cells:
+                written = (cells[columns.values[position]] for _, cells in head.sample if len(cells) == width)
+                _check_amounts([heading, metric, head.title], written, values, notes)
+            presumed = native_format and not nameless and "unit" not in vocabulary.meaning(heading).kinds
+            yield Series("" if nameless else name, moments, values, unit, presumed)
+
+
+def _labels(keys: list[tuple[str, ...]], columns: Columns) -> list[str]:
+    """A name for each key, from the labels that name tenants if those are enough, and else from all."""
+    labelled = [dict(zip(map(str, columns.labels), key, strict=True)) for key in keys]
+    short = names.from_labels([{str(column): labels[str(column)] for column in columns.naming} for labels in labelled])
+    return short if columns.naming and len(set(short)) == len(short) else names.from_labels(labelled)
+
+
+def _check_amounts(headings: list[str], written: Iterator[str], values: Array, notes: Notes) -> None:
+    """A heading that says only `bytes` is read as the bytes of each step, unless there are signs of a rate.
+
+    Pollers keep SNMP's name, octets, for the rates that they derive. And a count of bytes has no decimals.
+    """
+    spelling = next(filter(None, map(units.spelled_in, headings)))
+    if not units.is_bare_amount(spelling):
+        return
+    choices = "give --unit bytes/sample, --unit B/s or --unit bytes/counter"
+    if units.parse(spelling).name == "B/sample":
+        has_decimals = any(map(_WITH_DECIMALS.search, written)) or (np.modf(values)[0] > 0).any()
+        if has_decimals or "octet" in spelling.lower():
+            raise TraceError(f"{quoted(spelling)} could be per sample, per second or a counter; {choices}")
+    else:
+        choices = f"give --unit {spelling}/sample or --unit {spelling}/s"
+    notes.doubt(f"{quoted(spelling)} is taken for the amount in each step, but could be per second; {choices}")
 
 
 def _convert_cells(table: Body, head: Header, headings: list[str], hints: Hints, notes: Notes) -> dict[int, Unit]:
     """Bring each column whose cells have their own units to megabits, in place, and return its unit."""
     converted: dict[int, Unit] = {}
-    unitless = {position: table.values[:, position] > 0 for position, _ in table.cell_units}
+    unitless = {position: _is_traffic(table.values[:, position]) for position, _ in table.cell_units}
     for (position, unit), rows in table.cell_units.items():
         notes.say("unit", "as in each cell" if unit.per == "second" else f"as in each cell, per {unit.per}")
         if converted.setdefault(position, replace(unit, megabits=1.0, given=bool(hints.unit))).per != unit.per:
@@ -99,6 +126,11 @@ def _convert_cells(table: Body, head: Header, headings: list[str], hints: Hints,
                 raise TraceError(f"{place}: a cell of {quoted(headings[position])} lacks its unit; give --unit")
             table.values[without, position] *= rest.megabits
     return converted
+
+
+def _is_traffic(values: Array) -> NDArray[np.bool_]:
+    """Which values are above zero; or below it, in a column that is drawn as negative."""
+    return values > 0 if (values > 0).any() else values < 0
 
 
 def _zone_in(heading: str) -> str | None:

@@ -15,6 +15,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from bandmarket.traces.limits import YEARS
+from bandmarket.traces.names import is_address
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import DateOrder, Hints, TraceError
 from bandmarket_runtime.arrays import Array, Indices
@@ -24,13 +25,18 @@ _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (
 _SPREADSHEET_EPOCH = datetime.fromisoformat("1899-12-30")
 _SPREADSHEET_DAYS_TO_1970 = 25_569
 _NO_DATE = datetime.fromisoformat("1000-01-01")  # dateutil's default, so that a stamp with no year is out of range
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-# 2026-03-01 or 2026年3月1日; 1 Mar 2026; Mar 1, 2026; 20260301T1200
+_MONTH = (
+    "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?)"
+)
+# 2026-03-01 or 2026年3月1日; 1/3/26, but not within 192.0.2.10 or Gi1/0/12; 1 Mar 2026; Mar 1, 2026; 20260301T1200
 _CALENDAR = re.compile(
-    rf"\d[-/.年] ?\d\d?[-/.月] ?\d|\d[ .-]*{_MONTH}[ ,./-]*\d|\b{_MONTH}[ .-]+\d+.*\d"
+    r"(?<![\w./-])(\d{4}[-/.年] ?\d\d?[-/.月] ?\d|(0?[1-9]|[1-9]\d)[-/.] ?(0?[1-9]|[1-3]\d)[-/.] ?\d\d(?!\d?\.\d|\d\b))"
+    rf"|\d[ .-]*{_MONTH}[ ,./-]*\d|\b{_MONTH}[ .-]+\d+\D.*\d"
     r"|^\d{8}(T\d+Z?|\d{4}|\d{6})?$",
     re.I,
 )
+# The end of 3/1/2026 1:00:00 PM - 2:00:00 PM, as PRTG writes an interval
+_END_OF_RANGE = re.compile(r"(:\d\d(?:\s?[AP]M)?) [-–] (?:[\d./-]+ )?\d\d?:\d\d(?::\d\d)?(?:\s?[AP]M)?$", re.I)
 # 1772366400.5 or 1.7723664e9; 1,772,366,400
 _COUNT = re.compile(r"\d+([.,]\d+)?(e\+?\d+)?|\d{1,3}(?P<group>[,.\s'’])\d{3}((?P=group)\d{3}){2,}", re.I)
 # 1.77237E+09: too few digits are left to tell the samples apart
@@ -74,7 +80,7 @@ class Times:
 def is_time(cell: str) -> bool:
     """Whether a cell has the look of a timestamp."""
     # A line that was split at the wrong delimiter is not a time, though it holds one.
-    if re.search(r"[;|\t]|,$|:\d\d\S*,\S*,", cell):
+    if re.search(r"[;|\t]|,$|:\d\d\S*,\S*,", cell) or is_address(cell):
         return False
     return bool(_from_count(cell) or _CALENDAR.search(cell))
 
@@ -102,7 +108,7 @@ def parse(places: Mapping[str, str], hints: Hints, notes: Notes) -> Times:
 
 
 def _moment(text: str, given: tzinfo | None) -> datetime:
-    moment = _from_count(text) or _from_text(text, given)
+    moment = _from_count(text) or _from_text(_END_OF_RANGE.sub(r"\1", text), given)
     if moment is None or moment.year not in YEARS:
         raise TraceError(
             f"is not a time from {YEARS[0]} to {YEARS[-1]}; remove it, or write it like 2026-03-01T12:00:00Z"

@@ -32,12 +32,17 @@ class TraceError(ContentError):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Row t of `mbps` is the demand from `start + t·step` on, in seconds since the epoch; a column per series."""
+    """Row t of `mbps` is the demand from `start + t·step` on, in seconds since the epoch; a column per series.
+
+    `doubts` are the reader's guesses that `import` refuses. `unit_assumed` says that nobody named the unit.
+    """
 
     names: tuple[str, ...]
     start: float
     step: float
     mbps: Array
+    doubts: tuple[str, ...] = ()
+    unit_assumed: bool = False
 
     def per_period(self, seconds: float, peak: bool = False) -> "Trace":
         """The mean, or the peak, of the samples of each clock-aligned period.

@@ -1,31 +1,28 @@
-"""Tell traffic from a file's other measurements, such as CPU, by the words in their names; and apply --column."""
+"""Choose the series that are tenants' traffic, by --column or by their names.
 
-import re
-from collections.abc import Sequence
+All series of a trace are added up, so they must be one measure of different tenants. Where their names show two
+directions, or two measures of one tenant, or something that is not traffic, the user must choose.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
 from bandmarket.traces import units
 from bandmarket.traces.trace import TraceError
+from bandmarket.traces.vocabulary import Meaning, meaning, words
 from bandmarket_runtime.wording import listed, quoted
 
-_TRAFFIC = {
-    *("network", "net", "traffic", "bandwidth", "throughput", "rx", "tx", "in", "out", "ingress", "egress"),
-    *("inbound", "outbound", "received", "recv", "sent", "transmitted", "upload", "download"),
-}
-_OTHER = {
-    *("cpu", "cpuutilization", "mem", "memory", "ram", "disk", "iops", "load", "temperature", "uptime", "latency"),
-    *("rtt", "packets", "pkts", "pps", "errors", "drops", "discards", "requests", "percent", "pct", "%", "coverage"),
-}
+EVERYTHING = "*"
+
 _AMOUNT = {"value", "values", "val", "y", "rate", "usage", "demand", "average", "avg", "mean", "sum", "max"}
-
-
-def words(heading: str) -> list[str]:
-    """In lower case, split at punctuation and in camelCase: `NetworkOut %` is network, out and %."""
-    return re.findall(r"[^\W_]+|%", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower())
+_MEASURES = {"unit", "amount", "statistic", "seldom traffic"}
+_BOTH_DIRECTIONS = "holds both inbound and outbound traffic"
+_OTHER_METRICS = "holds other metrics beside traffic"
 
 
 def is_traffic(heading: str) -> bool:
-    return bool(units.spelled_in(heading) or _TRAFFIC.intersection(words(heading))) and not _is_other(heading)
+    return meaning(heading).is_traffic
 
 
 def is_anonymous(heading: str) -> bool:
@@ -34,30 +31,69 @@ def is_anonymous(heading: str) -> bool:
 
 
 def choose(headings: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """The positions of those that --column names. Without it all, unless traffic stands among other metrics."""
+    """The positions of those that --column names. Without it all, if they can be added up."""
     if wanted:
         return sorted({position for name in wanted for position in _matches(headings, name)})
-    traffic = list(filter(is_traffic, headings))
-    if traffic and any(map(_is_other, headings)):
-        raise TraceError(
-            f"holds other metrics beside traffic; choose with --column from {listed(traffic)},"
-            " or take all with --column '*'"
-        )
+    _check_headings({heading: meaning(heading) for heading in headings})
+    check_names(headings)
     return list(range(len(headings)))
 
 
-def _is_other(heading: str) -> bool:
-    return bool(_OTHER.intersection(words(heading)))
+def check_names(names: Iterable[str]) -> None:
+    """Refuse two measures of one subject, like `acme in` and `acme out`. A tenant's name may hold any word."""
+    by_subject: defaultdict[tuple[str, ...], dict[frozenset[str], str]] = defaultdict(dict)
+    for name in names:
+        by_subject[meaning(name).subject].setdefault(meaning(name).measure, name)
+    for measures in by_subject.values():
+        rivals = list(measures.values())
+        if len(rivals) > 1:
+            raise ask(_BOTH_DIRECTIONS if has_both_directions(rivals) else "holds several measures of traffic", rivals)
+
+
+def has_both_directions(names: Sequence[str]) -> bool:
+    """Most names must have a direction, since among many tenants some are called `check-in` or `far-out`."""
+    directed = [meaning(name).directions for name in names if meaning(name).directions]
+    return len(set(directed)) > 1 and 2 * len(directed) >= len(names)
+
+
+def ask(problem: str, candidates: Sequence[str]) -> TraceError:
+    return TraceError(
+        f"{problem}; choose with --column from {listed(candidates)}, by a name or a pattern,"
+        f" or take all with --column '{EVERYTHING}'"
+    )
+
+
+def fitting(headings: Sequence[str], name: str) -> list[int]:
+    """The positions with that whole name, or else those that fit it as a pattern."""
+    pattern = name.strip().casefold()
+    folded = (heading.casefold() for heading in headings)
+    whole = [position for position, heading in enumerate(headings) if name in (heading, units.without_unit(heading))]
+    return whole or [position for position, text in enumerate(folded) if text == pattern or fnmatchcase(text, pattern)]
+
+
+def holding(headings: Sequence[str], name: str) -> list[int]:
+    return [position for position, heading in enumerate(headings) if name.strip().casefold() in heading.casefold()]
 
 
 def _matches(headings: Sequence[str], name: str) -> list[int]:
     """By the whole name, else by a pattern, else by a part that only one has."""
-    part = name.strip().casefold()
-    folded = [heading.casefold() for heading in headings]
-    whole = [position for position, heading in enumerate(headings) if name in (heading, units.without_unit(heading))]
-    fitting = [position for position, heading in enumerate(folded) if heading == part or fnmatchcase(heading, part)]
-    holding = [position for position, heading in enumerate(folded) if part in heading]
-    if whole or fitting or len(holding) == 1:
-        return whole or fitting or holding
-    candidates = [headings[position] for position in holding] or headings
+    if found := fitting(headings, name):
+        return found
+    found = holding(headings, name)
+    if len(found) == 1:
+        return found
+    candidates = [headings[position] for position in found] or headings
     raise TraceError(f"--column {quoted(name)} names no single column; choose from {listed(candidates)}")
+
+
+def _check_headings(meanings: dict[str, Meaning]) -> None:
+    traffic = [heading for heading, meant in meanings.items() if meant.is_traffic]
+    rest = [heading for heading, meant in meanings.items() if not meant.is_other_metric]
+    if any("never traffic" in meant.kinds for meant in meanings.values()) or (traffic and len(rest) < len(meanings)):
+        raise ask(_OTHER_METRICS if rest else "seems to hold no traffic", traffic or rest or list(meanings))
+    if has_both_directions(list(meanings)):
+        raise ask(_BOTH_DIRECTIONS, traffic)
+    # A heading like `value` or `max` names no tenant, so the columns beside it are unlikely to be tenants.
+    for heading, meant in meanings.items():
+        if len(meanings) > 1 and not meant.subject and meant.kinds & _MEASURES and not meant.is_total:
+            raise ask(f"has a column {quoted(heading)}, which names a measure and no tenant", rest or list(meanings))

@@ -39,6 +39,13 @@ _BRACKETED = re.compile(rf"\s*[(\[]\s*(?:in\s)?(?P<unit>{_SPELLING})\s*[)\]]", r
 _AS_WORD = re.compile(rf"(?<![^\W_])(?<!\d\s)(?P<unit>{_SPELLING})(?![^\W_])", re.IGNORECASE | re.VERBOSE)
 _PER_SECOND = re.compile(r"(/|per[ _]?)(s|sec|second)\b|(?<![a-z])rate(?![a-z])", re.IGNORECASE)
 _QUERY = re.compile(r"(rate|increase|delta|deriv\w*|persecond|scale)\(|\*\s*\d", re.IGNORECASE)
+# Headings whose tools mean more than they write.
+_CONVENTIONS = (
+    (re.compile(r"\b[rt]xkB/s", re.IGNORECASE), "KiB/s"),  # sysstat
+    (re.compile(r"\b[rt]xbyt/s", re.IGNORECASE), "B/s"),  # older sysstat
+    (re.compile(r"traffic.*\(speed\) ?\(raw\)", re.IGNORECASE), "B/s"),  # PRTG
+    (re.compile(r"traffic.*\(volume\) ?\(raw\)", re.IGNORECASE), "B/sample"),
+)
 
 
 def is_unit(text: str) -> bool:
@@ -81,11 +88,15 @@ def _in_bytes(match: re.Match[str]) -> bool | None:
     return base == "B"
 
 
+@lru_cache(maxsize=256)
 def spelled_in(heading: str) -> str | None:
     """The unit in a heading like `Out [kB/s]`, `tx_mbps` or `Bytes Sent/sec`.
 
     The B of `site B` is no unit, and nor are the bytes inside a query, which may have turned them into anything.
     """
+    for pattern, spelling in _CONVENTIONS:
+        if pattern.search(heading):
+            return spelling
     if bracketed := _BRACKETED.search(heading):
         return bracketed["unit"]
     words = re.sub(r"(?<=[a-z]{2})(?=Bytes|Bits|Octets)|(?<=Bytes)(?=[A-Z])", " ", heading)
@@ -112,6 +123,12 @@ def stated(headings: Iterable[str], given: str | None, notes: Notes) -> Unit | N
         notes.say("unit", f"{unit.name}, from {quoted(spelling)} in the file; --unit names another")
         return unit
     return None
+
+
+def is_bare_amount(spelling: str) -> bool:
+    """Whether a spelling like `bytes` leaves open if it is per second, per sample or a counter."""
+    match = _ALONE.fullmatch(spelling)
+    return match is not None and match.end("base") == match.end()
 
 
 def without_unit(heading: str) -> str:

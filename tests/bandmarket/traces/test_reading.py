@@ -66,7 +66,13 @@ def cells(delimiter, columns):
 @pytest.mark.parametrize(
     ("name", "hints", "step", "scale", "values"),
     [
-        ("grafana_wide_network_traffic_basic.csv", Hints(unit="bit/s"), 30, 1e-6, cells(",", slice(1, None))),
+        (
+            "grafana_wide_network_traffic_basic.csv",
+            Hints(unit="bit/s", columns=("*",)),
+            30,
+            1e-6,
+            cells(",", slice(1, None)),
+        ),
         ("nab_ec2_network_in_257a54.csv", Hints(unit="bytes"), 300, 8e-6 / 300, cells(",", slice(1, None))),
         ("bitbrains_rnd_2013-8_vm1.csv", Hints(columns=("transmitted",)), 300, 8e-3, cells(";", slice(10, None))),
         (

@@ -152,10 +152,10 @@ def test_a_long_table_may_name_the_metric_and_the_unit_in_each_row(read):
 
 def test_series_that_nothing_tells_apart_are_not_averaged(read):
     rows = [f"{NOON + 60 * tick},{lane},{lane},{lane * 2}\n" for tick in range(5) for lane in (1, 2)]
-    content = "timestamp,lane,rx,tx\n" + "".join(rows)
+    content = "timestamp,lane,a,b\n" + "".join(rows)
     with pytest.raises(TraceError, match="--label"):
         read(content)
-    assert read(content, labels=("lane",)).trace.names == ("1 rx", "1 tx", "2 rx", "2 tx")
+    assert read(content, labels=("lane",), columns=("*",)).trace.names == ("1 a", "1 b", "2 a", "2 b")
 
 
 @pytest.mark.parametrize("seed", range(8))

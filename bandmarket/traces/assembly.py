@@ -1,0 +1,131 @@
+"""Make one trace of the series that were read, in which no traffic is counted twice.
+
+This is the last stage, and every format passes through it. It judges by the values what the names left open.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bandmarket.traces import grid, strays, traffic_columns
+from bandmarket.traces.notes import Notes
+from bandmarket.traces.series import Series
+from bandmarket.traces.trace import Hints, Trace
+from bandmarket.traces.vocabulary import meaning, words
+from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.wording import listed, quoted
+
+_ROUNDING = 0.005  # how far a total may be from the sum of its parts
+_MOST_TIMES = 0.95
+_FEWEST_VALUES = 8  # different ones, for an agreement between series to be no accident
+_COPY_WORDS = {"copy", "dup", "duplicate", "of", "x", "y"}
+
+
+def assemble(found: list[Series], hints: Hints, notes: Notes) -> Trace:
+    names = [series.name for series in found]
+    if not hints.columns:
+        traffic_columns.check_names(names)
+    elif traffic_columns.has_both_directions(names):
+        notes.say("caution", "inbound and outbound traffic are added together; --column can choose one of them")
+    found = _without_copies(_upright(found, hints, notes), notes)
+    trace = _without_totals(grid.lay(strays.dropped(found, notes), notes), hints, notes)
+    assumed = all(series.unit is None for series in found)
+    return replace(trace, doubts=notes.doubts, unit_assumed=assumed)
+
+
+def _upright(found: list[Series], hints: Hints, notes: Notes) -> list[Series]:
+    """Graphs draw one direction below the axis, and export it so."""
+    mirrored = [series for series in found if _is_mirrored(series.values)]
+    if not mirrored:
+        return found
+    names = [series.name for series in mirrored]
+    if any((series.values > 0).any() for series in found):
+        if not hints.columns:
+            raise traffic_columns.ask(
+                f"draws {listed(names, 4)} as negative, so it holds two directions", [series.name for series in found]
+            )
+        notes.say("caution", "traffic drawn as negative is added to the rest; --column can choose one direction")
+    notes.say("values", f"drawn as negative, and read as positive: {listed(names, 4)}")
+    turned = {series: replace(series, values=np.abs(series.values)) for series in mirrored}
+    return [turned.get(series, series) for series in found]
+
+
+def _is_mirrored(values: Array) -> bool:
+    """A constant -1 is no traffic, but a mark for no data."""
+    return not (values > 0).any() and bool(((values < 0) & (values != -1) & np.isfinite(values)).any())
+
+
+def _without_copies(found: list[Series], notes: Notes) -> list[Series]:
+    """Drop a series that repeats another's name and values. One that repeats only the values may be a tenant."""
+    originals: dict[tuple[int, float], Series] = {}
+    copies, twins = set(), []
+    for series in found:
+        sample = series.values[:: len(series.values) // 256 + 1]
+        original = originals.setdefault((len(series.values), float(sample[sample > 0].sum())), series)
+        if original is series or not _are_equal(original, series):
+            continue
+        if _is_named_as_a_copy(series.name, original.name):
+            copies.add(series)
+        elif len(np.unique(sample[sample > 0])) >= _FEWEST_VALUES:
+            twins.append(f"{series.name} = {original.name}")
+    if copies:
+        notes.say("unused", f"copies of other series: {listed([series.name for series in found if series in copies])}")
+    if twins:
+        notes.say("caution", f"series with the same values are each counted: {listed(twins, 4)}; --column can choose")
+    return [series for series in found if series not in copies]
+
+
+def _are_equal(one: Series, other: Series) -> bool:
+    """Constant series are equal by chance."""
+    return (
+        np.fmin.reduce(one.values) < np.fmax.reduce(one.values)
+        and np.array_equal(one.values, other.values, equal_nan=True)
+        and np.array_equal(one.times, other.times)
+    )
+
+
+def _is_named_as_a_copy(name: str, original: str) -> bool:
+    """The same name, or one like `acme.1`, `acme (2)` or `Copy of acme`."""
+    own, shared = set(words(name)), set(words(original))
+    return own >= shared and all(word.isdigit() or word in _COPY_WORDS for word in own - shared)
+
+
+def _without_totals(trace: Trace, hints: Hints, notes: Notes) -> Trace:
+    totals = [column for column in _totals(trace) if trace.names[column] not in hints.columns]
+    kept = sorted(set(range(len(trace.names))) - set(totals))
+    if totals:
+        notes.say("unused", f"the total of the other series: {listed([trace.names[column] for column in totals])}")
+        trace = replace(trace, names=tuple(trace.names[column] for column in kept), mbps=trace.mbps[:, kept])
+    suspects = [name for name in trace.names if "total" in meaning(name).kinds]
+    if 0 < len(suspects) < len(trace.names):
+        notes.say("caution", f"{quoted(suspects[0])} is named like a total but read as a tenant; --column can choose")
+    return trace
+
+
+def _totals(trace: Trace) -> Sequence[int]:
+    """The columns that are called a total and cover all the rest; or else one that is the sum of the rest."""
+    if len(trace.names) < 2:
+        return []
+    mbps = np.nan_to_num(trace.mbps[:: len(trace.mbps) // 256 + 1])
+    named = [column for column, name in enumerate(trace.names) if meaning(name).is_total]
+    if 0 < len(named) < len(trace.names):
+        rest = np.delete(mbps, named, axis=1).sum(axis=1)
+        return [column for column in named if _is_sum(mbps[:, column], rest) or _covers(mbps[:, column], rest)]
+    second, largest = np.argsort(mbps.sum(axis=0))[-2:].tolist()
+    whole = mbps[:, largest]
+    if len(np.unique(whole)) < _FEWEST_VALUES or not _is_sum(whole, mbps.sum(axis=1) - whole):
+        return []
+    # Tenants that are multiples of one another can add up by chance, as 1 + 2 = 3.
+    shares = mbps[whole > 0, second] / whole[whole > 0]
+    return [largest] if np.ptp(shares) > 4 * _ROUNDING or "total" in meaning(trace.names[largest]).kinds else []
+
+
+def _is_sum(whole: Array, parts: Array) -> bool:
+    busy = whole > 0
+    return bool(busy.any() and np.mean(np.isclose(whole[busy], parts[busy], rtol=_ROUNDING)) >= _MOST_TIMES)
+
+
+def _covers(whole: Array, parts: Array) -> bool:
+    """A total may include series that the file leaves out, and may be rounded."""
+    return bool(np.ptp(whole) > 0 and np.mean(whole >= 0.95 * parts) >= _MOST_TIMES)

@@ -1,0 +1,57 @@
+"""Choose among the rows of a long table, where a label says what each row measures: a metric or a direction."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from bandmarket.traces import body, traffic_columns
+from bandmarket.traces.columns import Columns
+from bandmarket.traces.header import Header, Row
+from bandmarket.traces.notes import Notes
+from bandmarket.traces.trace import Hints, TraceError
+from bandmarket_runtime.wording import listed, quoted
+
+Rows = Callable[[], Iterator[Row]]
+
+
+def chosen(rows: Rows, head: Header, columns: Columns) -> Rows:
+    """Only the rows with the labels that --column names. Finding the labels takes a pass over the file."""
+    if columns.metric is None and not columns.wanted_labels:
+        return rows
+    seen: dict[int, dict[str, None]] = {column: {} for column in columns.labels}
+    for _, cells in body.data_rows(rows(), head, Notes()):
+        for column, labels in seen.items():
+            labels[cells[column].strip()] = None
+    present = {column: list(labels) for column, labels in seen.items()}
+    wanted: dict[int, list[str]] = {} if columns.metric is None else {columns.metric: []}
+    for name in columns.wanted_labels:
+        wanted.setdefault(_column_with(name, present, columns, head), []).append(name)
+    unwanted = {
+        column: set(present[column]) - {present[column][at] for at in traffic_columns.choose(present[column], names)}
+        for column, names in wanted.items()
+    }
+
+    def is_wanted(row: Row) -> bool:
+        return not any(column < len(row[1]) and row[1][column].strip() in labels for column, labels in unwanted.items())
+
+    return lambda: filter(is_wanted, rows())
+
+
+def check_one_measure(keys: Sequence[tuple[str, ...]], headings: Sequence[str], columns: Columns, hints: Hints) -> None:
+    """Refuse a long table whose series are not all the same measure. `keys` are its distinct labels."""
+    chose_headings = traffic_columns.EVERYTHING in hints.columns or len(hints.columns) > len(columns.wanted_labels)
+    if len(keys) > 1 and len(headings) > 1 and not chose_headings:
+        raise traffic_columns.ask("has several columns of numbers for each tenant", headings)
+    for labels in zip(*keys, strict=True):
+        distinct = list(dict.fromkeys(labels))
+        if not any(traffic_columns.fitting(distinct, name) for name in columns.wanted_labels):
+            traffic_columns.check_names(distinct)
+
+
+def _column_with(name: str, present: dict[int, list[str]], columns: Columns, head: Header) -> int:
+    """The column of labels in which --column finds a name. The metric's comes first."""
+    order = sorted(present, key=lambda column: column != columns.metric)
+    for find in (traffic_columns.fitting, traffic_columns.holding):
+        for column in order:
+            if find(present[column], name):
+                return column
+    candidates = [head.headings[column] for column in columns.values] + present[order[0]]
+    raise TraceError(f"--column {quoted(name)} names no single column; choose from {listed(candidates)}")

@@ -1,0 +1,110 @@
+"""What the words in a heading say: whose traffic it is, and what was measured of it.
+
+`acme ifHCOutOctets max` is of acme, outbound, in octets, and a maximum. `traffic_columns` chooses by that.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from bandmarket.traces import limits, units
+
+# The spellings of each kind of word. Words that are not here name the subject.
+_KINDS = {
+    "inbound": "in inbound incoming ingress input rx receive received recv rcvd down download downstream downlink dl"
+    " eingehend eingang empfangen entrant entrada",
+    "outbound": "out outbound outgoing egress output tx transmit transmitted trans xmit send sent up upload upstream"
+    " uplink ul ausgehend ausgang gesendet sortant salida saida",
+    "traffic": "network net traffic bandwidth throughput",
+    "unit": "bytes byte byt octets bits bit",
+    "amount": "value values val rate usage demand volume raw",
+    "statistic": "average avg mean median min minimum max maximum peak percentile stddev stdev std last",
+    "total": "total totals subtotal sum all overall aggregate combined gesamt summe somme",
+    "never traffic": "packets pkts pkt pck pps kpps errors errs err drops dropped discards mcst cmp ucast collisions"
+    " % percent pct util ifutil utilization utilisation cpuutilization latency rtt jitter iops uptime downtime"
+    " temperature capacity ifspeed ifhighspeed linkspeed mtu",
+    # These also occur in the names of tenants, such as load-balancer.
+    "seldom traffic": "cpu mem memory ram disk load requests coverage packet error drop loss flows sessions connections"
+    " count samples num speed limit commit cir quota threshold status price cost temp",
+    "filler": "if hc high link port interface per s sec second of grand",
+}
+_KIND_OF = {word: kind for kind, spellings in _KINDS.items() for word in spellings.split()}
+_LABELS = {
+    *("tenant", "customer", "client", "account", "subscriber", "user", "project", "namespace", "series", "name", "id"),
+    *("host", "hostname", "instance", "vm", "node", "device", "interface", "ifindex", "port", "vlan", "site", "itemid"),
+    *("if", "iface", "ifname", "index", "number", "hostid", "objid", "sensor", "circuit", "slot", "asn", "as", "vni"),
+    *("ip", "address", "addr", "src", "dst", "source", "destination", "proto", "protocol"),
+}
+_DIRECTIONS = frozenset({"inbound", "outbound"})
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=(?:In|Out)[A-Z])")
+# rxpck, INOCTETS and ifhcoutoctets, whose case does not show where the words part
+_RUN_TOGETHER = re.compile(
+    r"(?:if)?(?:hc)?(in|out|rx|tx|i|o)(octets|bytes?|byt|bits|[kmg]?bps|[km]b|packets|(?:ucast)?pkts?|pck|errors|errs?"
+    r"|drops?|discards|mcst|cmp)"
+)
+_PERCENTILE = re.compile(r"p(50|75|9\d+)|9\dth")
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """`subject` is the words that name a tenant, and `measure` those that say what was measured of it."""
+
+    subject: tuple[str, ...]
+    measure: frozenset[str]
+    kinds: frozenset[str]
+
+    @property
+    def directions(self) -> frozenset[str]:
+        return self.kinds & _DIRECTIONS
+
+    @property
+    def is_other_metric(self) -> bool:
+        # A speed with a direction is traffic, and one without is the link's.
+        is_rate = self.directions and "speed" in self.measure
+        return "never traffic" in self.kinds or ("seldom traffic" in self.kinds and not is_rate)
+
+    @property
+    def is_traffic(self) -> bool:
+        return bool(self.kinds & {"unit", "traffic", *_DIRECTIONS}) and not self.is_other_metric
+
+    @property
+    def is_total(self) -> bool:
+        return not self.subject and "total" in self.kinds
+
+
+@lru_cache(maxsize=limits.SERIES)
+def meaning(heading: str) -> Meaning:
+    subject, measure, kinds = [], set(), set()
+    spelling = units.spelled_in(heading)
+    if spelling:
+        heading = heading.replace(spelling, " ", 1)
+        measure.add(spelling.lower())
+        kinds.add("unit")
+    for word in words(heading):
+        kind = "statistic" if _PERCENTILE.fullmatch(word) else _KIND_OF.get(word)
+        if kind is None and len(word) > 1 and units.is_unit(word):
+            kind = "unit"
+        if kind is None:
+            subject.append(word)
+            continue
+        kinds.add(kind)
+        if kind not in ("traffic", "filler"):
+            measure.add(word)
+    return Meaning(tuple(subject), frozenset(measure), frozenset(kinds))
+
+
+def is_label(heading: str) -> bool:
+    """Whether a heading, like `tenant` or `ifIndex`, is that of a column of names."""
+    found = words(heading)
+    return bool(found) and (_LABELS.issuperset(found) or found[-1] == "id")
+
+
+def words(heading: str) -> list[str]:
+    """In lower case, split at punctuation and in camelCase: `NetworkOut %` is network, out and %."""
+    found: list[str] = []
+    for word in re.findall(r"[^\W_]+|%", _CAMEL_CASE.sub(" ", heading).lower()):
+        if parts := _RUN_TOGETHER.fullmatch(word):
+            found += [{"i": "in", "o": "out"}.get(parts[1], parts[1]), parts[2].removeprefix("ucast")]
+        else:
+            found.append(word)
+    return found
