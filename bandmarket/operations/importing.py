@@ -88,7 +88,7 @@ def _refuse_guesses(config: Config, path: Path, trace: Trace) -> None:
     """What is stored feeds bills, so a guess that a replay only points out is refused here."""
     if trace.doubts:
         raise UserError(f"{path}: is not imported, as {trace.doubts[0]}")
-    capacity = config.pool.capacity_mbps
+    capacity = config.pool.limit_mbps
     if trace.unit_assumed and capacity:
         mean = np.nansum(trace.mbps) / max(np.sum(~np.isnan(trace.mbps).all(axis=1)), 1)
         if mean > _MOST_OVER_CAPACITY * capacity:

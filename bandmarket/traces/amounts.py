@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bandmarket.traces.notes import Notes
-from bandmarket.traces.series import Series
+from bandmarket.traces.series import Series, clocks
 from bandmarket.traces.trace import TraceError
 from bandmarket_runtime.arrays import Array
 
@@ -18,22 +18,36 @@ def near(intervals: Array, usual: float) -> Array:
     return intervals[(intervals > (1 - _JITTER) * usual) & (intervals < 1.45 * usual)]
 
 
+def whole_steps(intervals: Array, shortest: Array) -> Array:
+    """Amounts may come several to a step. So a longer interval is the step, if it is clearly the commonest."""
+    longer = near(intervals, np.quantile(intervals, 0.6, method="lower"))
+    is_commonest = len(longer) > max(len(shortest), 0.4 * len(intervals))
+    return longer if is_commonest and len(intervals) >= _FEWEST_INTERVALS else shortest
+
+
 def check_regular(found: Sequence[Series], step: float) -> None:
     """Refuse amounts that come at no steady step, since the time that each one covers is then unknown."""
-    clocks = {id(series.times): series.times for series in found if series.is_amounts}
-    if not clocks:
+    distinct = clocks(series for series in found if series.is_amounts)
+    if not distinct:
         return
-    steps = np.concatenate([np.diff(np.unique(times)) for times in clocks.values()]) / step
-    if len(steps) < _FEWEST_INTERVALS:
-        return
-    whole = np.round(steps)
-    off_the_step = np.mean((steps > 1) & (np.abs(steps - whole) > _JITTER))
-    commonest_longer = np.unique(whole[whole > 1], return_counts=True)[1].max(initial=0)
-    if off_the_step > 0.15 or commonest_longer > 0.9 * np.sum(whole == 1):
+    each = np.concatenate([np.diff(np.unique(times)) for times in distinct.values()])
+    # Tenants that are seldom active show the step only together.
+    together = np.diff(np.unique(np.concatenate(list(distinct.values()))))
+    if _are_irregular(each / step) and _are_irregular(together / step):
         raise TraceError(
             "holds amounts at irregular times, so the time that each covers is unknown; sum them in equal steps,"
             " or, if they are rates, give --unit, such as B/s"
         )
+
+
+def _are_irregular(steps: Array) -> bool:
+    """Whether intervals, counted in steps, are often no whole number, or are another as often as one."""
+    if len(steps) < _FEWEST_INTERVALS:
+        return False
+    whole = np.round(steps)
+    off_the_step = np.mean((steps > 1) & (np.abs(steps - whole) > _JITTER))
+    commonest_longer = np.unique(whole[whole > 1], return_counts=True)[1].max(initial=0)
+    return bool(off_the_step > 0.15 or commonest_longer > 0.9 * np.sum(whole == 1))
 
 
 def added(times: Array, values: Array, start: float, step: float, notes: Notes) -> tuple[Array, Array]:
@@ -47,10 +61,12 @@ def added(times: Array, values: Array, start: float, step: float, notes: Notes) 
     if copies > parts:
         notes.repair("repeated samples merged", copies)
         times, values = samples.T
-    # Samples that are a whole step apart share a row only by jitter, and are no parts of one another.
-    rows = np.floor((times - start) / step + _JITTER / 2)
-    is_part = (np.diff(rows) == 0) & (np.diff(times) < (1 - _JITTER) * step)
-    is_part |= (np.diff(rows) == 0) & (np.abs((times[:-1] - start) / step - rows[:-1]) < _JITTER / 2)
+    # Samples that are nearly a step apart share a row only by jitter, unless the first is where the row begins.
+    offsets = (times - start) / step
+    rows = np.floor(offsets + _JITTER / 2)
+    is_close = np.diff(offsets) < 1 - _JITTER
+    follows_a_beginning = np.abs(offsets - rows)[:-1] < _JITTER / 2
+    is_part = (np.diff(rows) == 0) & (is_close | follows_a_beginning)
     firsts = np.flatnonzero(np.append(True, ~is_part))
     notes.repair("amounts within one step added", int(is_part.sum()))
     return times[firsts], np.add.reduceat(values, firsts)

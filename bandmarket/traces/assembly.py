@@ -3,6 +3,7 @@
 This is the last stage, and every format passes through it. It judges by the values what the names left open.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,21 +13,22 @@ from bandmarket.traces import grid, strays, traffic_columns
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, Trace
-from bandmarket.traces.vocabulary import meaning, words
+from bandmarket.traces.vocabulary import meaning
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.wording import listed, quoted
 
 _ROUNDING = 0.005  # how far a total may be from the sum of its parts
 _MOST_TIMES = 0.95
 _FEWEST_VALUES = 8  # different ones, for an agreement between series to be no accident
-_COPY_WORDS = {"copy", "dup", "duplicate", "of", "x", "y"}
+# What spreadsheets and pandas add to the name of a repeated column: acme.1, acme (2), acme_y, Copy of acme
+_COPY_MARK = re.compile(r"^copy of |(\.\d| ?\(\d+\)|_[2xy]|[ _-]+\(?(copy|dup|duplicate)\)?)$", re.IGNORECASE)
 
 
 def assemble(found: list[Series], hints: Hints, notes: Notes) -> Trace:
     names = [series.name for series in found]
-    if not hints.columns:
+    if not traffic_columns.takes_several(hints.columns):
         traffic_columns.check_names(names)
-    elif traffic_columns.has_both_directions(names):
+    if traffic_columns.has_both_directions(names):
         notes.say("caution", "inbound and outbound traffic are added together; --column can choose one of them")
     found = _without_copies(_upright(found, hints, notes), notes)
     trace = _without_totals(grid.lay(strays.dropped(found, notes), notes), hints, notes)
@@ -41,7 +43,7 @@ def _upright(found: list[Series], hints: Hints, notes: Notes) -> list[Series]:
         return found
     names = [series.name for series in mirrored]
     if any((series.values > 0).any() for series in found):
-        if not hints.columns:
+        if not traffic_columns.takes_several(hints.columns):
             raise traffic_columns.ask(
                 f"draws {listed(names, 4)} as negative, so it holds two directions", [series.name for series in found]
             )
@@ -58,17 +60,17 @@ def _is_mirrored(values: Array) -> bool:
 
 def _without_copies(found: list[Series], notes: Notes) -> list[Series]:
     """Drop a series that repeats another's name and values. One that repeats only the values may be a tenant."""
-    originals: dict[tuple[int, float], Series] = {}
+    by_name: dict[tuple[str, bytes], Series] = {}
+    by_values: dict[bytes, Series] = {}
     copies, twins = set(), []
     for series in found:
-        sample = series.values[:: len(series.values) // 256 + 1]
-        original = originals.setdefault((len(series.values), float(sample[sample > 0].sum())), series)
-        if original is series or not _are_equal(original, series):
-            continue
-        if _is_named_as_a_copy(series.name, original.name):
+        sample = _sample(series.values)
+        namesake = by_name.setdefault((_COPY_MARK.sub("", series.name).casefold(), sample.tobytes()), series)
+        twin = by_values.setdefault(sample.tobytes(), series)
+        if namesake is not series and _variety(series.values) > 1 and _are_equal(namesake, series):
             copies.add(series)
-        elif len(np.unique(sample[sample > 0])) >= _FEWEST_VALUES:
-            twins.append(f"{series.name} = {original.name}")
+        elif twin is not series and _variety(sample) >= _FEWEST_VALUES and _are_equal(twin, series):
+            twins.append(f"{series.name} = {twin.name}")
     if copies:
         notes.say("unused", f"copies of other series: {listed([series.name for series in found if series in copies])}")
     if twins:
@@ -76,19 +78,17 @@ def _without_copies(found: list[Series], notes: Notes) -> list[Series]:
     return [series for series in found if series not in copies]
 
 
+def _sample(values: Array) -> Array:
+    """Enough rows to judge by, spread over all."""
+    return values[:: len(values) // 256 + 1]
+
+
+def _variety(values: Array) -> int:
+    return len({value for value in values.tolist() if value >= 0})
+
+
 def _are_equal(one: Series, other: Series) -> bool:
-    """Constant series are equal by chance."""
-    return (
-        np.fmin.reduce(one.values) < np.fmax.reduce(one.values)
-        and np.array_equal(one.values, other.values, equal_nan=True)
-        and np.array_equal(one.times, other.times)
-    )
-
-
-def _is_named_as_a_copy(name: str, original: str) -> bool:
-    """The same name, or one like `acme.1`, `acme (2)` or `Copy of acme`."""
-    own, shared = set(words(name)), set(words(original))
-    return own >= shared and all(word.isdigit() or word in _COPY_WORDS for word in own - shared)
+    return np.array_equal(one.values, other.values, equal_nan=True) and np.array_equal(one.times, other.times)
 
 
 def _without_totals(trace: Trace, hints: Hints, notes: Notes) -> Trace:
@@ -107,14 +107,14 @@ def _totals(trace: Trace) -> Sequence[int]:
     """The columns that are called a total and cover all the rest; or else one that is the sum of the rest."""
     if len(trace.names) < 2:
         return []
-    mbps = np.nan_to_num(trace.mbps[:: len(trace.mbps) // 256 + 1])
+    mbps = np.nan_to_num(_sample(trace.mbps))
     named = [column for column, name in enumerate(trace.names) if meaning(name).is_total]
     if 0 < len(named) < len(trace.names):
         rest = np.delete(mbps, named, axis=1).sum(axis=1)
         return [column for column in named if _is_sum(mbps[:, column], rest) or _covers(mbps[:, column], rest)]
     second, largest = np.argsort(mbps.sum(axis=0))[-2:].tolist()
     whole = mbps[:, largest]
-    if len(np.unique(whole)) < _FEWEST_VALUES or not _is_sum(whole, mbps.sum(axis=1) - whole):
+    if _variety(whole) < _FEWEST_VALUES or not _is_sum(whole, mbps.sum(axis=1) - whole):
         return []
     # Tenants that are multiples of one another can add up by chance, as 1 + 2 = 3.
     shares = mbps[whole > 0, second] / whole[whole > 0]

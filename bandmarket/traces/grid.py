@@ -6,7 +6,7 @@ import numpy as np
 
 from bandmarket.traces import amounts, limits, names
 from bandmarket.traces.notes import Notes
-from bandmarket.traces.series import Series, in_mbps
+from bandmarket.traces.series import Series, clocks, in_mbps, in_mbps_if_ordinary
 from bandmarket.traces.trace import Trace, TraceError
 from bandmarket_runtime.arrays import Array, Indices
 from bandmarket_runtime.wording import quoted
@@ -22,30 +22,50 @@ def lay(found: list[Series], notes: Notes) -> Trace:
     step, steps = _steps(found)
     start = _start(found, step)
     amounts.check_regular([series for series, own in zip(found, steps, strict=True) if own == step], step)
-    last = max(series.times.max() + own - step for series, own in zip(found, steps, strict=True))
+    ends = {(id(series.times), own): series.times for series, own in zip(found, steps, strict=True)}
+    last = max(times.max() + own - step for (_, own), times in ends.items())
     length = int((last - start) / step + 0.5) + 1
     _check_size(found, length)
     mbps = np.full((length, len(found)), np.nan)
+    exact = {key: _exact_rows(times, start, step) for key, times in clocks(found).items()}
     for column, (series, own) in enumerate(zip(found, steps, strict=True)):
-        times, values = in_mbps(series, own, notes)
-        if _clocks_went_back(times, values, own):
-            notes.doubt("one hour has two sets of values, which were averaged; if clocks went back, give --timezone")
-        elif series.is_amounts:
-            times, values = amounts.added(times, values, start, own, notes)
-        _check_repeats(series.name, times, values, notes)
-        offsets = (times - start) / step
-        rows = _nearest(offsets)
-        notes.repair("samples moved to the nearest step", int(np.sum(np.abs(offsets - rows) > 0.01)))
-        notes.repair("samples that share a step averaged", int(np.sum((np.diff(rows) == 0) & (np.diff(times) > 0))))
-        if own > step:
-            notes.repair("series with a longer step spread over it")
-            # Each sample fills the rows that its own step covers, up to the next sample's, and at least one.
-            widths = np.maximum(np.minimum(_nearest(offsets + own / step), np.append(rows[1:], length)) - rows, 1)
-            within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
-            rows, values = np.repeat(rows, widths) + within, np.repeat(values, widths)
-        count = np.bincount(rows, minlength=length)
-        np.divide(np.bincount(rows, values, length), count, out=mbps[:, column], where=count > 0)
+        rows = exact[id(series.times)]
+        ordinary = None if rows is None or own > step else in_mbps_if_ordinary(series, own)
+        if ordinary is None:
+            mbps[:, column] = _repaired(series, own, start, step, length, notes)
+        else:
+            mbps[rows, column] = ordinary
     return Trace(names.tenant_ids([series.name for series in found], notes), start, step, mbps)
+
+
+def _exact_rows(times: Array, start: float, step: float) -> Indices | None:
+    """The row of each time, if they are in order and each lies on a row of its own."""
+    offsets = (times - start) / step
+    rows = _nearest(offsets)
+    return rows if np.all(np.abs(offsets - rows) <= 0.01) and np.all(np.diff(rows) > 0) else None
+
+
+def _repaired(series: Series, own: float, start: float, step: float, length: int, notes: Notes) -> Array:
+    """The column of a series whose own step is `own`, however its samples lie."""
+    times, values = in_mbps(series, own, notes)
+    if _clocks_went_back(times, values, own):
+        notes.doubt("one hour has two sets of values, which were averaged; if clocks went back, give --timezone")
+    elif series.is_amounts:
+        times, values = amounts.added(times, values, start, own, notes)
+    _check_repeats(series.name, times, values, notes)
+    offsets = (times - start) / step
+    rows = _nearest(offsets)
+    notes.repair("samples moved to the nearest step", int(np.sum(np.abs(offsets - rows) > 0.01)))
+    notes.repair("samples that share a step averaged", int(np.sum((np.diff(rows) == 0) & (np.diff(times) > 0))))
+    if own > step:
+        notes.repair("series with a longer step spread over it")
+        # Each sample fills the rows that its own step covers, up to the next sample's, and at least one.
+        widths = np.maximum(np.minimum(_nearest(offsets + own / step), np.append(rows[1:], length)) - rows, 1)
+        within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
+        rows, values = np.repeat(rows, widths) + within, np.repeat(values, widths)
+    count = np.bincount(rows, minlength=length)
+    column: Array = np.divide(np.bincount(rows, values, length), count, out=np.full(length, np.nan), where=count > 0)
+    return column
 
 
 def in_utc(seconds: float) -> str:
@@ -58,8 +78,7 @@ def _nearest(offsets: Array) -> Indices:
 
 def _steps(found: list[Series]) -> tuple[float, list[float]]:
     """The grid's step and each series' own. One with too few samples to show a step takes the grid's."""
-    clocks = {id(series.times): series.times for series in found}  # the columns of a wide table share one
-    intervals = {key: np.diff(np.unique(times)) for key, times in clocks.items()}
+    intervals = {key: np.diff(np.unique(times)) for key, times in clocks(found).items()}
     of_amounts = {id(series.times) for series in found if series.is_amounts}
     own = {
         key: _usual_interval(between, key in of_amounts)
@@ -80,8 +99,7 @@ def _usual_interval(intervals: Array, of_amounts: bool = False) -> float:
     short = np.quantile(intervals, 0.25, method="lower")
     near = amounts.near(intervals, short)
     if of_amounts:
-        # Amounts may come several to a step, so the shortest interval counts only if it is the commonest.
-        near = max(near, amounts.near(intervals, np.quantile(intervals, 0.6, method="lower")), key=len)
+        near = amounts.whole_steps(intervals, near)
     step = float(np.median(near))
     for figure in (60, 10, 5, 1):
         rounded = round(step / figure) * figure
@@ -92,7 +110,7 @@ def _usual_interval(intervals: Array, of_amounts: bool = False) -> float:
 
 def _start(found: list[Series], step: float) -> float:
     """The first time; or the clock's nearest step, if it is only jitter that parts them."""
-    first = min(float(series.times.min()) for series in found)
+    first = min(float(times.min()) for times in clocks(found).values())
     aligned = round(first / step) * step
     return aligned if abs(first - aligned) <= 0.02 * step else first
 

@@ -1,5 +1,6 @@
 """The series that every format is read into, and their conversion to Mbit/s. `grid` comes next."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,11 @@ class Series:
         return self.unit is not None and self.unit.per == "sample"
 
 
+def clocks(found: Iterable[Series]) -> dict[int, Array]:
+    """The arrays of times, each once and by its `id`. The columns of a wide table share one."""
+    return {id(series.times): series.times for series in found}
+
+
 def check_units(found: list[Series], notes: Notes) -> None:
     """Assume Mbit/s where that is safe, and ask where it is not."""
     for series in found:
@@ -59,13 +65,26 @@ def in_mbps(series: Series, step: float, notes: Notes) -> tuple[Array, Array]:
     times, values = _usable(series)
     if unit.per == "counter":
         times, values = counters.rates(series.name, times, values, notes)
-    scale = unit.megabits / step if unit.per == "sample" else unit.megabits
+    scale = _scale(unit, step)
     absurd = values > _MOST_MBPS / scale
     notes.repair(f"values above {_MOST_MBPS:g} Mbit/s made gaps", int(absurd.sum()))
     kept = (values >= 0) & ~absurd
     mbps = values[kept] * scale
     _check_plausible(series, mbps, notes)
     return times[kept], mbps
+
+
+def in_mbps_if_ordinary(series: Series, step: float) -> Array | None:
+    """The quick way of `in_mbps`, for values that need no repair or check. They keep their order and their gaps."""
+    unit = series.unit or MBPS
+    scale = _scale(unit, step)
+    if unit.per == "counter" or np.fmin.reduce(series.values) < 0:
+        return None
+    return None if np.fmax.reduce(series.values) > _DOUBTFUL_MBPS / scale else series.values * scale
+
+
+def _scale(unit: Unit, step: float) -> float:
+    return unit.megabits / step if unit.per == "sample" else unit.megabits
 
 
 def _check_plausible(series: Series, mbps: Array, notes: Notes) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bandmarket.traces.grid import in_utc
 from bandmarket.traces.notes import Notes
-from bandmarket.traces.series import Series
+from bandmarket.traces.series import Series, clocks
 
 _FAR_STEPS = 100
 _FAR_SECONDS = 6 * 3600
@@ -15,8 +15,8 @@ _TIMES_PER_STRAY = 10
 
 
 def dropped(found: list[Series], notes: Notes) -> list[Series]:
-    clocks = {id(series.times): series.times for series in found}  # the columns of a wide table share one
-    times = np.unique(np.concatenate(list(clocks.values())))
+    distinct = clocks(found)
+    times = np.unique(np.concatenate(list(distinct.values())))
     most = min(len(times) // _TIMES_PER_STRAY, _MOST_STRAYS)
     if not most:
         return found
@@ -31,8 +31,8 @@ def dropped(found: list[Series], notes: Notes) -> list[Series]:
     if not len(strays):
         return found
     notes.say("caution", f"times far from all the others are left out: {len(strays)}, such as {in_utc(strays[0])} UTC")
-    near = {key: (clock >= times[start]) & (clock <= times[stop - 1]) for key, clock in clocks.items()}
-    kept = {key: clock[near[key]] for key, clock in clocks.items()}
+    near = {key: (clock >= times[start]) & (clock <= times[stop - 1]) for key, clock in distinct.items()}
+    kept = {key: clock[near[key]] for key, clock in distinct.items()}
     return [
         replace(series, times=kept[id(series.times)], values=series.values[near[id(series.times)]])
         for series in found

@@ -5,7 +5,7 @@ directions, or two measures of one tenant, or something that is not traffic, the
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 from bandmarket.traces import units
@@ -16,7 +16,10 @@ from bandmarket_runtime.wording import listed, quoted
 EVERYTHING = "*"
 
 _AMOUNT = {"value", "values", "val", "y", "rate", "usage", "demand", "average", "avg", "mean", "sum", "max"}
-_MEASURES = {"unit", "amount", "statistic", "seldom traffic"}
+_SURE_MEASURES = {"unit", "statistic", "not traffic"}
+_MEASURES = {*_SURE_MEASURES, "amount", "seldom traffic", "attribute"}
+# Among many tenants, a few have names like `uptime-probe`, or `web` and `web-upload`. More than this is no accident.
+_BY_CHANCE = 0.15
 _BOTH_DIRECTIONS = "holds both inbound and outbound traffic"
 _OTHER_METRICS = "holds other metrics beside traffic"
 
@@ -32,22 +35,33 @@ def is_anonymous(heading: str) -> bool:
 
 def choose(headings: Sequence[str], wanted: Sequence[str]) -> list[int]:
     """The positions of those that --column names. Without it all, if they can be added up."""
-    if wanted:
-        return sorted({position for name in wanted for position in _matches(headings, name)})
-    _check_headings({heading: meaning(heading) for heading in headings})
-    check_names(headings)
-    return list(range(len(headings)))
+    if not wanted:
+        _check_headings({heading: meaning(heading) for heading in headings})
+        check_names(headings)
+        return list(range(len(headings)))
+    chosen = sorted({position for name in wanted for position in _matches(headings, name)})
+    if not takes_several(wanted):
+        check_names([headings[position] for position in chosen])
+    return chosen
 
 
-def check_names(names: Iterable[str]) -> None:
-    """Refuse two measures of one subject, like `acme in` and `acme out`. A tenant's name may hold any word."""
+def takes_several(wanted: Sequence[str]) -> bool:
+    """Whether --column asks for several measures on purpose. One pattern, such as `eth0*`, may do so by oversight."""
+    return EVERYTHING in wanted or len(wanted) > 1
+
+
+def check_names(names: Sequence[str]) -> None:
+    """Refuse two measures of one subject, like `acme in` and `acme out`."""
     by_subject: defaultdict[tuple[str, ...], dict[frozenset[str], str]] = defaultdict(dict)
     for name in names:
         by_subject[meaning(name).subject].setdefault(meaning(name).measure, name)
-    for measures in by_subject.values():
-        rivals = list(measures.values())
-        if len(rivals) > 1:
-            raise ask(_BOTH_DIRECTIONS if has_both_directions(rivals) else "holds several measures of traffic", rivals)
+    groups = [list(measures.values()) for measures in by_subject.values() if len(measures) > 1]
+    are_many = sum(map(len, groups)) > _BY_CHANCE * len(set(names))
+    for rivals in groups:
+        if has_both_directions(rivals):
+            raise ask(_BOTH_DIRECTIONS, rivals)
+        if are_many or any(meaning(name).kinds & _SURE_MEASURES for name in rivals):
+            raise ask("holds several measures of the same traffic", rivals)
 
 
 def has_both_directions(names: Sequence[str]) -> bool:
@@ -89,7 +103,8 @@ def _matches(headings: Sequence[str], name: str) -> list[int]:
 def _check_headings(meanings: dict[str, Meaning]) -> None:
     traffic = [heading for heading, meant in meanings.items() if meant.is_traffic]
     rest = [heading for heading, meant in meanings.items() if not meant.is_other_metric]
-    if any("never traffic" in meant.kinds for meant in meanings.values()) or (traffic and len(rest) < len(meanings)):
+    surely_other = sum("not traffic" in meant.kinds for meant in meanings.values())
+    if surely_other > _BY_CHANCE * len(meanings) or (traffic and len(rest) < len(meanings)):
         raise ask(_OTHER_METRICS if rest else "seems to hold no traffic", traffic or rest or list(meanings))
     if has_both_directions(list(meanings)):
         raise ask(_BOTH_DIRECTIONS, traffic)

@@ -20,12 +20,13 @@ _KINDS = {
     "amount": "value values val rate usage demand volume raw",
     "statistic": "average avg mean median min minimum max maximum peak percentile stddev stdev std last",
     "total": "total totals subtotal sum all overall aggregate combined gesamt summe somme",
-    "never traffic": "packets pkts pkt pck pps kpps errors errs err drops dropped discards mcst cmp ucast collisions"
+    "not traffic": "packets pkts pkt pck pps kpps errors errs err drops dropped discards mcst cmp ucast collisions"
     " % percent pct util ifutil utilization utilisation cpuutilization latency rtt jitter iops uptime downtime"
     " temperature capacity ifspeed ifhighspeed linkspeed mtu",
-    # These also occur in the names of tenants, such as load-balancer.
-    "seldom traffic": "cpu mem memory ram disk load requests coverage packet error drop loss flows sessions connections"
-    " count samples num speed limit commit cir quota threshold status price cost temp",
+    # The next two kinds also occur in the names of tenants, such as load-balancer and price-service.
+    "seldom traffic": "cpu mem memory ram disk load requests coverage",
+    "attribute": "packet error drop loss flows sessions connections count samples num speed limit commit cir quota"
+    " threshold status price cost temp",
     "filler": "if hc high link port interface per s sec second of grand",
 }
 _KIND_OF = {word: kind for kind, spellings in _KINDS.items() for word in spellings.split()}
@@ -59,9 +60,7 @@ class Meaning:
 
     @property
     def is_other_metric(self) -> bool:
-        # A speed with a direction is traffic, and one without is the link's.
-        is_rate = self.directions and "speed" in self.measure
-        return "never traffic" in self.kinds or ("seldom traffic" in self.kinds and not is_rate)
+        return bool(self.kinds & {"not traffic", "seldom traffic"})
 
     @property
     def is_traffic(self) -> bool:
@@ -69,7 +68,7 @@ class Meaning:
 
     @property
     def is_total(self) -> bool:
-        return not self.subject and "total" in self.kinds
+        return not self.subject and "total" in self.kinds and not self.is_other_metric
 
 
 @lru_cache(maxsize=limits.SERIES)

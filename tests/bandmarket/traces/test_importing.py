@@ -1,0 +1,31 @@
+"""`import` refuses the guesses that other commands only point out."""
+
+import pytest
+from click.testing import CliRunner
+
+from bandmarket.cli.replay import import_
+from bandmarket.traces import read_trace
+from tests.support.pools import write_config
+
+
+@pytest.mark.parametrize(
+    ("heading", "value", "pool", "unit"),
+    [
+        ("acme", 37_000, "", "kbit/s"),
+        ("acme", 900, "[pool]\ncapacity_mbps = 300", "kbit/s"),
+        ("bytes", 4_600_000, "", "B/s"),
+    ],
+)
+def test_nothing_is_stored_on_a_doubtful_unit_until_it_is_given(tmp_path, heading, value, pool, unit):
+    path = tmp_path / "traffic.csv"
+    path.write_text(f"timestamp,{heading}\n1700000100,{value}\n1700000400,{value}\n")
+    arguments = [str(path), "--tenant", "acme", "--config", str(write_config(tmp_path, extra=pool))]
+    assert read_trace(path).trace.mbps.all()
+    before = set(tmp_path.rglob("*"))
+
+    refused = CliRunner().invoke(import_, arguments)
+    assert "is not imported" in str(refused.exception)
+    assert "--unit" in str(refused.exception)
+    assert set(tmp_path.rglob("*")) == before
+
+    assert "1 of 2 tenants" in CliRunner().invoke(import_, [*arguments, "--unit", unit]).stdout
