@@ -18,6 +18,7 @@ from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.wording import listed, quoted
 
 _ROUNDING = 0.005  # how far a total may be from the sum of its parts
+_LINK_SPEEDS = {speed * 10.0**power for speed in (1, 2.5, 4) for power in range(3, 12)}  # in Mbit/s down to bit/s
 _MOST_TIMES = 0.95
 _FEWEST_VALUES = 8  # different ones, for an agreement between series to be no accident
 # What spreadsheets and pandas add to the name of a repeated column: acme.1, acme (2), acme_y, Copy of acme
@@ -30,10 +31,23 @@ def assemble(found: list[Series], hints: Hints, notes: Notes) -> Trace:
         traffic_columns.check_names(names)
     if traffic_columns.has_both_directions(names):
         notes.say("caution", "inbound and outbound traffic are added together; --column can choose one of them")
+    if not hints.columns:
+        _refuse_link_speeds(found)
     found = _without_copies(_upright(found, hints, notes), notes)
     trace = _without_totals(grid.lay(strays.dropped(found, notes), notes), hints, notes)
     assumed = all(series.unit is None for series in found)
     return replace(trace, doubts=notes.doubts, unit_assumed=assumed)
+
+
+def _refuse_link_speeds(found: list[Series]) -> None:
+    """Under whatever name: traffic never stays at exactly 1000 while all the rest moves below it."""
+    flat = {series for series in found if series.values[0] in _LINK_SPEEDS and np.ptp(series.values) == 0}
+    rest = [series for series in found if series not in flat]
+    if flat and any(_variety(_sample(series.values)) >= _FEWEST_VALUES for series in rest):
+        speed = max(flat, key=lambda series: series.values[0])
+        if not any((series.values > speed.values[0]).any() for series in rest):
+            problem = f"{quoted(speed.name)} never changes, like the speed of a link"
+            raise traffic_columns.ask(problem, [series.name for series in rest])
 
 
 def _upright(found: list[Series], hints: Hints, notes: Notes) -> list[Series]:

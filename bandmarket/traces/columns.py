@@ -7,13 +7,18 @@ from bandmarket.traces import names, times, traffic_columns
 from bandmarket.traces.header import TIME_HEADING, Header
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import Hints, TraceError
-from bandmarket.traces.vocabulary import is_label, meaning
+from bandmarket.traces.vocabulary import is_direction, is_label, meaning, words
 from bandmarket_runtime import numbers
 from bandmarket_runtime.wording import listed, quoted
 
 _METRICS = {"metric", "metricname", "metric_name", "__name__", "_field"}
 # What a collector records of the sample itself, such as Zabbix's nanoseconds and sadf's interval.
 _BOOKKEEPING = {"ns", "nanoseconds", "interval", "step", "duration", "seconds", "timecode"}
+_ROW_NUMBERS = {"id", "seq", "sequence", "no", "nr", "n", "rowid", "line", "sample"}
+_TIME_WORDS = {
+    *("time", "timestamp", "stamp", "unix", "unixtime", "epoch", "ms", "utc", "period", "interval", "bin"),
+    *("start", "end", "stop", "from", "to", "until", "at", "polled", "created", "updated", "inserted"),
+}
 _IGNORED_HEADINGS = {
     "",
     "#",
@@ -59,12 +64,14 @@ def classify(header: Header, hints: Hints, notes: Notes) -> Columns:
     textual = {column for column in cells if _is_text(cells[column])}
     unit = min((column for column in textual if headings[column].lower() in ("unit", "units")), default=None)
     useful = [column for column in cells if column != unit and not _is_ignored(headings[column], cells[column])]
+    if len({row[header.time[-1]] for row in sample}) > 2:
+        useful = [column for column in useful if not _numbers_rows(headings[column], cells[column])]
     numeric = _without_bookkeeping(headings, [column for column in useful if column not in textual], hints)
     worded = [column for column in useful if column in textual]
     if hints.labels:
         naming = [_position(headings, label) for label in hints.labels]
         # A column of directions or metrics still parts the series, which would otherwise be added up.
-        measures = [column for column in worded if _names_measures(headings[column], cells[column])]
+        measures = [column for column in useful if _names_measures(headings[column], cells[column])]
         labels = list(dict.fromkeys(naming + measures))
     else:
         # A long table has several different rows for each time.
@@ -137,10 +144,23 @@ def _is_ignored(heading: str, cells: Sequence[str]) -> bool:
     if heading.lower() in _IGNORED_HEADINGS:
         # Decimals under a heading like `index` are a tenant of that name.
         return not any("." in cell and numbers.is_number(cell) for cell in cells)
-    if TIME_HEADING.fullmatch(heading) and len(set(cells)) > 1 and all(map(times.is_time, cells)):
-        # Times are in order, unlike the traffic of a tenant called `time-server`.
-        return list(cells) in (sorted(cells), sorted(cells, reverse=True)) or ":" in cells[0]
+    if "stat" in heading.lower() and {cell.lower() for cell in cells} <= {"up", "down"}:
+        return True  # a link's state, and no direction
+    is_called_a_time = TIME_HEADING.fullmatch(heading) or _TIME_WORDS.issuperset(words(heading))
+    if is_called_a_time and not traffic_columns.is_traffic(heading) and _are_times(cells):
+        return True
     return all(":" in cell and times.is_time(cell) for cell in cells) and not is_label(heading)
+
+
+def _are_times(cells: Sequence[str]) -> bool:
+    """Times are in order, unlike the traffic of a tenant called `time-server`."""
+    is_in_order = list(cells) in (sorted(cells), sorted(cells, reverse=True))
+    return is_in_order and len(set(cells)) > 1 and all(map(times.is_time, cells))
+
+
+def _numbers_rows(heading: str, cells: Sequence[str]) -> bool:
+    """A tenant's id comes again at the next time. A row's does not."""
+    return heading.lower() in _ROW_NUMBERS and all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
 
 
 def _names_rows(heading: str, cells: Sequence[str]) -> bool:
@@ -149,7 +169,9 @@ def _names_rows(heading: str, cells: Sequence[str]) -> bool:
 
 def _names_measures(heading: str, cells: Sequence[str]) -> bool:
     """A column like `direction`, whose cells are `in` and `out`."""
-    return heading.lower() in _METRICS or all(meaning(cell).measure and not meaning(cell).subject for cell in cells)
+    if heading.lower() in _METRICS or is_direction(heading):
+        return True
+    return all(meaning(cell).measure and not meaning(cell).subject for cell in cells)
 
 
 def _numeric_labels(headings: Sequence[str], numeric: dict[int, list[str]], times_repeat: bool) -> list[int]:

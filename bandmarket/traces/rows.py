@@ -7,6 +7,7 @@ from bandmarket.traces.columns import Columns
 from bandmarket.traces.header import Header, Row
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import Hints, TraceError
+from bandmarket.traces.vocabulary import is_direction
 from bandmarket_runtime.wording import listed, quoted
 
 Rows = Callable[[], Iterator[Row]]
@@ -35,15 +36,19 @@ def chosen(rows: Rows, head: Header, columns: Columns) -> Rows:
     return lambda: filter(is_wanted, rows())
 
 
-def check_one_measure(keys: Sequence[tuple[str, ...]], headings: Sequence[str], columns: Columns, hints: Hints) -> None:
+def check_one_measure(keys: Sequence[tuple[str, ...]], head: Header, columns: Columns, hints: Hints) -> None:
     """Refuse a long table whose series are not all the same measure. `keys` are its distinct labels."""
     chose_headings = traffic_columns.EVERYTHING in hints.columns or len(hints.columns) > len(columns.wanted_labels)
-    if len(keys) > 1 and len(headings) > 1 and not chose_headings:
+    if len(keys) > 1 and len(columns.values) > 1 and not chose_headings:
+        headings = [head.headings[column] for column in columns.values]
         raise traffic_columns.ask("has several columns of numbers for each tenant", headings)
-    for labels in zip(*keys, strict=True):
-        distinct = list(dict.fromkeys(labels))
-        if not any(traffic_columns.fitting(distinct, name) for name in columns.wanted_labels):
-            traffic_columns.check_names(distinct)
+    for position, column in enumerate(columns.labels):
+        labels = list(dict.fromkeys(key[position] for key in keys))
+        if any(traffic_columns.fitting(labels, name) for name in columns.wanted_labels):
+            continue
+        if len(labels) > 1 and is_direction(head.headings[column]):
+            raise traffic_columns.ask("holds both inbound and outbound traffic", labels)
+        traffic_columns.check_names(labels)
 
 
 def _column_with(name: str, present: dict[int, list[str]], columns: Columns, head: Header) -> int:

@@ -58,7 +58,7 @@ def read(rows: Rows, hints: Hints, notes: Notes, point_is_usual: bool = True) ->
 def _series(table: Body, head: Header, columns: Columns, hints: Hints, notes: Notes) -> Iterator[Series]:
     clock = times.parse(table.stamps, hints, notes)
     headings = [head.headings[column] for column in columns.values]
-    check_one_measure(table.keys, headings, columns, hints)
+    check_one_measure(table.keys, head, columns, hints)
     labels = _labels(table.keys, columns)
     in_cells = _convert_cells(table, head, headings, hints, notes)
     # Mbit/s is assumed only in a table that is headed like our own: timestamp,acme,...
@@ -79,7 +79,8 @@ def _series(table: Body, head: Header, columns: Columns, hints: Hints, notes: No
             if unit and unit.per == "sample" and not unit.given and position not in in_cells:
                 written = (cells[columns.values[position]] for _, cells in head.sample if len(cells) == width)
                 _check_amounts([heading, metric, head.title], written, values, notes)
-            presumed = native_format and not nameless and "unit" not in vocabulary.meaning(heading).kinds
+            hints_at_a_unit = "unit" in vocabulary.meaning(heading).kinds or units.spelled_in(label)
+            presumed = native_format and not nameless and not hints_at_a_unit
             yield Series("" if nameless else name, moments, values, unit, presumed)
 
 
@@ -93,7 +94,7 @@ def _labels(keys: list[tuple[str, ...]], columns: Columns) -> list[str]:
 def _check_amounts(headings: list[str], written: Iterator[str], values: Array, notes: Notes) -> None:
     """A heading that says only `bytes` is read as the bytes of each step, unless there are signs of a rate.
 
-    Pollers keep SNMP's name, octets, for the rates that they derive. And a count of bytes has no decimals.
+    Pollers keep SNMP's name, octets, for the rates that they derive. A count of bytes has no decimals and no mean.
     """
     spelling = next(filter(None, map(units.spelled_in, headings)))
     if not units.is_bare_amount(spelling):
@@ -101,7 +102,8 @@ def _check_amounts(headings: list[str], written: Iterator[str], values: Array, n
     choices = "give --unit bytes/sample, --unit B/s or --unit bytes/counter"
     if units.parse(spelling).name == "B/sample":
         has_decimals = any(map(_WITH_DECIMALS.search, written)) or (np.modf(values)[0] > 0).any()
-        if has_decimals or "octet" in spelling.lower():
+        is_statistic = "statistic" in vocabulary.meaning(headings[0]).kinds
+        if has_decimals or is_statistic or "octet" in spelling.lower():
             raise TraceError(f"{quoted(spelling)} could be per sample, per second or a counter; {choices}")
     else:
         choices = f"give --unit {spelling}/sample or --unit {spelling}/s"

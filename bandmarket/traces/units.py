@@ -41,8 +41,8 @@ _PER_SECOND = re.compile(r"(/|per[ _]?)(s|sec|second)\b|(?<![a-z])rate(?![a-z])"
 _QUERY = re.compile(r"(rate|increase|delta|deriv\w*|persecond|scale)\(|\*\s*\d", re.IGNORECASE)
 # Headings whose tools mean more than they write.
 _CONVENTIONS = (
-    (re.compile(r"\b[rt]xkB/s", re.IGNORECASE), "KiB/s"),  # sysstat
-    (re.compile(r"\b[rt]xbyt/s", re.IGNORECASE), "B/s"),  # older sysstat
+    (re.compile(r"[rt]xkB/s", re.IGNORECASE), "KiB/s"),  # sysstat
+    (re.compile(r"[rt]xbyt/s", re.IGNORECASE), "B/s"),  # older sysstat
     (re.compile(r"traffic.*\(speed\) ?\(raw\)", re.IGNORECASE), "B/s"),  # PRTG
     (re.compile(r"traffic.*\(volume\) ?\(raw\)", re.IGNORECASE), "B/sample"),
 )
@@ -99,7 +99,7 @@ def spelled_in(heading: str) -> str | None:
             return spelling
     if bracketed := _BRACKETED.search(heading):
         return bracketed["unit"]
-    words = re.sub(r"(?<=[a-z]{2})(?=Bytes|Bits|Octets)|(?<=Bytes)(?=[A-Z])", " ", heading)
+    words = re.sub(r"(?<=[a-z]{2})(?=Bytes|Bits|Octets)|(?<=Bytes)(?=[A-Z])|(?<=[rt]x)(?=[kKMG])", " ", heading)
     found = (match for match in _AS_WORD.finditer(words) if len(match["base"]) > 3 or match["s"])
     match = next(found, None)
     if match is None or _QUERY.search(heading):

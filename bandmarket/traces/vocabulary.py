@@ -11,14 +11,15 @@ from bandmarket.traces import limits, units
 
 # The spellings of each kind of word. Words that are not here name the subject.
 _KINDS = {
+    # ds0 and ds1 are MRTG's names for the two directions.
     "inbound": "in inbound incoming ingress input rx receive received recv rcvd down download downstream downlink dl"
-    " eingehend eingang empfangen entrant entrada",
+    " eingehend eingang empfangen entrant entrada ds0",
     "outbound": "out outbound outgoing egress output tx transmit transmitted trans xmit send sent up upload upstream"
-    " uplink ul ausgehend ausgang gesendet sortant salida saida",
+    " uplink ul ausgehend ausgang gesendet sortant salida saida ds1",
     "traffic": "network net traffic bandwidth throughput",
     "unit": "bytes byte byt octets bits bit",
     "amount": "value values val rate usage demand volume raw",
-    "statistic": "average avg mean median min minimum max maximum peak percentile stddev stdev std last",
+    "statistic": "average avg mean median min minimum max maximum peak percentile stddev stdev std last low high",
     "total": "total totals subtotal sum all overall aggregate combined gesamt summe somme",
     "not traffic": "packets pkts pkt pck pps kpps errors errs err drops dropped discards mcst cmp ucast collisions"
     " % percent pct util ifutil utilization utilisation cpuutilization latency rtt jitter iops uptime downtime"
@@ -26,8 +27,8 @@ _KINDS = {
     # The next two kinds also occur in the names of tenants, such as load-balancer and price-service.
     "seldom traffic": "cpu mem memory ram disk load requests coverage",
     "attribute": "packet error drop loss flows sessions connections count samples num speed limit commit cir quota"
-    " threshold status price cost temp",
-    "filler": "if hc high link port interface per s sec second of grand",
+    " threshold status price cost temp ns nanos nanoseconds interval duration",
+    "filler": "if hc line link port interface per s sec second of grand",
 }
 _KIND_OF = {word: kind for kind, spellings in _KINDS.items() for word in spellings.split()}
 _LABELS = {
@@ -38,10 +39,14 @@ _LABELS = {
 }
 _DIRECTIONS = frozenset({"inbound", "outbound"})
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=(?:In|Out)[A-Z])")
-# rxpck, INOCTETS and ifhcoutoctets, whose case does not show where the words part
+# Words like rxpck, IFHCINOCTETS, bytesout and eth0tx, whose case does not show where they part.
+_QUANTITY = (
+    r"traffic|net|network|rate|octets|bytes?|byt|bits|[kmg]?bps|[km]b|packets|pkts?|pck|errors|errs?|drops?|discards"
+    r"|mcst|cmp"
+)
 _RUN_TOGETHER = re.compile(
-    r"(?:if)?(?:hc)?(in|out|rx|tx|i|o)(octets|bytes?|byt|bits|[kmg]?bps|[km]b|packets|(?:ucast)?pkts?|pck|errors|errs?"
-    r"|drops?|discards|mcst|cmp)"
+    rf"(?:if)?(?:hc)?(in|out|rx|tx)(?:ucast)?({_QUANTITY})|([io])(bytes|byt|pkts?)|(rx|tx|in|out)(\d+)"
+    rf"|({_QUANTITY}|\w*\d)(in|out|rx|tx|sent|recv|received)"
 )
 _PERCENTILE = re.compile(r"p(50|75|9\d+)|9\dth")
 
@@ -95,7 +100,12 @@ def meaning(heading: str) -> Meaning:
 def is_label(heading: str) -> bool:
     """Whether a heading, like `tenant` or `ifIndex`, is that of a column of names."""
     found = words(heading)
-    return bool(found) and (_LABELS.issuperset(found) or found[-1] == "id")
+    return bool(found) and (_LABELS.issuperset(found) or found[-1] == "id" or is_direction(heading))
+
+
+def is_direction(heading: str) -> bool:
+    """Whether a heading is that of a column of directions, however they are spelled in it."""
+    return words(heading)[-1:] in (["direction"], ["dir"], ["richtung"])
 
 
 def words(heading: str) -> list[str]:
@@ -103,7 +113,7 @@ def words(heading: str) -> list[str]:
     found: list[str] = []
     for word in re.findall(r"[^\W_]+|%", _CAMEL_CASE.sub(" ", heading).lower()):
         if parts := _RUN_TOGETHER.fullmatch(word):
-            found += [{"i": "in", "o": "out"}.get(parts[1], parts[1]), parts[2].removeprefix("ucast")]
+            found += [{"i": "in", "o": "out"}.get(part, part) for part in parts.groups() if part]
         else:
             found.append(word)
     return found

@@ -34,6 +34,7 @@ def long(header, *patterns):
         *[("acme_avg", "acme_max"), ("acme", "acme p95"), ("mean", "minimum"), ("acme_mbps", "acme_bytes")],
         *[("acme", "acme_pkts"), ("value", "packets"), ("acme", "ifSpeed"), ("acme", "Link speed"), ("mbps", "foo")],
         *[("acme", "uplink_capacity"), ("acme", "95th Percentile"), ("acme", "Utilization %"), ("acme", "commit")],
+        *[("tx1", "rx1"), ("eth0tx", "eth0rx"), ("TRAFFICOUT", "TRAFFICIN"), ("acme", "acme_low"), ("acme", "ns")],
     ],
 )
 def test_two_measures_are_never_added_and_column_chooses_one(read, traffic, other):
@@ -44,7 +45,8 @@ def test_two_measures_are_never_added_and_column_chooses_one(read, traffic, othe
 
 
 @pytest.mark.parametrize(
-    "headings", ["load-balancer,web,db", "x,y,z", "ns,web,db", "shop-in,shop-de,shop-us", "Total Energies,b,c"]
+    "headings",
+    ["load-balancer,web,db", "x,y,z", "step,time-server,db", "shop-in,shop-de,shop-us", "Total Energies,b,c"],
 )
 def test_tenants_may_have_names_like_measures(read, headings):
     assert read(wide(headings, 9 * A, B, C)).trace.names == tuple(headings.split(","))
@@ -68,6 +70,7 @@ def test_both_directions_are_added_only_on_request_and_with_a_caution(read):
     ("header", "patterns", "wanted"),
     [
         ("timestamp,tenant,direction,mbps", ["{t},x,in,{b}", "{t},x,out,{a}"], "out"),
+        ("timestamp,tenant,dir,mbps", ["{t},x,0,{b}", "{t},x,1,{a}"], "1"),
         ("timestamp,tenant,stat,mbps", ["{t},x,max,{b}", "{t},x,avg,{a}"], "avg"),
         ("timestamp,key,value", ["{t},net.if.in[eth0],{b}", "{t},net.if.out[eth0],{a}"], "*.out*"),
         ("timestamp,host,metric,value", ["{t},x,tx_packets,{b}", "{t},x,tx_rate,{a}"], "tx_rate"),
@@ -114,6 +117,21 @@ def test_totals_and_copies_are_left_out_and_listed(read, heading, values):
     reading = read(wide(f"a,b,{heading}", A, B, values))
     assert reading.trace.names == ("a", "b")
     assert heading in dict(reading.notes)["unused"]
+
+
+@pytest.mark.parametrize(("heading", "values"), [("id", range(24)), ("end", range(NOON + 300, NOON + 7500, 300))])
+def test_row_numbers_and_further_times_are_left_out(read, heading, values):
+    assert read(wide(f"{heading},acme", values, A)).trace.names == ("acme",)
+
+
+def test_the_speed_of_a_link_is_known_by_its_values(read):
+    with pytest.raises(TraceError, match=r"'Anschluss' never changes.*--column from 'acme',"):
+        read(wide("acme,Anschluss", A, [1000] * 24))
+
+
+def test_a_unit_in_a_label_is_not_passed_over(read):
+    with pytest.raises(TraceError, match="--unit"):
+        read(long("timestamp,series,value", "{t},acme_kbps,{a}"))
 
 
 def test_a_total_is_read_when_it_is_asked_for(read):

@@ -23,7 +23,15 @@ def test_units_convert_in_their_common_spellings(read, unit, mbps):
 
 
 @pytest.mark.parametrize(
-    ("heading", "mbps"), [("tx_kbps", 0.3), ("Out [MB/s]", 2400), ("BytesOut", 8e-6), ("Bytes Total/sec", 2.4e-3)]
+    ("heading", "mbps"),
+    [
+        ("tx_kbps", 0.3),
+        ("txkbps", 0.3),
+        ("eth0_txkB/s", 2.4576),
+        ("Out [MB/s]", 2400),
+        ("BytesOut", 8e-6),
+        ("Bytes Total/sec", 2.4e-3),
+    ],
 )
 def test_a_heading_may_state_the_unit(read, heading, mbps):
     assert_allclose(read(table(heading)).trace.mbps, mbps)
