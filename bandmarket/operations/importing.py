@@ -90,7 +90,7 @@ def _refuse_guesses(config: Config, path: Path, trace: Trace) -> None:
         raise UserError(f"{path}: is not imported, as {trace.doubts[0]}")
     capacity = config.pool.limit_mbps
     if trace.unit_assumed and capacity:
-        mean = np.nansum(trace.mbps) / max(np.sum(~np.isnan(trace.mbps).all(axis=1)), 1)
+        mean = np.nansum(trace.mbps) / max(int(np.sum(~np.isnan(trace.mbps).all(axis=1))), 1)
         if mean > _MOST_OVER_CAPACITY * capacity:
             raise UserError(
                 f"{path}: is not imported, as in the assumed unit it averages {mean:,.0f} Mbit/s"
