@@ -20,6 +20,7 @@ Row = tuple[int, list[str]]
 _DELIMITERS = "\t;|, "
 _SNIFFED_CHARACTERS = 2000  # of each line: enough to show the delimiter, even in a very wide table
 TIME_HEADING = re.compile(r"[#_@ ]*(time[ _]?stamp|date[ _/-]?time|time|date|ts|epoch|clock)(?![a-z]).*", re.I)
+_SPREADSHEET_DAY = re.compile(r"\d{5}[.,]\d+")
 _CLOCK = re.compile(r"\d\d?:\d\d(:[\d.,]+)?\s?([ap]m|z|[-+][\d:]+)?", re.I)
 
 
@@ -116,7 +117,8 @@ def _time_columns(headings: Sequence[str], example: Sequence[str], timed: Sequen
         """An id like 40211, a port like 1/1/12 and an amount of bytes can all pass for times."""
         heading, cell = titles.get(column, ""), example[column]
         is_something_else = vocabulary.is_label(heading) or vocabulary.meaning(heading).is_traffic
-        return not TIME_HEADING.fullmatch(heading), is_something_else, with_clock and len(cell) < 10
+        is_vague = len(cell) < 10 or bool(_SPREADSHEET_DAY.fullmatch(cell))
+        return not TIME_HEADING.fullmatch(heading), is_something_else, with_clock and is_vague
 
     time = min(timed, key=unlikeliness)
     clocks = [column for column, cell in enumerate(example) if _CLOCK.fullmatch(cell)]

@@ -177,6 +177,11 @@ def test_sadf_is_read_in_kibibytes_without_its_restarts(read, line):
     assert_allclose(trace.mbps[:, 0], A * 1024 * 8e-6)
 
 
+def test_a_written_time_counts_before_a_day_number(read):
+    content = "Date Time(RAW),Date Time,mbps\n46094.5416666,2026-03-13 12:00,1\n46094.5833333,2026-03-13 13:00,1\n"
+    assert read(content).trace.start == NOON
+
+
 def test_a_second_table_is_not_read_under_the_first_header(read):
     errors = long("# hostname;interval;timestamp;IFACE;rxerr/s;txerr/s;coll/s", "gw;300;{iso} UTC;eth1;0;0;0")
     with pytest.raises(TraceError, match="line 26 begins a table with other columns"):
