@@ -37,7 +37,7 @@ _SPELLING = r"""
 _ALONE = re.compile(_SPELLING, re.IGNORECASE | re.VERBOSE)
 _BRACKETED = re.compile(rf"\s*[(\[]\s*(?:in\s)?(?P<unit>{_SPELLING})\s*[)\]]", re.IGNORECASE | re.VERBOSE)
 _AS_WORD = re.compile(rf"(?<![^\W_])(?<!\d\s)(?P<unit>{_SPELLING})(?![^\W_])", re.IGNORECASE | re.VERBOSE)
-_PER_SECOND = re.compile(r"(/|per[ _]?)(s|sec|second)\b|(?<![a-z])rate(?![a-z])", re.IGNORECASE)
+_PER_SECOND = re.compile(r"(/|per[ _]?)(s|sec|second)\b|(?<![a-z])(rate|throughput)(?![a-z])", re.IGNORECASE)
 _QUERY = re.compile(r"(rate|increase|delta|deriv\w*|persecond|scale)\(|\*\s*\d", re.IGNORECASE)
 # Headings whose tools mean more than they write.
 _CONVENTIONS = (
@@ -98,7 +98,8 @@ def spelled_in(heading: str) -> str | None:
         if pattern.search(heading):
             return spelling
     if bracketed := _BRACKETED.search(heading):
-        return bracketed["unit"]
+        unit = bracketed["unit"]
+        return f"{unit}/s" if is_bare_amount(unit) and _PER_SECOND.search(heading) else unit
     words = re.sub(r"(?<=[a-z]{2})(?=Bytes|Bits|Octets)|(?<=Bytes)(?=[A-Z])|(?<=[rt]x)(?=[kKMG])", " ", heading)
     found = (match for match in _AS_WORD.finditer(words) if len(match["base"]) > 3 or match["s"])
     match = next(found, None)

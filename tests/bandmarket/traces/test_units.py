@@ -64,6 +64,12 @@ def test_what_may_be_a_rate_under_a_heading_of_bytes_is_asked_about(read, headin
         read(table(heading, values).replace("time", "timestamp"))
 
 
+@pytest.mark.parametrize("heading", ["Rate (bytes)", "Throughput [bytes]", "throughput_bytes"])
+def test_bytes_that_a_heading_calls_a_rate_are_per_second(read, heading):
+    content = table(heading, (1_000_000, 500_000)).replace("time", "timestamp")
+    assert_allclose(read(content).trace.mbps[:, 0], [8, 4])
+
+
 @pytest.mark.parametrize("heading", ["acme", "acme_mbps"])
 def test_a_unit_that_gives_an_implausible_rate_must_be_given(read, heading):
     content = table(heading, (37e6, 16e6)).replace("time", "timestamp")
