@@ -18,7 +18,6 @@ class Coverage:
     measured_periods: int
     empty_periods: int
     """Between the first measured period and the last."""
-    stray_periods: int
     warm_up_periods: int
     gap_share: float
     """Of the scored traffic: what short gaps hide, going by the sample before each."""
@@ -40,7 +39,6 @@ def coverage(result: Result) -> Coverage:
     return Coverage(
         measured_periods=len(history),
         empty_periods=history.empty_periods,
-        stray_periods=history.strays,
         warm_up_periods=history.warm_up,
         gap_share=float(hidden / (hidden + np.nansum(history.mbps[history.warm_up :]))) if hidden else 0.0,
         series_begun=int(begun.sum()),
@@ -57,8 +55,6 @@ def in_words(result: Result) -> str:
     )
     if history.empty_periods:
         words += f" Not scored: {counted(history.empty_periods, 'period')} in between, with no sample at all."
-    if history.strays:
-        words += f" Left out: {counted(history.strays, 'stray period')}, far from all the others."
     return words
 
 

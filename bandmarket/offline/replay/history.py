@@ -18,8 +18,6 @@ from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.period import Period
 
 _LONGEST_GAP_SECONDS, _LONGEST_GAP_PERIODS = 3600, 3  # whichever is longer
-_MOST_STRAYS = 3  # periods, at each end
-_LEAST_PERIODS_PER_STRAY = 4  # in a shorter history, nothing tells the strays from the rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +28,14 @@ class History:
     """From the first of those periods to the last, with the empty ones between."""
     rows: Indices
     """Where each measured period stands in `trace`."""
-    strays: int
-    """Periods that were left out, since they lie far before or after all the others."""
 
     @classmethod
     def of(cls, periods: Trace) -> Self:
         """`periods` comes from `traffic.by_period`."""
-        found, gap = measured_rows(periods), longest_gap(periods)
-        rows = found[_leading_strays(found, gap) : len(found) - _leading_strays(found[::-1], gap)]
+        rows = measured_rows(periods)
         first, last = int(rows[0]), int(rows[-1])
         trace = replace(periods, start=periods.start + first * periods.step, mbps=periods.mbps[first : last + 1])
-        return cls(trace, rows - first, len(found) - len(rows))
+        return cls(trace, rows - first)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -72,7 +67,7 @@ class History:
     @cached_property
     def present(self) -> Mask:
         """Measured, or in a short gap. Each policy reserves for the series that were present in the row before."""
-        present, longest = self.measured.copy(), longest_gap(self.trace)
+        present, longest = self.measured.copy(), _longest_gap(self.trace)
         for column in np.flatnonzero(~present.all(axis=0)).tolist():
             samples = np.flatnonzero(self.measured[:, column])
             gaps = np.diff(samples) - 1
@@ -86,13 +81,6 @@ class History:
         return np.where(self.present, pd.DataFrame(self.mbps).ffill().to_numpy(), np.nan)
 
 
-def longest_gap(periods: Trace) -> int:
+def _longest_gap(periods: Trace) -> int:
     """The most periods in a row that a series may miss without having ended."""
     return max(int(_LONGEST_GAP_SECONDS // periods.step), _LONGEST_GAP_PERIODS)
-
-
-def _leading_strays(rows: Indices, gap: int) -> int:
-    """How many of the first few rows a long silence parts from the rest."""
-    most = min(_MOST_STRAYS, len(rows) // _LEAST_PERIODS_PER_STRAY)
-    silences = np.flatnonzero(np.abs(np.diff(rows[: most + 1])) - 1 > gap)
-    return int(silences[-1]) + 1 if len(silences) else 0

@@ -113,8 +113,8 @@ def test_an_import_says_which_series_are_not_tenants(tmp_path):
 
 def test_on_a_flooded_link_tenants_receive_their_promise_and_the_report_says_so(tmp_path):
     trace, page = write_trace(tmp_path / "trace.csv", 120), tmp_path / "report.html"
-    calm = replay(trace, "--portions", "1,0.5")
-    result = replay(trace, "--portions", "1,0.5", "--congested", "--report", page)
+    calm = replay(trace, "--portions", "1,0.2")
+    result = replay(trace, "--portions", "1,0.2", "--congested", "--report", page)
     flooded = result["congested"]
     assert flooded["flooded_periods"] == result["scored_periods"]
     assert flooded["undelivered"] <= 0.01

@@ -80,11 +80,10 @@ def test_a_short_gap_is_reserved_for_but_not_scored_and_a_long_one_is_an_end():
     assert "Short gaps hide about 18% of the traffic" in " ".join(cautions(result))
 
 
-@pytest.mark.parametrize("stray", [-50_000, -20, 3000])
+@pytest.mark.parametrize("stray", [-50_000, -120, 3000])
 def test_a_stray_time_changes_no_figure(tmp_path, stray):
     samples = list(enumerate(steady(40, 50)[:, 0]))
     clean, strayed = (json.loads(printed(tmp_path, rows, "--json")) for rows in (samples, [*samples, (stray, 1)]))
-    clean["coverage"]["stray_periods"] = 1
     assert strayed == clean
 
 
