@@ -5,7 +5,7 @@ import resource
 
 import click
 
-_PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping", "statements", "files")
+_PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping", "statements", "files", "forecasts")
 
 
 @click.command(help=__doc__)
@@ -13,7 +13,7 @@ _PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping", "statements
 def main(parts: tuple[str, ...]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    from benchmarks import files, rounds, shaping, solver, startup, statements
+    from benchmarks import files, forecasts, rounds, shaping, solver, startup, statements
 
     runs = {
         "startup": startup.startup,
@@ -24,6 +24,7 @@ def main(parts: tuple[str, ...]) -> None:
         "shaping": shaping.shaping,
         "statements": statements.statements,
         "files": files.files,
+        "forecasts": forecasts.forecasts,
     }
     for part in parts or _PARTS:
         runs[part]()
