@@ -12,6 +12,7 @@ import numpy as np
 from bandmarket_protocol.messages import Billing, Status
 from bandmarket_protocol.money import per_period
 from bandmarket_runtime.arrays import Array
+from controller.model.hearing import Hearing
 from controller.model.period import Period
 from controller.model.reservation import Reservation, Summary, billing_of, committed_rates, proven
 from controller.model.roster import Roster, realign
@@ -39,6 +40,7 @@ class Outcome:
     """Questions put to tenants, resends aside."""
     gaps: tuple[float, ...]
     step: float
+    hearing: Hearing
     max_charges: Array
     """From the replies; infinite where a tenant set no limit."""
 

@@ -28,6 +28,7 @@ import numpy as np
 from bandmarket_protocol.columns import from_rungs, to_rungs
 from bandmarket_protocol.messages import Billing, Quote, Reply, Status
 from bandmarket_runtime.arrays import Array, Indices
+from controller.model.hearing import Hearing
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
 from pricing.negotiation import Negotiation
@@ -174,6 +175,7 @@ class Round:
             quotes=self._quotes,
             gaps=tuple(self._negotiation.gaps),
             step=self._negotiation.step,
+            hearing=Hearing.of(self._roster.has_agent, decision.answered, self._negotiation.market.cost.shares),
             max_charges=self._max_charges.copy(),
         )
 
