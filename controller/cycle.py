@@ -104,6 +104,7 @@ class Cycle:
             self.now(),
             self.metrics.dropped,
             self.rules.billing(period),
+            self.rules.silence(period, previous),
         )
         return self.rules.reservation(
             period,

@@ -1,7 +1,7 @@
 """Who is in the pool: the order of tenants in every array, and the agent that speaks for each."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,18 @@ class Roster:
         starts = np.concatenate([[0], ends[:-1]])
         for agent in np.flatnonzero(starts < ends).tolist():
             yield self._agent_names[agent], rows[starts[agent] : ends[agent]]
+
+    def per_agent(self, combine: np.ufunc, values: Array) -> Array:
+        """The tenants' values, combined for each agent in the order of `agents`."""
+        starts = np.concatenate([[0], self._group_ends])[:-1]
+        combined: Array = combine.reduceat(values[self._grouped], starts)
+        return combined
+
+    def tenants_of(self, agents: Collection[str]) -> Mask:
+        chosen = np.array([agent in agents for agent in self.agents], dtype=bool)
+        tenants = np.zeros(len(self.tenants), dtype=bool)
+        tenants[self._grouped] = np.repeat(chosen, np.diff(self._group_ends, prepend=0))
+        return tenants
 
     def names(self, rows: Indices) -> list[str]:
         names: list[str] = self._names[rows].tolist()

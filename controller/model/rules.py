@@ -138,12 +138,12 @@ class PoolRules:
             sd_mbps=cost.sd,
             rates_mbps=committed_rates(decision.portions, cost.mean, cost.sd, decision.reserved_mbps),
             basis=forecast.basis.astype(float),
-            silent_periods=np.where(decision.answered, 0, self._silence(period, previous)),
+            silent_periods=np.where(decision.answered, 0, self.silence(period, previous)),
         )
 
     def _standing_orders(self, period: Period, cost: PoolCost, previous: Reservation | None) -> tuple[Array, Orders]:
         last, likely = self._last_answers(previous), self._default_portions
-        recent = self.roster.has_agent & (self._silence(period, previous) <= self.settings.round.hold_periods)
+        recent = self.roster.has_agent & (self.silence(period, previous) <= self.settings.round.hold_periods)
         if previous:
             likely = realign(previous.portions, previous.tenants, self.roster.tenants, 0)
         return standing_orders(cost, last, recent, self._default_portions, self._max_levels, likely)
@@ -158,7 +158,7 @@ class PoolRules:
         scale = self.settings.schedule.period / previous.summary.period.length  # amounts are per period
         return replace(last, max_charges=scale * max_charges, values=scale * last.values)
 
-    def _silence(self, period: Period, previous: Reservation | None) -> Array:
+    def silence(self, period: Period, previous: Reservation | None) -> Array:
         """How many periods each tenant will have been silent for, unless it answers in this one."""
         if previous is None:
             return np.full(len(self.roster.tenants), np.inf)

@@ -13,6 +13,7 @@ from datetime import datetime, timedelta
 from functools import partial
 
 from bandmarket_protocol.messages import Billing, Quote, Reply
+from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.waiting import at_most
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
@@ -34,7 +35,8 @@ async def negotiate(
     deadline: timedelta,
     now: datetime,
     count_dropped: Callable[[str, int], None],
-    billing: Billing | None = None,
+    billing: Billing,
+    silent_periods: Array,
 ) -> Outcome:
     """Run one round with the agents that are online."""
     seconds = deadline.total_seconds()
@@ -47,6 +49,7 @@ async def negotiate(
         deadline=seconds,
         expires_at=now + deadline,
         billing=billing,
+        silent_periods=silent_periods,
     )
     driver = RoundDriver(round_, gateway.send_quote, len(roster.tenants), seconds)
     try:
@@ -75,6 +78,9 @@ class RoundDriver:
     def set_online(self, agent: str, online: bool) -> None:
         self._note(partial(self._round.set_online, agent, online))
 
+    def lost_broker(self) -> None:
+        self._note(lambda now: self._round.lost_broker())
+
     async def run(self) -> Outcome:
         try:
             async with asyncio.timeout_at(self._ends_at):
@@ -100,5 +106,10 @@ class RoundDriver:
             await at_most(self._round.wake_at - self._clock(), self._news.wait())
             return
         advance = partial(self._round.advance, now)
-        for agent, quote in await self._worker.run(advance, None) if self._worker else advance():
+        if self._worker and self._round.reprices(now):
+            quotes = await self._worker.run(advance, None)
+        else:
+            quotes = advance()
+        for agent, quote in quotes:
             self._send(agent, quote)
+        await asyncio.sleep(0)  # the next burst may be due at once, and replies must get their turn

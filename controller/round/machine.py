@@ -4,9 +4,10 @@ Replies and the time go in; quotes and the next wake-up come out. `driver` suppl
 broker. No agent waits for another: each is in one of these states, and moves by itself:
 
     state      on                              goes to
-    idle       one of its tenants matters      quoted (a new sequence number)
+    idle       one of its tenants matters      waiting, in the order of `turns`
+    waiting    room in the `window`            quoted (a new sequence number)
     quoted     its reply                       idle, at the next repricing
-    quoted     no reply for a while            quoted (the same quote, resent)
+    quoted     no reply for a while            quoted (the same quote, resent once nobody is waiting)
     any        going offline                   the same, but it is not asked or waited for
 
 Replies tend to arrive in bursts, and repricing after each one would quote prices that the next reply
@@ -18,7 +19,7 @@ The round ends when nobody online has anything left to say that matters, or just
 """
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -31,6 +32,8 @@ from bandmarket_runtime.arrays import Array, Indices
 from controller.model.hearing import Hearing
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
+from controller.round.turns import places
+from controller.round.window import Window, load_of
 from pricing.negotiation import Negotiation
 
 PAUSE_SECONDS = 0.025
@@ -42,11 +45,6 @@ _RESEND = 0.05
 _CLOSE = 0.9  # the rest is for the last repricing
 
 
-def _handling_seconds(rows: Indices) -> float:
-    """Generously, what a quote and its reply take to encode and pass on. A large fan-out is slow without being lost."""
-    return 5e-4 + 2e-5 * len(rows)
-
-
 @dataclass(eq=False)
 class _Outstanding:
     """A quote that has not been answered yet."""
@@ -54,6 +52,7 @@ class _Outstanding:
     quote: Quote
     rows: Indices
     questions: Array
+    sent_at: float
     resend_at: float = math.inf
 
 
@@ -74,7 +73,9 @@ class Round:
         deadline: float,
         expires_at: datetime,
         billing: Billing | None = None,
+        silent_periods: Array | None = None,
     ) -> None:
+        """`silent_periods` says how long each tenant has gone without an answer, which decides whose turn it is."""
         self.name = name
         self.outcome: Outcome | None = None
         self.dropped: Counter[str] = Counter()
@@ -83,33 +84,50 @@ class Round:
         self._bidding = negotiation.method == "bidding"
         self._roster = roster
         self._online = set(online)
+        self._cut_off: set[str] = set()
         self._deadline = deadline
         self._closes_at = now + _CLOSE * deadline
         self._expires_at = expires_at
         self._billing = billing
         self._max_charges = np.full(len(roster.tenants), np.inf)
+        silent_periods = np.zeros(len(roster.tenants)) if silent_periods is None else silent_periods
+        self._places = places(roster, negotiation.market.cost.shares, silent_periods)
+        self._window = Window(patience=_RESEND * deadline)
+        self._waiting: deque[tuple[str, Indices]] = deque()
+        self._resends: deque[tuple[float, str]] = deque()  # by time. An entry counts only while its time is the quote's
         self._outstanding: dict[str, _Outstanding] = {}
-        self._awaited: dict[str, float] = {}  # quoted at the last repricing, with the time that each takes
+        self._awaited: dict[str, float] = {}  # wanted at the last repricing, with the load of each
         self._awaited_seconds = 0.0
         self._answers: list[tuple[_Outstanding, Reply, Indices | None]] = []
         self._exchanges: Counter[str] = Counter()
+        self._heard = np.zeros(len(roster.tenants), dtype=bool)
         self._quotes = 0
         self._gather_until = math.inf
         self._reprice_at = now
-        self._resend_at = math.inf
 
     @property
     def wake_at(self) -> float:
         """When `advance` is next due. Replies and presence can bring it forward."""
-        return min(self._reprice_at, self._resend_at, self._closes_at)
+        send_at = self._window.opens_at if self._waiting else self._next_resend_at()
+        return min(self._reprice_at, self._closes_at, send_at, self._window.stalls_at)
+
+    def reprices(self, now: float) -> bool:
+        """Whether `advance` would now do the mathematics, which takes long in a large pool."""
+        return now >= min(self._reprice_at, self._closes_at)
+
+    def lost_broker(self) -> None:
+        """Everyone is about to seem offline. That is no reason to count them out of those we should have heard."""
+        self._cut_off |= self._online
 
     def set_online(self, agent: str, online: bool, now: float) -> None:
+        self._window.forget(agent)
         if online:
             self._online.add(agent)
         else:
             self._online.discard(agent)
-        if online and agent in self._outstanding:
-            self._outstanding[agent].resend_at = self._resend_at = now
+        if online and agent in self._outstanding:  # its quote went to the connection before
+            self._outstanding[agent].resend_at = now
+            self._resends.appendleft((now, agent))
         due = self._reprice_at
         self._heard_from(agent, now)
         self._reprice_at = min(self._reprice_at, due)  # only replies are worth a longer wait
@@ -133,24 +151,27 @@ class Round:
         del self._outstanding[agent]
         self._answers.append((asked, reply, rows))
         self._exchanges[agent] += 1
+        self._window.answered(agent, load_of(len(asked.rows)), now - asked.sent_at, now)
         self._heard_from(agent, now)
 
     def advance(self, now: float) -> list[tuple[str, Quote]]:
         """Do what is due, and return the quotes to send. Sets `outcome` when the round is over."""
-        closing = now >= self._closes_at
-        due: list[str] = []
-        if closing or now >= self._reprice_at:
+        if self.reprices(now):
             self._reprice()
-            due = [] if closing else self._quote_idle_agents()
-            if closing or self._online.isdisjoint(self._outstanding):
+            self._line_up()
+            if now >= self._closes_at or (not self._waiting and self._online.isdisjoint(self._outstanding)):
                 self.outcome = self.conclusion()
                 return []
-        return self._send(due, now)
+        self._window.expire(now)
+        quotes = self._quote_waiting(now)
+        return quotes if self._waiting else quotes + self._resend(now)
 
     def conclusion(self) -> Outcome:
         """The outcome if the round were to end now. Safe while `advance` runs in another thread."""
         decision = self._negotiation.best
         exchanges = max(self._exchanges.copy().values(), default=0)
+        online = self._roster.tenants_of(self._online | self._cut_off)
+        hearing = Hearing.of(online, self._heard, self._negotiation.market.cost.shares)
         status: Status
         after = "after 1 exchange" if exchanges == 1 else f"after {exchanges} exchanges"
         if decision.overbooked:
@@ -160,6 +181,8 @@ class Round:
             status, reason, decision = "converged", "filled the standing orders", replace(decision, gap=0.0)
         elif not decision.answered.any():
             status, reason = "fallback", "no tenant answered" if self._quotes else "no agent is online"
+        elif not hearing.enough:
+            status, reason = "deadline", self._too_few_heard(hearing)
         elif decision.converged:
             status, reason = "converged", f"proven optimal {after}"
         else:
@@ -175,8 +198,15 @@ class Round:
             quotes=self._quotes,
             gaps=tuple(self._negotiation.gaps),
             step=self._negotiation.step,
-            hearing=Hearing.of(self._roster.has_agent, decision.answered, self._negotiation.market.cost.shares),
+            hearing=hearing,
             max_charges=self._max_charges.copy(),
+        )
+
+    def _too_few_heard(self, hearing: Hearing) -> str:
+        advice = "lengthen schedule.deadline, or look for agents that do not answer"
+        return (
+            f"heard {hearing.heard_tenants:,} of {hearing.online_tenants:,} online tenants,"
+            f" {math.floor(100 * hearing.heard_share)}% of the cost; {'lost the broker' if self._cut_off else advice}"
         )
 
     def _fits(self, asked: _Outstanding, reply: Reply) -> bool:
@@ -189,7 +219,7 @@ class Round:
         """Stop waiting for this agent, and decide when to reprice."""
         ended_wave = agent in self._awaited and len(self._awaited) == 1
         self._awaited_seconds -= self._awaited.pop(agent, 0)
-        if ended_wave or not self._outstanding:
+        if ended_wave or not (self._outstanding or self._waiting):
             self._reprice_at = now
         else:
             self._gather_until = min(self._gather_until, now + _LONGEST_GATHER * self._deadline)
@@ -209,31 +239,44 @@ class Round:
                 self._max_charges[tenants[-1]] = [math.inf if most is None else most for most in reply.max_charges]
             prices.append(np.array(reply.bids or [])[:, None] if self._bidding else asked.questions[answered])
             portions.append(from_rungs(reply.portions).reshape(prices[-1].shape))
+        self._heard[np.concatenate([asked.rows for asked, _, _ in self._answers])] = True
         self._answers.clear()
         if refused := self._negotiation.hear(np.concatenate(tenants), np.vstack(prices), np.vstack(portions)):
             self.dropped["implausible"] += refused
         self._negotiation.reprice()
 
-    def _quote_idle_agents(self) -> list[str]:
-        idle = {
-            agent: rows
+    def _line_up(self) -> None:
+        """Nobody gets a second quote while anyone still waits for a first."""
+        idle = [
+            (agent, rows)
             for agent, rows in self._roster.by_agent(self._negotiation.wanted)
             if agent in self._online and agent not in self._outstanding and self._exchanges[agent] < MAX_EXCHANGES
-        }
-        self._awaited = {agent: _handling_seconds(rows) for agent, rows in idle.items()}
+        ]
+        self._waiting = deque(sorted(idle, key=lambda turn: (self._exchanges[turn[0]], self._places[turn[0]])))
+        self._awaited = {agent: load_of(len(rows)) for agent, rows in idle}
         self._awaited_seconds = sum(self._awaited.values())
-        if idle:
-            everyone = np.concatenate(list(idle.values()))
-            questions, start = self._negotiation.ask(everyone), 0
-            self._quotes += len(everyone)
-            for agent, rows in idle.items():
-                self._outstanding[agent] = self._quote(agent, rows, questions[start : start + len(rows)])
-                start += len(rows)
-        return list(idle)
 
-    def _quote(self, agent: str, rows: Indices, questions: Array) -> _Outstanding:
+    def _quote_waiting(self, now: float) -> list[tuple[str, Quote]]:
+        turns, room = [], self._window.room
+        while self._waiting and room > 0:
+            agent, rows = self._waiting.popleft()
+            if agent in self._online:
+                turns.append((agent, rows))
+                room -= load_of(len(rows))
+        if not turns:
+            return []
+        everyone = np.concatenate([rows for _, rows in turns])
+        questions, start = self._negotiation.ask(everyone), 0
+        self._quotes += len(everyone)
+        for agent, rows in turns:
+            own = questions[start : start + len(rows)]
+            self._outstanding[agent] = _Outstanding(self._quote(agent, rows, own), rows, own, sent_at=now)
+            start += len(rows)
+        return [self._send(agent, now) for agent, _ in turns]
+
+    def _quote(self, agent: str, rows: Indices, questions: Array) -> Quote:
         cost = self._negotiation.market.cost
-        quote = Quote(
+        return Quote(
             round=self.name,
             billing=self._billing,
             sequence=self._exchanges[agent] + 1,
@@ -245,13 +288,26 @@ class Round:
             portions=questions[:, 0].tolist() if self._bidding else None,
             max_bids=questions[:, 1].tolist() if self._bidding else None,
         )
-        return _Outstanding(quote, rows, questions)
 
-    def _send(self, fresh: list[str], now: float) -> list[tuple[str, Quote]]:
-        waiting = {agent: asked for agent, asked in self._outstanding.items() if agent in self._online}
-        agents = fresh + [agent for agent, asked in waiting.items() if asked.resend_at <= now]
-        load = sum(_handling_seconds(asked.rows) for asked in waiting.values())
-        for agent in agents:
-            waiting[agent].resend_at = now + _RESEND * self._deadline + load
-        self._resend_at = min((asked.resend_at for asked in waiting.values()), default=math.inf)
-        return [(agent, waiting[agent].quote) for agent in agents]
+    def _next_resend_at(self) -> float:
+        """A quote that is still in flight is behind others, not lost. Resending it would only add to the backlog."""
+        while self._resends:
+            due, agent = self._resends[0]
+            asked = self._outstanding.get(agent)
+            if asked and asked.resend_at == due and agent in self._online:
+                return due if agent not in self._window and self._window.room_for_resends > 0 else math.inf
+            self._resends.popleft()
+        return math.inf
+
+    def _resend(self, now: float) -> list[tuple[str, Quote]]:
+        quotes = []
+        while self._next_resend_at() <= now:
+            quotes.append(self._send(self._resends.popleft()[1], now))
+        return quotes
+
+    def _send(self, agent: str, now: float) -> tuple[str, Quote]:
+        asked = self._outstanding[agent]
+        asked.resend_at = now + _RESEND * self._deadline
+        self._resends.append((asked.resend_at, agent))
+        self._window.sent(agent, load_of(len(asked.rows)), now)
+        return agent, asked.quote

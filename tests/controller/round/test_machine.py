@@ -46,7 +46,7 @@ def test_a_slow_and_a_silent_agent_cost_the_others_one_pause():
 
     before_slow = events[: events.index("a0")]
     assert max(map(before_slow.count, others)) == alone.exchanges > 3
-    assert outcome.status == "converged"
+    assert outcome.decision.converged
     assert seconds < 3
     assert list(np.flatnonzero(~outcome.decision.answered)) == list(roster.agents["a1"])
 
@@ -68,9 +68,32 @@ def test_rubbish_changes_nothing_for_the_others(corrupt, method):
     problem = random_problem()
     without, _, _ = play(problem, 5, method=method, a0=None)
     outcome, seconds, _ = play(problem, 5, method=method, a0=lambda quote: corrupt(problem.responder.answer(quote)))
-    assert outcome.status == "converged"
+    assert outcome.decision.converged
     assert seconds < 3
     assert outcome.decision.portions == pytest.approx(without.decision.portions)
+
+
+@pytest.mark.parametrize(("silent", "status"), [(np.argmin, "converged"), (np.argmax, "deadline")])
+def test_a_round_is_not_converged_if_a_large_online_tenant_went_unheard(silent, status):
+    problem = random_problem()
+    shares = problem.market.cost.shares
+    assert shares.min() < 0.05 < shares.max()
+    outcome, _, _ = play(problem, 30, method="ladder", **{f"a{silent(shares)}": lambda quote: None})
+    assert (outcome.status, outcome.hearing.online_tenants, outcome.hearing.heard_tenants) == (status, 30, 29)
+    assert outcome.hearing.heard_share == pytest.approx(1 - shares[silent(shares)])
+
+
+def test_losing_the_broker_does_not_make_a_round_converged_among_the_few_that_were_heard():
+    problem = random_problem()
+    roster, negotiation = spread(problem, 3), Negotiation(problem.market, problem.market.upper, "ladder")
+    round_ = Round("r", negotiation, roster, online=roster.agents, now=0, deadline=3, expires_at=datetime.now(UTC))
+    round_.receive("a0", problem.responder.answer(dict(round_.advance(0))["a0"]), 0.001)
+    round_.lost_broker()
+    for agent in roster.agents:
+        round_.set_online(agent, False, 0.002)
+    round_.advance(round_.wake_at)
+    assert round_.outcome.status == "deadline"
+    assert round_.outcome.reason.endswith("lost the broker")
 
 
 def test_with_nobody_online_the_round_falls_back_at_once():
