@@ -42,6 +42,7 @@ from tenant_agent.utilities import Utility
 
 _CONTROLLER_WAIT_SECONDS = 10.0  # with no word on the controller, reports are sent after this long
 _REMINDER_SECONDS = range(5, 60)  # spread by agent, so that thousands do not speak at once
+_RESUME_SECONDS = 5.0  # when the controller is back, agents resume their reports at random times within this
 _CLOCK_SKEW = timedelta(minutes=1)
 _CLOCK_CHECK_SECONDS = 10.0
 
@@ -99,6 +100,7 @@ class AgentCore:
             will=self._presence.announcement(online=False),
             on_message=self._on_message,
             on_change=self._on_change,
+            one_of_many=True,
         )
 
     @property
@@ -232,7 +234,7 @@ class AgentCore:
                 self._cancel_reminder()
                 self.answer_quote(decode(incoming.payload, Quote), incoming.retained)
                 self._bad_messages.worked()
-                self._reports.set_open(True)  # whatever its presence said, the controller is there
+                self._reports.open_within(_RESUME_SECONDS)  # whatever its presence said, the controller is there
             elif incoming.topic == self._topic("grant"):
                 grant = self._grant_parts.whole(decode(incoming.payload, Grant))
                 if grant:
@@ -253,7 +255,10 @@ class AgentCore:
         self._controller = presence
         if self._controller_wait:
             self._controller_wait.cancel()
-        self._reports.set_open(presence.online)
+        if presence.online and not retained:  # every agent hears this in the same instant
+            self._reports.open_within(_RESUME_SECONDS)
+        else:
+            self._reports.set_open(presence.online)
         self._mismatches.take_controller_presence(presence.online)
 
     def _cancel_reminder(self) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import math
+import random
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -135,6 +136,8 @@ async def measure(agent: AgentCore, measures: Mapping[str, Measure], every: time
         outage.worked()
         return mbps, throttled
 
+    # The first interval has a random length, so that agents that were started together do not report together.
+    interval = seconds * random.uniform(0.5, 1.5)
     while gauges:
         began = asyncio.get_running_loop().time()
         counters = await asyncio.to_thread(Counters.read) if needs_counters else Counters()
@@ -148,4 +151,5 @@ async def measure(agent: AgentCore, measures: Mapping[str, Measure], every: time
                     flags[tenant] = throttled
         if sample:
             agent.report(sample, throttled=flags)
-        await asyncio.sleep(began + seconds - asyncio.get_running_loop().time())
+        await asyncio.sleep(began + interval - asyncio.get_running_loop().time())
+        interval = seconds

@@ -1,6 +1,7 @@
 """Usage reports on their way out: kept until the broker has them, and sent at a pace that is no flood."""
 
 import asyncio
+import random
 from collections import deque
 from collections.abc import Callable
 
@@ -35,6 +36,7 @@ class ReportQueue:
         self._open = False
         self._busy = False  # a report is under way, or the pause after it is
         self._pause: asyncio.TimerHandle | None = None
+        self._opening: asyncio.TimerHandle | None = None
 
     def __len__(self) -> int:
         return len(self._unsent) + bool(self._parts)
@@ -48,9 +50,19 @@ class ReportQueue:
 
     def set_open(self, is_open: bool) -> None:
         """Whether a report would reach the controller. One that was under way when it closed is sent again."""
+        if self._opening:
+            self._opening.cancel()
+            self._opening = None
         if is_open != self._open:
             self._open = is_open
             self._send_next()
+
+    def open_within(self, seconds: float) -> None:
+        """Open at a random time, so that thousands of agents do not all send what they have kept in one instant."""
+        if not len(self):
+            self.set_open(True)
+        elif not (self._open or self._opening):
+            self._opening = asyncio.get_running_loop().call_later(random.uniform(0, seconds), self.set_open, True)
 
     def _send_next(self) -> None:
         if self._pause:

@@ -6,7 +6,7 @@ Normally a wildcard subscribes to all agents. Dropping a flood here would still 
 the broker keeps for us, ahead of honest replies. So while anyone is muted, we subscribe to the others by name.
 
 Any message can be lost, so nothing is said only once: roll_call.py corrects who is online, and `_repeat` says our own
-presence and the grants again.
+presence and the grants again. grants.py decides when a grant goes out.
 """
 
 import asyncio
@@ -16,27 +16,28 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 from typing import Protocol
 
-import numpy as np
-
 from bandmarket_protocol.bookings import BookingAnswer, BookingRequest
 from bandmarket_protocol.broker import Broker, connection_to
 from bandmarket_protocol.connection import Connection, Incoming, Outgoing
-from bandmarket_protocol.messages import MessageError, Presence, Quote, Reply, Usage, decode
+from bandmarket_protocol.messages import Grant, MessageError, Presence, Quote, Reply, Usage, decode
 from bandmarket_protocol.presence import OwnPresence
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.process import background
+from bandmarket_runtime.waiting import at_most
 from bandmarket_runtime.wording import listed
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import PoolRules
+from controller.mqtt.grants import Grants
 from controller.mqtt.left_out import LeftOut
 from controller.mqtt.old_ids import OldIds
 from controller.mqtt.parts import Parts
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
-from controller.mqtt.roll_call import IGNORED_ROUNDS, ROLL_CALL, RollCall, call_quote, paced
+from controller.mqtt.roll_call import IGNORED_ROUNDS, ROLL_CALL, RollCall, call_quote
 
 _QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
 # No agent has this id. Subscribing to it shows whether the broker takes dots, before we publish to a name with one.
 _DOTTED_NAME = "@any-id-with-a.dot"
+_LAST_GRANTS_SECONDS = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +48,8 @@ class RoundListener(Protocol):
     def receive(self, agent: str, reply: Reply) -> None: ...
 
     def set_online(self, agent: str, online: bool) -> None: ...
+
+    def lost_broker(self) -> None: ...
 
 
 class Gateway:
@@ -67,7 +70,7 @@ class Gateway:
         now: Callable[[], datetime],
     ) -> None:
         self.online: set[str] = set()
-        self._roster, self._timezone = rules.roster, rules.settings.pool.timezone
+        self._roster = rules.roster
         self._topics = Topics(rules.settings.pool.name)
         self._recent = recent
         self._take_report = take_report
@@ -82,6 +85,8 @@ class Gateway:
         self._now = now
         self._roll_call = RollCall(rules.settings.schedule.period, self._missing, self._call)
         self._round: RoundListener | None = None
+        self._between_rounds = asyncio.Event()
+        self._between_rounds.set()
         self._arrival = asyncio.Event()
         self._presence = OwnPresence(self._topics.controller, lambda outgoing: self.connection.send(outgoing))
         self.connection: Connection = connection_to(
@@ -93,6 +98,7 @@ class Gateway:
             on_change=self._on_change,
         )
         self._parts = Parts(self.connection)
+        self.grants = Grants(rules, recent, self.connection, self._send_grant, self._between_rounds)
 
     @property
     def problem(self) -> str | None:
@@ -100,14 +106,19 @@ class Gateway:
 
     async def run(self) -> None:
         await self._has_agents.wait()  # until then, there may be no broker
-        async with background(broker=self.connection.run(), roll_call=self._roll_call.run(), repeat=self._repeat()):
+        async with background(
+            broker=self.connection.run(),
+            roll_call=self._roll_call.run(),
+            grants=self.grants.run(),
+            repeat=self._repeat(),
+        ):
             while True:
                 await asyncio.sleep(MUTE_SECONDS / 10)
                 if self._limits.release(asyncio.get_running_loop().time()):
                     self.connection.subscribe(self._subscriptions())
 
     def reconfigure(self, rules: PoolRules) -> None:
-        roster, self._timezone = rules.roster, rules.settings.pool.timezone
+        roster, self.grants.rules = rules.roster, rules
         before, self._roster = self._roster, roster
         topic_names = {agent: self.old_ids.topic_name(agent) for agent in before.agents}
         self.old_ids.reconfigure(roster)
@@ -132,6 +143,7 @@ class Gateway:
             self._roll_call.doubt(roster.agents)
 
     async def sign_off(self) -> None:
+        await at_most(_LAST_GRANTS_SECONDS, self.grants.send_all())
         self._presence.sign_off()
         await self.connection.flush()
 
@@ -145,13 +157,15 @@ class Gateway:
 
     @contextlib.contextmanager
     def listening(self, round_: RoundListener) -> Iterator[None]:
-        """Outside this block, replies are dropped as late."""
+        """Outside this block, replies are dropped as late. Inside it, grants wait."""
         self._round = round_
+        self._between_rounds.clear()
         self._roll_call.round_begins()
         try:
             yield
         finally:
             self._round = None
+            self._between_rounds.set()
         silent = [agent for agent in self._roll_call.round_ends() if agent in self.online]
         if silent:
             log.warning(
@@ -168,7 +182,7 @@ class Gateway:
         self._roll_call.quoted(agent)
         topic = self._topics.agent(self.old_ids.topic_name(agent), "quote")
         for part in self._parts.of_quote(agent, self.old_ids.outward(quote)):
-            self.connection.send(Outgoing(topic, part))
+            self.connection.send(Outgoing(topic, part, urgent=True))
 
     def send_booking_answer(self, agent: str, answer: BookingAnswer) -> None:
         topic = self._topics.agent(self.old_ids.topic_name(agent), "bookings")
@@ -176,22 +190,20 @@ class Gateway:
 
     def announce(self, reservation: Reservation) -> None:
         """Send every agent its grant. One that comes online later is sent the recent ones."""
-        for agent in self._roster.agents:
-            self._grant(agent, reservation)
+        self.grants.owe(self._roster.agents, [reservation])
 
     async def _repeat(self) -> None:
         """Agents hold their reports back while we seem to be offline, and have no lease without their grant."""
         seen = repeated = None
         while True:
             await asyncio.sleep(self._roll_call.interval)
+            await self._between_rounds.wait()  # the broker passes our presence on to every agent
             self._presence.announce()
             # A grant is repeated once, a whole interval after it was sent: what lost it may have passed by then.
             latest = self._recent.latest
             if latest and latest is seen and latest is not repeated:
                 repeated = latest
-                async for agent in paced(self._roster.agents):
-                    if agent in self.online and latest is self._recent.latest:
-                        self._grant(agent, latest)
+                self.grants.owe((agent for agent in self._roster.agents if agent in self.online), [latest])
             seen = latest
 
     def _missing(self) -> list[str]:
@@ -214,21 +226,16 @@ class Gateway:
             topics.append((self._topics.agent(_DOTTED_NAME, "reply"), 0))
         return [(self._topics.controller, 1), *topics]
 
-    def _grant(self, agent: str, reservation: Reservation) -> None:
-        roster = self._roster
-        rows = roster.agents[agent]
-        if reservation.tenants is not roster.tenants:  # from before a restart or a reload
-            places = (reservation.position.get(tenant) for tenant in roster.names(rows))
-            rows = np.array([row for row in places if row is not None], dtype=np.intp)
-        if len(rows):  # even if it seems to have expired: our clock may be wrong, and the agent checks for itself
-            topic = self._topics.agent(self.old_ids.topic_name(agent), "grant")
-            grant = self.old_ids.outward(reservation.grant(rows, self._timezone))
-            for part in self._parts.of_grant(agent, grant, online=agent in self.online):
-                # A topic retains one message, and a part alone is of no use.
-                self.connection.send(Outgoing(topic, part, reliable=True, retain=part.parts == 1))
+    def _send_grant(self, agent: str, grant: Grant) -> None:
+        topic = self._topics.agent(self.old_ids.topic_name(agent), "grant")
+        for part in self._parts.of_grant(agent, self.old_ids.outward(grant), online=agent in self.online):
+            # A topic retains one message, and a part alone is of no use.
+            self.connection.send(Outgoing(topic, part, reliable=True, retain=part.parts == 1))
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)
+        if self._round and not connected:
+            self._round.lost_broker()
         for agent in list(self.online):  # retained presence brings them back, or else the roll call
             self._set_online(agent, False)
         for agent in self._roster.agents:  # their silence may have been our connection's
@@ -323,8 +330,7 @@ class Gateway:
     def _set_online(self, agent: str, online: bool) -> None:
         if online:
             self.online.add(agent)
-            for reservation in self._recent:
-                self._grant(agent, reservation)
+            self.grants.owe([agent], self._recent)
             self._arrival.set()
         else:
             self.online.discard(agent)

@@ -32,7 +32,7 @@ def call_quote(now: datetime) -> Quote:
     return Quote(round=ROLL_CALL, sequence=1, expires_at=expires_at, tenants=[], mean_mbps=[], sd_mbps=[], prices=[[]])
 
 
-async def paced(agents: Iterable[str]) -> AsyncIterator[str]:
+async def _paced(agents: Iterable[str]) -> AsyncIterator[str]:
     for count, agent in enumerate(list(agents), 1):
         yield agent
         if count % _AT_ONCE == 0:
@@ -64,7 +64,7 @@ class RollCall:
             if clock() >= everyone_at:
                 due, everyone_at = set(self._missing()), clock() + self.interval
             await asyncio.sleep(_SETTLE_SECONDS)
-            async for agent in paced(agent for agent in self._missing() if agent in due):
+            async for agent in _paced(agent for agent in self._missing() if agent in due):
                 self._call(agent)
 
     def doubt(self, agents: Iterable[str]) -> None:

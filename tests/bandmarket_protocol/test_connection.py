@@ -8,7 +8,8 @@ import aiomqtt
 import pytest
 
 from bandmarket_protocol.broker import Broker, connection_to
-from bandmarket_protocol.connection import KEEPALIVE_SECONDS, Outgoing, probe
+from bandmarket_protocol.client import KEEPALIVE_SECONDS
+from bandmarket_protocol.connection import Outgoing, probe
 from bandmarket_runtime.errors import UserError
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config

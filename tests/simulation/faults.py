@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 from msgspec import structs
 
-from bandmarket_protocol.connection import CONNECT_SECONDS, KEEPALIVE_SECONDS, LONGEST_RETRY_SECONDS
+from bandmarket_protocol.client import KEEPALIVE_SECONDS
+from bandmarket_protocol.connection import CONNECT_SECONDS, LONGEST_RETRY_SECONDS
 from bandmarket_protocol.topics import Topics
 from tests.simulation.metric_store import ROUTERS, period_of
 from tests.simulation.pool import AGENT_OF, AGENTS, DEADLINE, LEAD, PERIOD

@@ -12,7 +12,8 @@ from functools import cache, partial
 from typing import Any
 
 from bandmarket_protocol.broker import Broker, connection_to
-from bandmarket_protocol.connection import CONNECT_SECONDS, KEEPALIVE_SECONDS, Connection, Incoming
+from bandmarket_protocol.client import KEEPALIVE_SECONDS
+from bandmarket_protocol.connection import CONNECT_SECONDS, Connection, Incoming
 from bandmarket_protocol.messages import encode
 from bandmarket_runtime.errors import UserError
 

@@ -23,6 +23,7 @@ from tenant_agent.utilities import BuiltIn
 COMMAND = (sys.executable, "-P", "-m", "bandmarket.offline.demo.fleet")
 
 _EXIT_SECONDS = 10
+_CONNECTING_AT_ONCE = 100  # Mosquitto's backlog of connections to accept
 
 
 class _Setup(msgspec.Struct):
@@ -79,16 +80,31 @@ async def serve(kind: type[AgentCore] = AgentCore) -> None:
     lines = asyncio.StreamReader(limit=MAX_PAYLOAD_BYTES)
     await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(lines), sys.stdin)
     setup = msgspec.json.decode(await lines.readline(), type=_Setup)
-    tick = _Tick(datetime.fromisoformat("1970-01-01T00:00Z"), {})
+    tick = before_start = _Tick(datetime.fromisoformat("1970-01-01T00:00Z"), {})
     agents = {
         name: kind(name, utilities, broker=setup.broker, pool=setup.pool, now=lambda: tick.now)
         for name, utilities in setup.agents.items()
     }
-    async with process.background(**{name: agent.run() for name, agent in agents.items()}):
+    connecting = asyncio.Semaphore(_CONNECTING_AT_ONCE)
+    starts = {name: _run_in_turn(agent, connecting) for name, agent in agents.items()}
+    async with process.background(**starts):
         async for line in lines:
+            if tick is before_start:  # all have connected. A full collection would stall thousands of agents at once
+                process.settle_memory()
             tick = msgspec.json.decode(line, type=_Tick)
             for name, mbps in tick.usage.items():
                 agents[name].report(mbps)
+
+
+async def _run_in_turn(agent: AgentCore, connecting: asyncio.Semaphore) -> None:
+    async def end_turn_once_connected() -> None:
+        while not agent.connected:  # noqa: ASYNC110
+            await asyncio.sleep(0.02)
+        connecting.release()
+
+    await connecting.acquire()
+    async with process.background(turn=end_turn_once_connected()):
+        await agent.run()
 
 
 if __name__ == "__main__":

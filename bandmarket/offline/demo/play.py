@@ -9,6 +9,7 @@ import itertools
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
@@ -31,6 +32,7 @@ from controller.model.settings import MAX_MBPS, Pool, RoundSettings, Schedule, T
 from controller.sources.recording import import_demand
 
 _PATIENCE_SECONDS = 60
+_REPORTS_AT_ONCE = 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,13 +112,22 @@ async def _play_period(row: int, playback: _Playback, leader: Leader, agents: fl
         agent: dict(zip(roster.names(rows), running[rows].tolist(), strict=True))
         for agent, rows in roster.by_agent(~np.isnan(running))
     }
-    expected = leader.observer.reports.count + len(usage)
-    await agents.tick(playback.now, usage)
-    await _until(lambda: leader.observer.reports.count >= expected, "the agents stopped reporting")
+    await _until(lambda: not leader.gateway.grants.waiting, "the broker did not take the grants")
+    await _report(usage, playback.now, leader, agents)
     reservation = await leader.cycle.run(period)
     assert reservation is not None  # on a clock that stands still, a commit is retried until it works
     demand = Demand.measured(period, roster.tenants, playback.demand(row), playback.demand(row))
     display.period(reservation, reservation.realised(demand, peak=False))
+
+
+async def _report(usage: dict[str, dict[str, float]], now: datetime, leader: Leader, agents: fleet.Fleet) -> None:
+    """In batches: real agents spread their reports over the period, and a broker drops what it cannot queue."""
+    reports, names = leader.observer.reports, list(usage)
+    for start in range(0, max(len(names), 1), _REPORTS_AT_ONCE):  # with no reports, the agents' clock must still move
+        batch = {name: usage[name] for name in names[start : start + _REPORTS_AT_ONCE]}
+        expected = reports.count + len(batch)
+        await agents.tick(now, batch)
+        await _until(lambda: reports.count >= expected, "the agents stopped reporting")  # noqa: B023
 
 
 async def _until(condition: Callable[[], bool], failure: str) -> None:
