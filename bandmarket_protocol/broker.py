@@ -1,6 +1,6 @@
 """Where the broker is and how to sign in to it: the `[broker]` table of both configuration files.
 
-A `Broker` holds the settings. Its `endpoint()` adds the secrets, and is what connection.py connects to.
+A `Broker` holds the settings. Its `endpoint()` adds the secrets, and is what client.py connects to.
 """
 
 import functools

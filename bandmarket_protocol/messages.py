@@ -157,8 +157,10 @@ class Presence(Message, frozen=True, kw_only=True):
 
 
 def _check_columns(tenants: list[str], *columns: Sized | None) -> None:
-    if any(column is not None and len(column) != len(tenants) for column in columns):
-        raise ValueError("every list needs one entry per tenant")
+    rows = len(tenants)
+    for column in columns:
+        if column is not None and len(column) != rows:
+            raise ValueError("every list needs one entry per tenant")
 
 
 M = TypeVar("M", bound=Message)

@@ -80,6 +80,7 @@ class AgentCore:
         self._controller: Presence | None = None
         self._reminder: asyncio.TimerHandle | None = None
         self._topics = Topics(pool)
+        self._quote_topic, self._reply_topic = self._topic("quote"), self._topic("reply")
         self._now = now
         self._leases = Leases()
         self._grant_parts = GrantParts()
@@ -92,7 +93,7 @@ class AgentCore:
             Broker(url=broker) if isinstance(broker, str) else broker,
             f"bandmarket-{pool}-{id}",
             subscriptions=[  # each with its QoS; the controller sends a lost quote again
-                (self._topic("quote"), 0),
+                (self._quote_topic, 0),
                 (self._topic("grant"), 1),
                 (self._presence.topic, 1),
                 (self._topics.controller, 1),
@@ -178,14 +179,12 @@ class AgentCore:
     def answer_quote(self, quote: Quote, retained: bool) -> None:
         """Send the reply. Raises MessageError for a quote whose round is long over."""
         if not (retained or quote.tenants):  # the controller only asks whether we are here
-            self._send(
-                Outgoing(self._topic("reply"), structs.replace(self._responder.answer(quote), joins_grants=True))
-            )
+            self._send(Outgoing(self._reply_topic, structs.replace(self._responder.answer(quote), joins_grants=True)))
             return
         if retained or self._now() - quote.expires_at > _CLOCK_SKEW:
             raise MessageError(f"a quote expired at {quote.expires_at}; is this machine's clock right?")
         reply = self._responder.answer(quote, self._budgets.limits(quote, self._now()))
-        self._send(Outgoing(self._topic("reply"), fitted(reply, self._connection.known_limit)))
+        self._send(Outgoing(self._reply_topic, fitted(reply, self._connection.known_limit)))
         self.quotes_answered += 1
         self._mismatches.take_quote(quote)
         if (
@@ -230,7 +229,7 @@ class AgentCore:
                 self._mismatches.take_no_grant()
             return
         try:
-            if incoming.topic == self._topic("quote"):
+            if incoming.topic == self._quote_topic:
                 self._cancel_reminder()
                 self.answer_quote(decode(incoming.payload, Quote), incoming.retained)
                 self._bad_messages.worked()

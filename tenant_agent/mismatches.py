@@ -84,6 +84,10 @@ class Mismatches:
             self._first_grant_due = None
 
     def _check_ids(self, message: Quote | Grant) -> None:
+        if not message.renamed and self._hosted.issuperset(message.tenants):  # as nearly always
+            self._logged.pop(_NOT_HOSTED, None)
+            self._logged.pop(_OLD_ID, None)
+            return
         # A renamed tenant comes under several ids, and hosting one of them is enough.
         renamed = message.renamed or {}
         outdated = {old: new for old, new in renamed.items() if old in self._hosted}

@@ -4,6 +4,7 @@ The arithmetic of each kind of utility is in utilities/; read utilities/kind.py 
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -26,6 +27,7 @@ class Responder:
 
     def __init__(self, utilities: Mapping[str, Utility]) -> None:
         self._position = {tenant: index for index, tenant in enumerate(utilities)}
+        self._hosted = list(utilities)
         self._groups: list[tuple[Kind, Array]] = []
         self._group_of = np.zeros(len(utilities), dtype=np.intp)
         self._row_in_group = np.zeros(len(utilities), dtype=np.intp)
@@ -42,6 +44,8 @@ class Responder:
 
         `limits` has a row for each tenant in `utilities`.
         """
+        if quote.prices and not limits and len(self._groups) == 1 and quote.tenants == self._hosted:
+            return self._answer_whole_group(quote, quote.prices)
         # `map` keeps the look-ups in C, which counts with thousands of tenants in each quote.
         tenants = np.fromiter(map(self._position.get, quote.tenants, itertools.repeat(_NOT_HOSTED)), np.intp)
         rows = np.flatnonzero(tenants != _NOT_HOSTED)
@@ -87,6 +91,17 @@ class Responder:
         for rows, kind, batch in self._batches(tenants, mean, sd):
             values[rows] = kind._values(batch, portions[rows])
         return values
+
+    def _answer_whole_group(self, quote: Quote, prices: list[list[float]]) -> Reply:
+        """With no rows to pick. For an agent with one tenant, picking them would take longer than the arithmetic."""
+        kind, parameters = self._groups[0]
+        columns = from_rungs([quote.mean_mbps, quote.sd_mbps, *prices])
+        portions = kind._portions(Batch(parameters, columns[:, :1], columns[:, 1:2]), columns[:, 2:])
+        tenants = quote.tenants
+        if math.isnan(portions.sum()):
+            answered = ~np.isnan(portions).any(axis=1)
+            tenants, portions = list(itertools.compress(tenants, answered)), portions[answered]
+        return Reply(round=quote.round, sequence=quote.sequence, tenants=tenants, portions=to_rungs(portions))
 
     def _bids(
         self, tenants: Indices, mean: Array, sd: Array, named: Array, caps: Array, limits: Limits | None

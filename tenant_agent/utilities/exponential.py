@@ -26,12 +26,16 @@ class Exponential(FileUtility, frozen=True, tag="exponential"):
 
     def _portions(self, batch: Batch, prices: Array) -> Array:
         w1, w2, b = batch.parameters
-        slope, curvature = b * batch.mean, (b * batch.sd) ** 2
+        slope = b * batch.mean
         excess = prices - w1 * batch.mean
         # U′(1) = w1·μ + w2·b·μ. Up to that price the tenant buys everything. Above it, a linear one buys nothing,
         # and for the others we solve U′(x) = price.
-        portions: Array = (excess <= w2 * slope).astype(float)
-        rows, columns = np.nonzero((portions == 0) & (w2 > 0) & (slope + curvature > 0))
+        buys_all = excess <= w2 * slope
+        portions: Array = buys_all.astype(float)
+        if np.count_nonzero(buys_all) == buys_all.size:
+            return portions
+        curvature = (b * batch.sd) ** 2
+        rows, columns = np.nonzero(~buys_all & ((w2 > 0) & (slope + curvature > 0)))
         if len(rows):
             target = np.log(excess[rows, columns]) - np.log(w2[rows, 0])
             portions[rows, columns] = 1 - _shortfall(slope[rows, 0], curvature[rows, 0], target)
