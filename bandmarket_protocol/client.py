@@ -122,6 +122,7 @@ class Client:
         Cancelled in its handshake, aiomqtt leaves the socket open or, on Python 3.11, carries on as if it had not been.
         """
         async with contextlib.AsyncExitStack() as stack:
+            stack.callback(self.wake)
             stack.callback(self._paho.disconnect)  # a handshake that times out leaves the socket open too
             handshake = asyncio.create_task(stack.enter_async_context(self._mqtt), name="mqtt-handshake")
             try:
@@ -171,6 +172,7 @@ class Client:
         try:
             step()
         except Exception as error:
+            self._will_write = False
             if not self._mqtt._disconnected.done():
                 self._mqtt._disconnected.set_exception(error)
 
