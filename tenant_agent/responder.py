@@ -100,7 +100,7 @@ class Responder:
         tenants = quote.tenants
         if math.isnan(portions.sum()):
             answered = ~np.isnan(portions).any(axis=1)
-            tenants, portions = list(itertools.compress(tenants, answered)), portions[answered]
+            tenants, portions = [tenants[row] for row in np.flatnonzero(answered)], portions[answered]
         return Reply(round=quote.round, sequence=quote.sequence, tenants=tenants, portions=to_rungs(portions))
 
     def _bids(

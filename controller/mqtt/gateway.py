@@ -2,9 +2,6 @@
 
 The topic says which agent speaks, and the broker's ACL vouches for that.
 
-Normally a wildcard subscribes to all agents. Dropping a flood here would still leave it in the one queue that
-the broker keeps for us, ahead of honest replies. So while anyone is muted, we subscribe to the others by name.
-
 Any message can be lost, so nothing is said only once: roll_call.py corrects who is online, and `_repeat` says our own
 presence and the grants again. grants.py decides when a grant goes out.
 """
@@ -33,10 +30,8 @@ from controller.mqtt.old_ids import OldIds
 from controller.mqtt.parts import Parts
 from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
 from controller.mqtt.roll_call import IGNORED_ROUNDS, ROLL_CALL, RollCall, call_quote
+from controller.mqtt.subscriptions import subscriptions
 
-_QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
-# No agent has this id. Subscribing to it shows whether the broker takes dots, before we publish to a name with one.
-_DOTTED_NAME = "@any-id-with-a.dot"
 _LAST_GRANTS_SECONDS = 5.0
 
 log = logging.getLogger(__name__)
@@ -215,16 +210,7 @@ class Gateway:
                 self.connection.send(Outgoing(self._topics.agent(name, "quote"), call_quote(self._now())))
 
     def _subscriptions(self) -> list[tuple[str, int]]:
-        muted = self._limits.muted
-        names = [*self._roster.agents, *self._roster.previous_agents]
-        if muted:
-            heard = [name for name in names if self.old_ids.agent_behind(name) not in muted]
-            topics = [(self._topics.agent(name, kind), qos) for name in heard for kind, qos in _QOS.items()]
-        else:
-            topics = [(topic, qos) for kind, qos in _QOS.items() for topic in self._topics.wildcards(names, kind)]
-        if any("." in name for name in names):
-            topics.append((self._topics.agent(_DOTTED_NAME, "reply"), 0))
-        return [(self._topics.controller, 1), *topics]
+        return subscriptions(self._topics, self._roster, self._limits.muted)
 
     def _send_grant(self, agent: str, grant: Grant) -> None:
         topic = self._topics.agent(self.old_ids.topic_name(agent), "grant")

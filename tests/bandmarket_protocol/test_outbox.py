@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from bandmarket_protocol.broker import Broker, connection_to
+from bandmarket_protocol.broker import connection_to
 from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS, Connection
 from bandmarket_protocol.messages import Usage
 from bandmarket_protocol.outbox import MAX_UNACKNOWLEDGED, Outbox, Outgoing
@@ -15,7 +15,8 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.process import background
 from tenant_agent.reports import ReportQueue
 from tests.simulation.loop import VirtualLoop
-from tests.support.machine import until
+from tests.support.deployed import ShippedMosquitto
+from tests.support.machine import free_port, until
 
 AT = datetime(2026, 3, 1, tzinfo=UTC)
 
@@ -34,18 +35,33 @@ def test_urgent_messages_go_first_and_wait_for_no_acknowledgement():
     assert not outbox.empty.is_set()
 
 
-@pytest.mark.parametrize("reliable", [False, True])
-async def test_a_burst_that_fills_the_socket_arrives_whole_and_in_order(mosquitto, reliable):
-    heard, sizes = [], [1, 30_000, 2, 3] * 40 + [1] * 300
+@pytest.fixture(params=["mqtt", "mqtts", "ws", "wss"])
+def broker(request, tmp_path):
+    scheme, port, secure = request.param, free_port(), request.param in ("mqtts", "wss")
+    mosquitto = ShippedMosquitto(tmp_path, "acme")
+    listener = f"listener {port} 127.0.0.1\n"
+    listener += "protocol websockets\nsocket_domain ipv4\n" if "ws" in scheme else ""
+    listener += f"certfile {tmp_path}/tls.crt\nkeyfile {tmp_path}/tls.key\n" if secure else ""
+    with (tmp_path / "mosquitto.conf").open("a") as config:
+        config.write(listener)
+    mosquitto.url = f"{scheme}://127.0.0.1:{port}"
+    with mosquitto:
+        yield mosquitto.broker("acme", **({} if secure else {"ca_file": None}))
+
+
+async def test_a_burst_of_large_and_small_messages_arrives_whole_and_in_order(broker):
+    topic, heard = "bandmarket/v1/default/agent/acme/presence", []
+    large = 1 if broker.url.startswith("ws") else 40  # enough to fill the socket, but paho masks frames slowly
+    sizes = [1, 30_000, 2, 3] * large + [1] * 300
     connection = connection_to(
-        Broker(url=mosquitto.url),
+        broker,
         "test",
-        subscriptions=[("burst", 0)],
+        subscriptions=[(topic, 0)],
         will=None,
         on_message=lambda incoming: heard.append(incoming.payload),
         on_change=lambda _: None,
     )
-    burst = [Outgoing("burst", Usage(at=AT, tenants=["t"] * n, mbps=[1.0] * n), reliable=reliable) for n in sizes]
+    burst = [Outgoing(topic, Usage(at=AT, tenants=["t"] * n, mbps=[1.0] * n), reliable=n == 2) for n in sizes]
     async with background(broker=connection.run()):
         await until(lambda: connection.connected)
         for outgoing in burst:
