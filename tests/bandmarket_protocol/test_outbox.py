@@ -51,8 +51,8 @@ def broker(request, tmp_path):
 
 async def test_a_burst_of_large_and_small_messages_arrives_whole_and_in_order(broker):
     topic, heard = "bandmarket/v1/default/agent/acme/presence", []
-    large = 1 if broker.url.startswith("ws") else 40  # enough to fill the socket, but paho masks frames slowly
-    sizes = [1, 30_000, 2, 3] * large + [1] * 300
+    large = 1 if broker.url.startswith("ws") else 120  # fills the socket; Mosquitto is slow at large frames
+    sizes = [1, 5000, 2, 3] * large + [1] * 300
     connection = connection_to(
         broker,
         "test",
