@@ -49,6 +49,11 @@ class Roster:
         for agent in np.flatnonzero(starts < ends).tolist():
             yield self._agent_names[agent], rows[starts[agent] : ends[agent]]
 
+    def speaks_for(self, agent: str, rows: Indices) -> Mask:
+        """Which of these rows are the agent's tenants. A row of -1 is nobody's."""
+        own = self.agents[agent]  # in rising order
+        return np.asarray(own.take(own.searchsorted(rows), mode="clip") == rows)
+
     def per_agent(self, combine: np.ufunc, values: Array) -> Array:
         """The tenants' values, combined for each agent in the order of `agents`."""
         starts = np.concatenate([[0], self._group_ends])[:-1]

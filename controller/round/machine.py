@@ -187,6 +187,8 @@ class Round:
             status, reason = "converged", f"proven optimal {after}"
         else:
             status, reason = "deadline", f"not proven optimal {after}; took the best so far"
+            if any(self._exchanges[agent] == 0 for agent, _ in self._waiting.copy()):
+                reason += f"; {self._too_few_heard(hearing)}"
         if decision.orders_cut and not decision.overbooked:
             reason += "; standing orders exceed the capacity at their price, and gave way"
         return Outcome(

@@ -70,7 +70,7 @@ class SampleLimits:
         limits: Array = self._limits[rows].astype(float)
         if self._bookings is None:
             return limits
-        for row in np.unique(rows[mbps > limits]).tolist():
+        for row in set(rows[mbps > limits].tolist()):
             tenant = self._tenants[row].id
             if tenant in self._bookings.by_tenant:
                 own = rows == row

@@ -52,7 +52,7 @@ class AgentReports:
         if not -CLOCK_SKEW <= now - usage.at <= OLDEST_PERIODS * self._unstored.length + CLOCK_SKEW:
             return "bad_time"
         rows = np.fromiter(map(self._roster.position.get, usage.tenants, itertools.repeat(-1)), np.intp)
-        own = np.isin(rows, self._roster.agents[agent])
+        own = self._roster.speaks_for(agent, rows)
         latest, at = self._latest[rows], usage.at.timestamp()
         # A sample from before the latest is a replay, unless the clock has since been set back.
         new = (latest < at) | (latest > (now + CLOCK_SKEW).timestamp())
