@@ -3,19 +3,17 @@
 The arithmetic of each kind of utility is in utilities/; read utilities/kind.py next.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from msgspec import structs
 
-from bandmarket_protocol.columns import from_rungs, to_rungs
+from bandmarket_protocol.columns import from_rungs, rows_of, to_rungs
 from bandmarket_protocol.messages import Quote, Reply
 from bandmarket_runtime.arrays import Array, Indices
 from tenant_agent.spending import Limits
 from tenant_agent.utilities import Batch, BuiltIn, CustomAdapter, CustomUtility, Kind, Utility
-
-_NOT_HOSTED = -1
 
 
 class Responder:
@@ -27,7 +25,6 @@ class Responder:
 
     def __init__(self, utilities: Mapping[str, Utility]) -> None:
         self._position = {tenant: index for index, tenant in enumerate(utilities)}
-        self._hosted = list(utilities)
         self._groups: list[tuple[Kind, Array]] = []
         self._group_of = np.zeros(len(utilities), dtype=np.intp)
         self._row_in_group = np.zeros(len(utilities), dtype=np.intp)
@@ -44,25 +41,29 @@ class Responder:
 
         `limits` has a row for each tenant in `utilities`.
         """
-        if quote.prices and not limits and len(self._groups) == 1 and quote.tenants == self._hosted:
-            return self._answer_whole_group(quote, quote.prices)
         # `map` keeps the look-ups in C, which counts with thousands of tenants in each quote.
-        tenants = np.fromiter(map(self._position.get, quote.tenants, itertools.repeat(_NOT_HOSTED)), np.intp)
-        rows = np.flatnonzero(tenants != _NOT_HOSTED)
-        mean, sd = from_rungs([quote.mean_mbps, quote.sd_mbps]).T
-        asked = tenants[rows], mean[rows], sd[rows]
-        limits = limits.of(tenants[rows]) if limits else None
+        positions = list(map(self._position.get, quote.tenants))
+        if None in positions:
+            hosted = [row for row, position in enumerate(positions) if position is not None]
+            return self.answer(structs.replace(quote, **rows_of(quote, hosted)), limits)
+        tenants = np.array(positions, dtype=np.intp)
+        limits = limits.of(tenants) if limits else None
         bids = None
         if quote.prices is not None:
-            portions = self.portions(*asked, from_rungs(quote.prices)[rows], limits)
+            columns = from_rungs([quote.mean_mbps, quote.sd_mbps, *quote.prices])
+            portions = self.portions(tenants, columns[:, 0], columns[:, 1], columns[:, 2:], limits)
         else:
-            bids, portions = self._bids(*asked, np.array(quote.portions)[rows], np.array(quote.max_bids)[rows], limits)
-        answered = ~np.isnan(portions).any(axis=1)
-        all_answered = answered.sum() == len(tenants)  # the usual case, in which the names need no copying
+            mean, sd, named, caps = map(np.array, (quote.mean_mbps, quote.sd_mbps, quote.portions, quote.max_bids))
+            bids, portions = self._bids(tenants, mean, sd, named, caps, limits)
+        names: list[str] = quote.tenants
+        answered: Indices | slice = slice(None)
+        if math.isnan(portions.sum()):
+            answered = np.flatnonzero(~np.isnan(portions).any(axis=1))
+            names = [names[row] for row in answered]
         return Reply(
             round=quote.round,
             sequence=quote.sequence,
-            tenants=quote.tenants if all_answered else [quote.tenants[row] for row in rows[answered]],
+            tenants=names,
             portions=to_rungs(portions[answered]),
             bids=None if bids is None else bids[answered, 0].tolist(),
             max_charges=_max_charges(limits.max_charge[answered, 0]) if limits else None,
@@ -92,17 +93,6 @@ class Responder:
             values[rows] = kind._values(batch, portions[rows])
         return values
 
-    def _answer_whole_group(self, quote: Quote, prices: list[list[float]]) -> Reply:
-        """With no rows to pick. For an agent with one tenant, picking them would take longer than the arithmetic."""
-        kind, parameters = self._groups[0]
-        columns = from_rungs([quote.mean_mbps, quote.sd_mbps, *prices])
-        portions = kind._portions(Batch(parameters, columns[:, :1], columns[:, 1:2]), columns[:, 2:])
-        tenants = quote.tenants
-        if math.isnan(portions.sum()):
-            answered = ~np.isnan(portions).any(axis=1)
-            tenants, portions = [tenants[row] for row in np.flatnonzero(answered)], portions[answered]
-        return Reply(round=quote.round, sequence=quote.sequence, tenants=tenants, portions=to_rungs(portions))
-
     def _bids(
         self, tenants: Indices, mean: Array, sd: Array, named: Array, caps: Array, limits: Limits | None
     ) -> tuple[Array, Array]:
@@ -118,8 +108,12 @@ class Responder:
         portions[capped] = self.portions(tenants[capped], mean[capped], sd[capped], bids[capped], limits)
         return bids, np.where(np.isnan(bids), np.nan, portions)
 
-    def _batches(self, tenants: Indices, mean: Array, sd: Array) -> Iterator[tuple[Indices, Kind, Batch]]:
+    def _batches(self, tenants: Indices, mean: Array, sd: Array) -> Iterator[tuple[Indices | slice, Kind, Batch]]:
         """For each group among these tenants: its rows in the inputs, its kind, and its batch."""
+        if len(self._groups) == 1:  # as for the usual agent with one tenant, where sorting would take most of the time
+            kind, parameters = self._groups[0]
+            yield slice(None), kind, Batch(parameters.take(tenants, axis=1), mean[:, None], sd[:, None])
+            return
         groups = self._group_of[tenants]
         for number in np.flatnonzero(np.bincount(groups)).tolist():  # as np.unique, without the sorting
             kind, parameters = self._groups[number]

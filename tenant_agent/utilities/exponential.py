@@ -6,6 +6,7 @@ from bandmarket_runtime.arrays import Array
 from tenant_agent.utilities.kind import Batch, FileUtility
 
 _NEWTON_STEPS = 50
+_TINY = np.finfo(float).tiny
 
 
 class Exponential(FileUtility, frozen=True, tag="exponential"):
@@ -26,19 +27,17 @@ class Exponential(FileUtility, frozen=True, tag="exponential"):
 
     def _portions(self, batch: Batch, prices: Array) -> Array:
         w1, w2, b = batch.parameters
-        slope = b * batch.mean
-        excess = prices - w1 * batch.mean
+        slope, excess = b * batch.mean, prices - w1 * batch.mean
         # U′(1) = w1·μ + w2·b·μ. Up to that price the tenant buys everything. Above it, a linear one buys nothing,
         # and for the others we solve U′(x) = price.
-        buys_all = excess <= w2 * slope
-        portions: Array = buys_all.astype(float)
-        if np.count_nonzero(buys_all) == buys_all.size:
-            return portions
-        curvature = (b * batch.sd) ** 2
-        rows, columns = np.nonzero(~buys_all & ((w2 > 0) & (slope + curvature > 0)))
-        if len(rows):
-            target = np.log(excess[rows, columns]) - np.log(w2[rows, 0])
-            portions[rows, columns] = 1 - _shortfall(slope[rows, 0], curvature[rows, 0], target)
+        too_dear = excess > w2 * slope
+        portions: Array = 1.0 - too_dear
+        if np.count_nonzero(too_dear) and np.count_nonzero(w2):
+            curvature = (b * batch.sd) ** 2
+            rows, columns = np.nonzero(too_dear & (w2 > 0) & (slope + curvature > 0))
+            if len(rows):
+                target = np.log(excess[rows, columns]) - np.log(w2[rows, 0])
+                portions[rows, columns] = 1 - _shortfall(slope[rows, 0], curvature[rows, 0], target)
         return portions
 
     def _marginals(self, batch: Batch, portions: Array) -> Array:
@@ -69,17 +68,16 @@ def _shortfall(m: Array, v: Array, target: Array) -> Array:
     convex in log(m + v·y), so Newton's method in that variable falls monotonically onto the root from
     any start to its right.
     """
-    tiny = np.finfo(float).tiny
     # Start to the right of the root: past the knee the logarithm is at least log(knee), which leaves a quadratic.
     knee = np.maximum(m, np.sqrt(v))
     room = np.maximum(target - np.log(knee), 0)
-    beyond_knee = 2 * room / np.maximum(m + np.sqrt(m * m + 2 * v * room), tiny)
-    y: Array = np.minimum(np.maximum(beyond_knee, (knee - m) / np.maximum(v, tiny)), 1)
+    beyond_knee = 2 * room / np.maximum(m + np.sqrt(m * m + 2 * v * room), _TINY)
+    y: Array = np.minimum(np.maximum(beyond_knee, (knee - m) / np.maximum(v, _TINY)), 1)
     for _ in range(_NEWTON_STEPS):
-        t = np.maximum(m + v * y, tiny)
+        t = np.maximum(m + v * y, _TINY)
         error = np.maximum(np.log(t) + y * (m + t) / 2 - target, 0)
-        scale = np.maximum(v + t * t, tiny)
-        log_step = np.maximum(error * v / scale, tiny)
+        scale = np.maximum(v + t * t, _TINY)
+        log_step = np.maximum(error * v / scale, _TINY)
         # Newton's step in log(t), turned back into a step in y in a form that also holds for v = 0.
         step = error * t / scale * (-np.expm1(-log_step) / log_step)
         y = np.maximum(y - step, 0)

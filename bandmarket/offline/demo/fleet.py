@@ -1,15 +1,17 @@
-"""Many real agents in one process of their own.
+"""Many real agents in a few processes of their own.
 
-The parent writes JSON lines to its standard input: the set-up, then a tick whenever the demo's clock
-moves. The process ends when that pipe closes, so it cannot outlive its parent.
+The parent writes JSON lines to each one's standard input: the set-up, then a tick whenever the demo's clock
+moves. A process ends when that pipe closes, so it cannot outlive its parent.
 """
 
 import asyncio
 import contextlib
 import logging
+import math
+import os
 import resource
 import sys
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from datetime import datetime
 
 import msgspec
@@ -24,6 +26,7 @@ COMMAND = (sys.executable, "-P", "-m", "bandmarket.offline.demo.fleet")
 
 _EXIT_SECONDS = 10
 _CONNECTING_AT_ONCE = 100  # Mosquitto's backlog of connections to accept
+_AGENTS_PER_PROCESS = 1000  # more get more processes, while there are cores for them
 
 
 class _Setup(msgspec.Struct):
@@ -38,15 +41,18 @@ class _Tick(msgspec.Struct):
 
 
 class Fleet:
-    """The parent's handle on the agents' process. `launched` makes one, and `play` drives it."""
+    """The parent's handle on the agents' processes. `launched` makes one, and `play` drives it."""
 
-    def __init__(self, pipe: asyncio.StreamWriter) -> None:
-        self._pipe = pipe
+    def __init__(self, pipes: Mapping[asyncio.StreamWriter, Collection[str]]) -> None:
+        """Each pipe comes with the agents behind it."""
+        self._pipes = pipes
 
     async def tick(self, now: datetime, usage: Mapping[str, Mapping[str, float]]) -> None:
         """Set the agents' clock, and have each named agent report this demand."""
-        self._pipe.write(msgspec.json.encode(_Tick(now, usage)) + b"\n")
-        await self._pipe.drain()
+        for pipe, agents in self._pipes.items():
+            own = {agent: usage[agent] for agent in agents if agent in usage}
+            pipe.write(msgspec.json.encode(_Tick(now, own)) + b"\n")
+            await pipe.drain()
 
 
 @contextlib.asynccontextmanager
@@ -56,12 +62,23 @@ async def launched(
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     with contextlib.suppress(ValueError):  # a socket per agent, at each end
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    processes = min(math.ceil(len(agents) / _AGENTS_PER_PROCESS), os.cpu_count() or 1)
+    pipes = {}
+    async with contextlib.AsyncExitStack() as stack:
+        for number in range(processes):
+            own = dict(list(agents.items())[number::processes])
+            pipes[await stack.enter_async_context(_child(command, _Setup(broker, pool, own)))] = own.keys()
+        yield Fleet(pipes)
+
+
+@contextlib.asynccontextmanager
+async def _child(command: Sequence[str], setup: _Setup) -> AsyncIterator[asyncio.StreamWriter]:
     child = await asyncio.create_subprocess_exec(*command, stdin=asyncio.subprocess.PIPE, start_new_session=True)
     assert child.stdin is not None
     try:
-        child.stdin.write(msgspec.json.encode(_Setup(broker, pool, agents)) + b"\n")
+        child.stdin.write(msgspec.json.encode(setup) + b"\n")
         async with process.background(fleet=_watch(child)):
-            yield Fleet(child.stdin)
+            yield child.stdin
     finally:
         child.stdin.close()
         try:
