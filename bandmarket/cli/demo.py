@@ -9,8 +9,10 @@ import click
 from bandmarket.cli import options
 from bandmarket.cli.traces import Read, trace_options
 from bandmarket_runtime.commands import Number
+from bandmarket_runtime.durations import Duration
 
 _TENANTS, _AGENTS, _PERIODS = 100, 16, 24
+_LONGEST_DEADLINE = Duration(minutes=5)
 
 
 @click.command()
@@ -20,11 +22,12 @@ _TENANTS, _AGENTS, _PERIODS = 100, 16, 24
     type=click.IntRange(1, 100_000),
     help=f"Of a trace, the largest.  [default: {_TENANTS}, or all]",
 )
-@click.option("--agents", type=click.IntRange(1, 5000), default=_AGENTS, show_default=True, help="Connections.")
+@click.option("--agents", type=click.IntRange(1, 20_000), default=_AGENTS, show_default=True, help="Connections.")
 @options.utility
 @options.method
 @options.inertia
 @click.option("--capacity", type=Number(1e-6, 1e12), metavar="MBPS", help="Limit the reservation.")
+@click.option("--deadline", type=options.Length(), default="3s", show_default=True, help="Of each round.")
 @click.option("--periods", type=click.IntRange(0, options.MOST_PERIODS), help=f"0 keeps going.  [default: {_PERIODS}]")
 @click.option("--broker", metavar="URL", help="Use this broker.  [default: an embedded one]")
 @trace_options
@@ -37,6 +40,7 @@ def demo(
     method: Any,
     inertia: float,
     capacity: float | None,
+    deadline: Duration,
     periods: int | None,
     broker: str | None,
     read: Read,
@@ -51,6 +55,8 @@ def demo(
     from controller.model.settings import RoundSettings
 
     logs.configure(level=logging.WARNING)
+    if deadline > _LONGEST_DEADLINE:
+        raise click.BadParameter(f"{deadline} is longer than {_LONGEST_DEADLINE}", param_hint="--deadline")
     try:
         broker_settings = ControllerBroker(url=broker, listen="127.0.0.1:0")
     except ValueError as error:
@@ -65,6 +71,7 @@ def demo(
         broker=broker_settings,
         periods=min(_PERIODS, left) if periods is None else periods,
         rest=_rest_seconds(periods, as_json),
+        deadline=deadline,
     )
     if settings.periods > left:
         click.echo(f"The traffic ends after {left} periods, and then starts over.", err=True)

@@ -9,7 +9,6 @@ import itertools
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from pathlib import Path
 from typing import Protocol
 
@@ -32,7 +31,9 @@ from controller.model.settings import MAX_MBPS, Pool, RoundSettings, Schedule, T
 from controller.sources.recording import import_demand
 
 _PATIENCE_SECONDS = 60
+# Real agents report at scattered times. All at once, they would overflow the 1,000 messages that Mosquitto queues.
 _REPORTS_AT_ONCE = 500
+_USUAL = Schedule()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +47,7 @@ class Options:
     """0 plays until stopped, starting the traffic over when it ends."""
     rest: float
     """Real seconds between periods."""
+    deadline: Duration = _USUAL.deadline
     fleet: Sequence[str] = fleet.COMMAND
     """Starts the agents' process."""
 
@@ -96,7 +98,7 @@ async def play(traffic: Traffic, options: Options, display: Watcher) -> None:
         display.begin(traffic, controller, len(hosted), options.utility)
         await asyncio.to_thread(import_demand, leader.ledger, playback.history())
         await leader.cycle.resume(playback.first.shifted(traffic.warm_up - 1))
-        await _until(lambda: len(leader.gateway.online) == len(hosted), "the agents did not all connect")
+        await _count_up(lambda: len(leader.gateway.online), len(hosted), "connect")
 
         stack.callback(display.end)
         for row in itertools.islice(itertools.count(traffic.warm_up), options.periods or None):
@@ -108,41 +110,43 @@ async def _play_period(row: int, playback: _Playback, leader: Leader, agents: fl
     period, roster = playback.first.shifted(row), leader.cycle.rules.roster
     playback.now = period.start - leader.cycle.config.schedule.lead
     running = playback.demand(row - 1)
-    usage = {
-        agent: dict(zip(roster.names(rows), running[rows].tolist(), strict=True))
-        for agent, rows in roster.by_agent(~np.isnan(running))
-    }
-    await _until(lambda: not leader.gateway.grants.waiting, "the broker did not take the grants")
-    await _report(usage, playback.now, leader, agents)
+    grants = leader.gateway.grants
+    await _count_up(lambda: len(roster.agents) - grants.waiting, len(roster.agents), "be sent their grants")
+    reporting, reports = list(roster.by_agent(~np.isnan(running))), leader.observer.reports
+    for start in range(0, max(len(reporting), 1), _REPORTS_AT_ONCE):  # with no reports, the clock must still move
+        usage = {
+            agent: dict(zip(roster.names(rows), running[rows].tolist(), strict=True))
+            for agent, rows in reporting[start : start + _REPORTS_AT_ONCE]
+        }
+        expected = reports.count + len(usage)
+        await agents.tick(playback.now, usage)
+        await _count_up(lambda: reports.count, expected, "report")
     reservation = await leader.cycle.run(period)
     assert reservation is not None  # on a clock that stands still, a commit is retried until it works
     demand = Demand.measured(period, roster.tenants, playback.demand(row), playback.demand(row))
     display.period(reservation, reservation.realised(demand, peak=False))
 
 
-async def _report(usage: dict[str, dict[str, float]], now: datetime, leader: Leader, agents: fleet.Fleet) -> None:
-    """In batches: real agents spread their reports over the period, and a broker drops what it cannot queue."""
-    reports, names = leader.observer.reports, list(usage)
-    for start in range(0, max(len(names), 1), _REPORTS_AT_ONCE):  # with no reports, the agents' clock must still move
-        batch = {name: usage[name] for name in names[start : start + _REPORTS_AT_ONCE]}
-        expected = reports.count + len(batch)
-        await agents.tick(now, batch)
-        await _until(lambda: reports.count >= expected, "the agents stopped reporting")  # noqa: B023
-
-
-async def _until(condition: Callable[[], bool], failure: str) -> None:
-    try:
-        async with asyncio.timeout(_PATIENCE_SECONDS):
-            while not condition():  # noqa: ASYNC110
-                await asyncio.sleep(0.002)
-    except TimeoutError:
-        raise UserError(f"{failure} within {_PATIENCE_SECONDS} s") from None
+async def _count_up(count: Callable[[], int], goal: int, verb: str) -> None:
+    """Wait for as long as the count keeps rising, since many agents on a slow machine can take minutes."""
+    clock, highest = asyncio.get_running_loop().time, count()
+    risen_at = clock()
+    while (current := count()) < goal:
+        if current > highest:
+            highest, risen_at = current, clock()
+        elif clock() - risen_at > _PATIENCE_SECONDS:
+            raise UserError(
+                f"waited {_PATIENCE_SECONDS} s for {goal - current:,} more of the agents to {verb};"
+                " check the broker's limits on open files and on queued messages"
+            )
+        await asyncio.sleep(0.002)
 
 
 def _config(traffic: Traffic, options: Options, sizes: Array, folder: Path) -> Config:
+    lead = Duration(seconds=(_USUAL.lead - _USUAL.deadline + options.deadline).total_seconds())
     return Config(
         pool=Pool(name="demo", capacity_mbps=options.capacity_mbps),
-        schedule=Schedule(period=Duration(seconds=traffic.trace.step)),
+        schedule=Schedule(period=Duration(seconds=traffic.trace.step), lead=lead, deadline=options.deadline),
         round=options.round,
         broker=options.broker,
         ledger=LedgerSettings(url=f"sqlite:///{folder / 'demo.db'}"),
