@@ -5,7 +5,10 @@ import resource
 
 import click
 
-_PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping", "statements", "files", "forecasts")
+_PARTS = (
+    "startup", "solver", "wire", "agents", "overload", "reconnect", "scale", "delays", "shaping", "statements", "files",
+    "forecasts",
+)  # fmt: skip
 
 
 @click.command(help=__doc__)
@@ -13,12 +16,15 @@ _PARTS = ("startup", "solver", "wire", "scale", "delays", "shaping", "statements
 def main(parts: tuple[str, ...]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    from benchmarks import files, forecasts, rounds, shaping, solver, startup, statements
+    from benchmarks import crowds, files, forecasts, rounds, shaping, solver, startup, statements
 
     runs = {
         "startup": startup.startup,
         "solver": solver.solver,
-        "wire": rounds.wire,
+        "wire": crowds.wire,
+        "agents": crowds.real_agents,
+        "overload": crowds.overload,
+        "reconnect": crowds.reconnect,
         "scale": rounds.scale,
         "delays": rounds.delays,
         "shaping": shaping.shaping,

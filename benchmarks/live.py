@@ -1,28 +1,27 @@
 """Play periods through the real controller, with its agents in another process, and record what each costs."""
 
-import asyncio
 import logging
-import time
-from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from multiprocessing import get_context
 from pathlib import Path
 
-from prometheus_client.parser import text_string_to_metric_families
+import numpy as np
+import sqlalchemy as sa
 
 from bandmarket.offline.demo import fleet
 from bandmarket.offline.demo.play import Options, play
 from bandmarket.offline.traffic import Traffic
 from bandmarket_runtime import logs, process
+from bandmarket_runtime.durations import Duration
 from benchmarks import rig
+from benchmarks.stages import StageWatch
 from controller.config import ControllerBroker
 from controller.daemon import Controller
+from controller.ledger import schema
 from controller.model.reservation import Reservation, Summary
 from controller.model.settings import RoundSettings
 from pricing.methods.method import MethodName
-
-_TICK_SECONDS = 0.002
 
 
 @dataclass
@@ -31,9 +30,15 @@ class Record:
 
     first: Summary | None = None
     summaries: list[Summary] = field(default_factory=list)
-    stages: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
-    longest_stall: float = 0.0
-    all_answered: bool = True
+    stages: dict[str, list[float]] = field(default_factory=dict)
+    stalls: dict[str, float] = field(default_factory=dict)
+    """The longest in each stage. This and the next two include the first period."""
+    heard: list[float] = field(default_factory=list)
+    """The share of the tenants that answered in each round."""
+    longest_unheard: int = 0
+    """The most periods running in which any one tenant did not."""
+    save_seconds: float | None = None
+    """The first upkeep, in which the days of history just learnt make a save due. None if it ended without one."""
     idle_mib: float = 0.0
     peak_mib: float = 0.0
 
@@ -47,7 +52,7 @@ class Record:
 
     @property
     def converged(self) -> bool:
-        return self.all_answered and all(summary.status == "converged" for summary in self.summaries)
+        return min(self.heard) == 1 and all(summary.status == "converged" for summary in self.summaries)
 
 
 class _Recorder:
@@ -56,34 +61,29 @@ class _Recorder:
     def __init__(self, watch_stalls: bool) -> None:
         self.record = Record(idle_mib=_peak_mib())
         self._watch_stalls = watch_stalls
-        self._spent: dict[str, float] = defaultdict(float)
+        self._unheard = np.zeros(1, dtype=int)
 
     def begin(self, traffic: Traffic, controller: Controller, agents: int, utility: str) -> None:
-        self._controller = controller
+        self._database = controller.ledger.database
+        self._watch = StageWatch(controller.metrics, watch_stalls=self._watch_stalls)
 
     def period(self, reservation: Reservation, realised_mbps: float | None) -> None:
-        record, text = self.record, self._controller.metrics.exposition(tenants=False).decode()
-        for family in text_string_to_metric_families(text):
-            for sample in family.samples:
-                if sample.name == "bandmarket_stage_duration_seconds_sum":
-                    stage = sample.labels["stage"]
-                    record.stages[stage] += [sample.value - self._spent[stage]] * bool(record.first)
-                    self._spent[stage] = sample.value
-        record.all_answered &= bool(reservation.answered.all())
+        record = self.record
+        record.heard.append(float(reservation.answered.mean()))
+        self._unheard = np.where(reservation.answered, 0, self._unheard + 1)
+        record.longest_unheard = max(record.longest_unheard, int(self._unheard.max()))
         if record.first:
             record.summaries.append(reservation.summary)
         else:
             record.first = reservation.summary
-            if self._watch_stalls:
-                self._tick(time.perf_counter())
+            with self._database.reading() as connection:
+                if connection.scalar(sa.select(sa.func.count()).select_from(schema.forecasters)):
+                    record.save_seconds = self._watch.seconds["upkeep"][0]
 
     def end(self) -> None:
-        self.record.peak_mib, self._watch_stalls = _peak_mib(), False
-
-    def _tick(self, last: float) -> None:
-        if self._watch_stalls:
-            self.record.longest_stall = max(self.record.longest_stall, time.perf_counter() - last - _TICK_SECONDS)
-            asyncio.get_running_loop().call_later(_TICK_SECONDS, self._tick, time.perf_counter())
+        self.record.stages = {stage: seconds[1:] for stage, seconds in self._watch.seconds.items()}
+        self.record.stalls = dict(self._watch.stalls)
+        self.record.peak_mib = _peak_mib()
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,7 @@ class Scenario:
     method: MethodName = "ladder"
     watch_stalls: bool = False
     fleet: tuple[str, ...] = fleet.COMMAND
+    deadline: float = Options.deadline.total_seconds()
 
     def run(self) -> Record:
         """In a fresh process, on a fresh broker."""
@@ -114,6 +115,7 @@ class Scenario:
             # Time for the grants to drain, as there would be between real cycles.
             rest=0.02 + 3e-4 * self.agents + 1e-5 * self.tenants,
             fleet=self.fleet,
+            deadline=Duration(seconds=self.deadline),
         )
         process.run(play(traffic, options, recorder))
         return recorder.record

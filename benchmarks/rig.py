@@ -69,6 +69,7 @@ def spread(seconds: Sequence[float]) -> str:
     return f"median {1000 * statistics.median(seconds):,.0f} ms, worst {1000 * max(seconds):,.0f} ms"
 
 
-def report(work: str, figures: str, met: bool | None = None) -> None:
+def report(work: str, figures: str, met: bool | None = None, target: str = "") -> None:
     verdict = "" if met is None else click.style("met", fg="green") if met else click.style("MISSED", fg="red")
-    click.echo(f"{work:<46}{figures}  {verdict}")
+    beside = f"  (target: {target})" if target else ""
+    click.echo(f"{work:<45} {figures}{beside}  {verdict}")

@@ -1,4 +1,4 @@
-"""Rounds over Mosquitto: against the wire, at scale, and with uneven delays."""
+"""Rounds over Mosquitto: with many tenants on each agent, and with uneven delays."""
 
 import sys
 from pathlib import Path
@@ -6,44 +6,49 @@ from statistics import median
 
 from benchmarks.live import Record, Scenario
 from benchmarks.rig import report, spread
-from benchmarks.sweep import sweeps
 from pricing.methods.method import MethodName
 
-_DEADLINE = 3.0
+_LONGEST_STALL = 0.1
+_LARGE_ROUND, _LARGE_CYCLE = 1.0, 1.5  # seconds, on the machine of docs/performance.md
 
 
-def _rounds(record: Record) -> str:
+def describe(record: Record) -> str:
     assert record.first
     exchanges = [summary.exchanges for summary in record.summaries]
     failed = sum(summary.status != "converged" for summary in record.summaries)
     return (
         f"{spread(record.rounds)}, first {1000 * record.first.round_seconds:,.0f} ms;"
-        f" exchanges {median(exchanges):g}, at most {max(exchanges)}" + f"; {failed} not converged" * bool(failed)
+        f" exchanges {median(exchanges):g}, at most {max(exchanges)}"
+        + f"; {failed} not converged" * bool(failed)
+        + f"; as few as {min(record.heard):.1%} heard" * (min(record.heard) < 1)
     )
 
 
-def wire() -> None:
-    bare = sweeps(468, 20)
-    report("468 connections, one bare sweep", spread(bare))
-    for utility, limit in (("paper", 2), ("mixed", 3)):
-        record = Scenario(468, 468, utility, periods=20).run()
-        ratio = median(record.rounds) / median(bare)
-        report(
-            f"468 tenants, a connection each, {utility}",
-            f"{ratio:.2f} × bare: {_rounds(record)}",
-            record.converged and ratio <= limit,
-        )
-    record = Scenario(2000, 2000, "mixed", periods=8).run()
-    report("2,000 connections, mixed", _rounds(record), record.converged and max(record.rounds) < _DEADLINE)
+def _report_stalls(record: Record) -> None:
+    by_stage = ", ".join(f"{stage} {1000 * seconds:.0f}" for stage, seconds in record.stalls.items())
+    longest = max(record.stalls.values())
+    report(
+        "  longest stall of the event loop",
+        f"{1000 * longest:.0f} ms: {by_stage}",
+        longest <= _LONGEST_STALL,
+        target=f"{1000 * _LONGEST_STALL:.0f} ms",
+    )
 
 
-def scale() -> None:
-    small = Scenario(10_000, 100, "mixed", periods=12, watch_stalls=True).run()
-    report("10,000 tenants on 100 agents, mixed", _rounds(small), small.converged and max(small.rounds) < 1)
-    report("  longest stall of the event loop", f"{1000 * small.longest_stall:.0f} ms", small.longest_stall < 0.1)
-    large = Scenario(100_000, 100, "mixed", periods=6).run()
-    report("100,000 tenants on 100 agents, mixed", _rounds(large), large.converged and max(large.rounds) < _DEADLINE)
-    report("  whole cycle", spread(large.cycles), max(large.cycles) < 10)
+def scale(tenants: int = 100_000) -> None:
+    small = Scenario(tenants // 10, 100, "mixed", periods=12, watch_stalls=True).run()
+    report(
+        f"{tenants // 10:,} tenants on 100 agents, mixed", describe(small), small.converged and max(small.rounds) < 1
+    )
+    _report_stalls(small)
+    large = Scenario(tenants, 100, "mixed", periods=6, watch_stalls=True).run()
+    met = large.converged and median(large.rounds) <= _LARGE_ROUND
+    report(f"{tenants:,} tenants on 100 agents, mixed", describe(large), met, target=f"median {_LARGE_ROUND:g} s")
+    report("  whole cycle", spread(large.cycles), max(large.cycles) <= _LARGE_CYCLE, target=f"{_LARGE_CYCLE:g} s")
+    saved = large.save_seconds
+    figure = "not saved within the stage's time limit" if saved is None else f"{1000 * saved:,.0f} ms"
+    report("  upkeep with a save of the forecaster", figure, saved is not None, target="within its cycle")
+    _report_stalls(large)
     report("  controller's peak memory", f"{large.peak_mib:,.0f} MiB", large.peak_mib < 2e9 / 2**20)
     for stage, seconds in large.stages.items():
         before, after = 1000 * median(small.stages[stage]), 1000 * median(seconds)
@@ -66,4 +71,4 @@ def delays() -> None:
         for mode in ("asynchronous", "barrier"):
             command = (sys.executable, str(Path(__file__).with_name("slow_fleet.py")), mode)
             record = Scenario(468, 100, utility, periods=12, method=method, fleet=command).run()
-            report(f"uneven delays, {method} on {utility}, {mode}", _rounds(record))
+            report(f"uneven delays, {method} on {utility}, {mode}", describe(record))
