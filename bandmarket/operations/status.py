@@ -78,6 +78,8 @@ class Status:
         standing = len(self.without_agent.intersection(latest.tenants))
         asked = len(latest.tenants) - standing
         parts = [f"{latest.answered.sum():,} of {asked:,} answered"] if asked else []
+        if hearing := latest.summary.hearing:
+            parts.append(f"heard {hearing.heard_tenants:,} of {hearing.online_tenants:,} online")
         if standing:
             parts.append(f"{standing:,} on a standing order, with no agent")
         return "; ".join(parts)

@@ -11,7 +11,17 @@ from controller.billing.tenant_periods import TenantPeriod
 from controller.model.reservation import Reservation, Summary
 
 # The widths are fixed, since the demo prints each row before the next is known.
-_WIDTHS = {"period (UTC)": 19, "status": 9, "demand": 10, "K, Mbit/s": 10, "saving": 6, "exch.": 5, "gap": 7, "time": 6}
+_WIDTHS = {
+    "period (UTC)": 19,
+    "status": 9,
+    "demand": 10,
+    "K, Mbit/s": 10,
+    "saving": 6,
+    "exch.": 5,
+    "gap": 7,
+    "time": 6,
+    "heard": 5,
+}
 _LAYOUT = TableLayout(list(_WIDTHS.values()), labels=2)
 _COLOURS = {"converged": "green", "deadline": "yellow", "fallback": "red"}
 
@@ -45,6 +55,7 @@ def row(summary: Summary) -> str:
         str(summary.exchanges),
         "-" if summary.gap is None else f"{summary.gap:.1e}",
         f"{summary.round_seconds:.2f}s",
+        _heard(summary),
     ]
     line = _LAYOUT.line(cells)
     if summary.violated:
@@ -80,6 +91,12 @@ def tenant_row(entry: TenantPeriod) -> str:
         _SHORT[delivery.short],
     ]
     return _TENANT_LAYOUT.line(cells)
+
+
+def _heard(summary: Summary) -> str:
+    if summary.hearing is None:
+        return "-"
+    return click.style(f"{summary.hearing.percent}%", fg="yellow" if summary.heard_too_few else None)
 
 
 def _missed_row(start: datetime, count: int) -> str:

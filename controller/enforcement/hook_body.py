@@ -14,8 +14,10 @@ from controller.model.reservation import Reservation
 _SCORES = ("realised_mbps", "undelivered_mbps", "short_tenants")
 # A field that is added to the JSON must likewise be left out for the periods that were committed before it.
 _NOT_IN_SCHEMA_0001 = ("undelivered_mbps", "short_tenants", "unit_cost", "currency")
+_SINCE_SCHEMA_0007 = ("online_tenants", "heard_tenants", "heard_share")
 _NUMBERS = (
     "reserved_mbps", "unpooled_mbps", "forecast_mbps", "theta", "gap", "round_seconds", "scarcity_price", "unit_cost",
+    "heard_share",
 )  # fmt: skip
 
 
@@ -27,5 +29,8 @@ def hook_body(reservation: Reservation) -> bytes:
             document[name] += 0.0  # the ledger gives back 0.0 for both 0 and -0.0
     if reservation.from_schema_0001:
         for name in _NOT_IN_SCHEMA_0001:
+            del document[name]
+    if reservation.summary.heard_share is None:
+        for name in _SINCE_SCHEMA_0007:
             del document[name]
     return msgspec.json.encode(document)

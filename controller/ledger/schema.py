@@ -68,6 +68,10 @@ reservations = Table(
     Column("list_prices", LargeBinary),  # null if every price is β + λ times the same gradient
     Column("monthly_fees", LargeBinary),
     Column("last_answers", LargeBinary),  # the columns of `LastAnswers`
+    # The figures of `Hearing`. They are null in a period from before schema 0007.
+    Column("online_tenants", Integer),
+    Column("heard_tenants", Integer),
+    Column("heard_share", Double),
 )
 
 demand = Table(

@@ -1,5 +1,6 @@
 """How much of the pool a round heard, of the part that could have answered."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -28,3 +29,8 @@ class Hearing:
     @property
     def enough(self) -> bool:
         return self.heard_share >= ENOUGH_HEARD
+
+    @property
+    def percent(self) -> int:
+        """Rounded down, so that a share which is not enough never reads as 95%."""
+        return math.floor(round(100 * self.heard_share, 9))

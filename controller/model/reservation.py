@@ -13,6 +13,7 @@ from bandmarket_protocol.messages import Billing, Grant, Status
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
+from controller.model.hearing import Hearing
 from controller.model.period import Period, iso
 from controller.model.renames import Renames
 from controller.model.standing import LastAnswers
@@ -53,6 +54,10 @@ class Summary:
     step: float
     exchanges: int
     round_seconds: float
+    online_tenants: int | None = None
+    heard_tenants: int | None = None
+    heard_share: float | None = None
+    """These three are the round's `Hearing`. They are None in a period from before ledger schema 0007."""
     committed_at: datetime
     fence: int
     """The fencing number of the leader that committed it."""
@@ -66,22 +71,35 @@ class Summary:
     def violated(self) -> bool | None:
         return None if self.realised_mbps is None else self.realised_mbps > self.reserved_mbps * (1 + 1e-6)
 
+    @property
+    def hearing(self) -> Hearing | None:
+        """None if it was not recorded, or if there was nobody online to hear."""
+        if not self.online_tenants or self.heard_tenants is None or self.heard_share is None:
+            return None
+        return Hearing(self.online_tenants, self.heard_tenants, self.heard_share)
+
+    @property
+    def heard_too_few(self) -> bool:
+        return self.hearing is not None and not self.hearing.enough
+
     def to_json(self) -> dict[str, Any]:
         plain = ("status", "method", "reserved_mbps", "unpooled_mbps", "theta", "gap", "exchanges")
         more = ("round_seconds", "reason", "fence", "scarcity_price", "forecast_mbps", "realised_mbps")
         delivery = ("undelivered_mbps", "short_tenants")
         money = ("unit_cost", "currency")
+        hearing = ("online_tenants", "heard_tenants", "heard_share")
         return {
             "pool": self.pool,
             "period_start": iso(self.period.start),
             "period_end": iso(self.period.end),
-        } | {name: getattr(self, name) for name in plain + more + delivery + money}
+        } | {name: getattr(self, name) for name in plain + more + delivery + money + hearing}
 
     def sentence(self) -> str:
         gap = "none" if self.gap is None else f"{self.gap:.1e}"
+        heard = f", {self.hearing.percent}% heard" if self.hearing else ""
         return (
             f"{self.period} {self.status}: reserved {self.reserved_mbps:,.1f} Mbit/s,"
-            f" {self.saving:.0%} below unpooled, gap {gap}, {self.round_seconds:.2f} s; {self.reason}"
+            f" {self.saving:.0%} below unpooled, gap {gap}, {self.round_seconds:.2f} s{heard}; {self.reason}"
         )
 
 

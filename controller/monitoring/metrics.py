@@ -58,6 +58,9 @@ class Metrics:
         self._missed = self._counter("periods_missed", "Periods that passed without a reservation.").labels(pool)
         self._violations = self._counter("violations", "Periods whose guaranteed demand exceeded K.").labels(pool)
         self._short = self._counter("short_periods", "Periods in which any tenant was short.").labels(pool)
+        self._heard_too_few = self._counter(
+            "rounds_heard_too_few", "Rounds that heard too few of the online tenants to converge."
+        ).labels(pool)
         self._undelivered = self._counter(
             "undelivered_bytes", "Promised to throttled tenants, and not delivered."
         ).labels(pool)
@@ -98,6 +101,7 @@ class Metrics:
 
     def committed(self, summary: Summary) -> None:
         self._rounds.labels(self._pool, summary.status).inc()
+        self._heard_too_few.inc(summary.heard_too_few)
         self._durations.observe(summary.round_seconds)
         self._exchanges.observe(summary.exchanges)
 
@@ -190,6 +194,13 @@ class _Gauges:
         gap = np.inf if summary.gap is None else summary.gap
         yield self._gauge("gap_ratio", "Proven welfare gap over the cost of guaranteeing everything.", gap)
         yield self._gauge("last_step_ratio", "Largest change of a portion in the last repricing.", summary.step)
+        for name, meaning, value in (
+            ("tenants_online", "Tenants whose agent was online in the last round.", summary.online_tenants),
+            ("tenants_heard", "Those of them whose agent replied in time.", summary.heard_tenants),
+            ("heard_ratio", "1, less the others' share of the cost of guaranteeing everything.", summary.heard_share),
+        ):
+            if value is not None:
+                yield self._gauge(name, meaning, value)
         yield self._gauge("last_commit_timestamp_seconds", "Time of the last commit.", summary.committed_at.timestamp())
 
     def _of_tenants(self, reservation: Reservation) -> Iterator[Metric]:

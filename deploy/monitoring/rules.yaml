@@ -46,12 +46,30 @@ groups:
           description: Every controller of pool {{ $labels.pool }} is standing by or cannot be scraped.
           runbook: docs/monitoring.md#bandmarketnoleader
 
-      # Counts are compared with halves, because increase() extrapolates.
+      # Counts are compared with halves, because increase() extrapolates. Two rounds are too few: an agent that ignores
+      # that many counts as offline, and BandmarketAgentsMissing reports it.
+      - alert: BandmarketTooFewHeard
+        expr: |
+          (sum by (pool) (increase(bandmarket_rounds_heard_too_few_total[1h])) > 2.5)
+            / sum by (pool) (increase(bandmarket_rounds_total[1h]))
+            > 0.25
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Rounds end before enough of the online tenants are heard.
+          description: >-
+            In pool {{ $labels.pool }}, {{ $value | humanizePercentage }} of the last hour's rounds heard too few
+            tenants. Lengthen schedule.deadline, or look for agents that do not answer.
+          runbook: docs/monitoring.md#bandmarkettoofewheard
+
+      # Rounds that heard too few did not converge either, so this gives way to the alert above.
       - alert: BandmarketRoundsNotConverging
         expr: |
           (sum by (pool) (increase(bandmarket_rounds_total{status!="converged"}[1h])) > 2.5)
             / sum by (pool) (increase(bandmarket_rounds_total[1h]))
             > 0.25
+          unless on (pool) ALERTS{alertname="BandmarketTooFewHeard"}
         for: 5m
         labels:
           severity: warning
@@ -119,10 +137,14 @@ groups:
             periods.
           runbook: docs/monitoring.md#bandmarkettenantsshort
 
+      # While rounds hear too few, agents that are online and unheard are left to BandmarketTooFewHeard.
       - alert: BandmarketAgentsMissing
         expr: |
           1 - max by (pool) (bandmarket_agents_online) / max by (pool) (bandmarket_agents) > 0.1
-          or 1 - max by (pool) (bandmarket_agents_answering) / max by (pool) (bandmarket_agents) > 0.1
+          or (
+            1 - max by (pool) (bandmarket_agents_answering) / max by (pool) (bandmarket_agents) > 0.1
+            unless max by (pool) (bandmarket_heard_ratio) < 0.95
+          )
         for: 15m
         labels:
           severity: warning

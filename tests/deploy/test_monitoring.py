@@ -46,7 +46,7 @@ def controller(*, pool="east", instance="a", period=600, start=0, end=math.inf, 
 
     healthy = {"leader": leader, "period_seconds": period, "failing__ledger": 0, "failing__webhook": 0}
     counters = ("rounds_total__converged", "rounds_total__deadline", "periods_scored_total", "violations_total")
-    healthy |= dict.fromkeys((*counters, "short_periods_total"), 0)
+    healthy |= dict.fromkeys((*counters, "short_periods_total", "rounds_heard_too_few_total"), 0)
     if leader:
         healthy |= {
             "rounds_total__converged": periods,
@@ -56,6 +56,7 @@ def controller(*, pool="east", instance="a", period=600, start=0, end=math.inf, 
             "agents": 20,
             "agents_online": 20,
             "agents_answering": 20,
+            "heard_ratio": 1,
             "tenants": 20,
             "tenants_by_basis__stale": 0,
             "tenants_by_basis__let_go": 0,
@@ -96,6 +97,10 @@ def by_chance(share, days):
 def rounds(*unconverged):
     late = events(*unconverged)
     return {"rounds_total__deadline": late, "rounds_total__converged": lambda minute: minute // 10 - late(minute)}
+
+
+def heard_too_few(*minutes):
+    return rounds(*minutes) | {"rounds_heard_too_few_total": events(*minutes)}
 
 
 def takeover(at, **changes):
@@ -140,6 +145,16 @@ STORIES = {
     "no controller was ever seen": Story({}, 3, "NoCommit", pool=""),
     "only a standby is left": Story(controller(end=5) | controller(instance="b", leader=0), 8, "NoLeader", "NoCommit"),
     "half of the rounds hit the deadline": Story(controller(**rounds(20, 40, 50)), 58, "RoundsNotConverging"),
+    "an overloaded pool has one alert": Story(
+        controller(**heard_too_few(10, 20, 30, 40), heard_ratio=0.6, agents_answering=10),
+        45,
+        "TooFewHeard",
+        "RoundsNotConverging AgentsMissing",
+    ),
+    "an overload ends": Story(controller(**heard_too_few(10, 20, 30, 40)), 110, quiet="RoundsNotConverging"),
+    "silent agents spoil two rounds, and then count as offline": Story(
+        controller(**heard_too_few(10, 20), agents_online=between(20, HOUR, 15, 20)), 40, "AgentsMissing", "TooFewHeard"
+    ),
     "two rounds hit the deadline": Story(controller(**rounds(10, 20)), HOUR, quiet="RoundsNotConverging"),
     "a few of many short rounds hit the deadline": Story(
         controller(period=2, rounds_total__deadline=lambda minute: minute), HOUR, quiet="RoundsNotConverging"

@@ -51,6 +51,8 @@ class Display:
             f" {sum(bool(summary.violated) for summary in played)} of {len(played)} periods;"
             f" the long-run target is {played[0].epsilon:.0%}."
         )
+        if too_few := sum(summary.heard_too_few for summary in played):
+            self._say(f"{too_few} of {len(played)} rounds heard too few of the tenants; lengthen --deadline.")
 
     def _say(self, text: str) -> None:
         click.echo(text, err=self._as_json)

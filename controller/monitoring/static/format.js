@@ -29,6 +29,10 @@ export function amount(value, currency) {
 
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
+/** Whom a round heard. The share is rounded down, so that too little never reads as enough. */
+export const hearing = ({ heard_tenants, online_tenants, heard_share }) =>
+  `${count(heard_tenants)} of ${plural(online_tenants, "online tenant")}, ${Math.floor(100 * heard_share + 1e-9)}% of the cost`;
+
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}${text.endsWith("?") ? "" : "."}`;
 
 /** The size in Mbit/s and the name of the unit that suits a rate. */

@@ -1,7 +1,7 @@
 // The top of the page: the controller's state in a word, and a notice for all that is not as it should be.
 
 import { byId, fill, html, pill } from "./dom.js";
-import { count, duration, moment, plural, rate } from "./format.js";
+import { count, duration, hearing, moment, plural, rate } from "./format.js";
 
 const NAMED = 12;
 const NOT_ENFORCED = "Reservations are still committed, and enforcing them is retried.";
@@ -72,6 +72,10 @@ function* findings(status, history) {
     yield { tone: "bad", title: "No reservation is in force.", text };
   } else if (status.leading && status.agents && !status.agents_online) {
     yield { tone: "warn", title: "No agent is online.", text: "Tenants are held at their last or default portions." };
+  } else if (latest.heard_too_few) {
+    const advice = "Lengthen schedule.deadline, or look for agents that do not answer.";
+    const text = `It heard ${hearing(latest)}, and the others are held. ${advice}`;
+    yield { tone: "warn", title: "The last round heard too few tenants.", text };
   }
 }
 

@@ -3,7 +3,7 @@
 
 import { canvas, frame, multiples, roundStep, rule, scale, xTick, yTick } from "./chart.js";
 import { byId, empty, fill, pill, svg } from "./dom.js";
-import { duration, plural, sentence } from "./format.js";
+import { duration, hearing, plural, sentence } from "./format.js";
 
 const TONES = { converged: "good", deadline: "warn", fallback: "warn" };
 
@@ -18,9 +18,11 @@ export function showRound({ latest, agents, gap_tolerance }) {
   else fill(chart, empty("Nothing was repriced", sentence(latest.reason ?? "no agent answered")));
 }
 
-function note({ gap, exchanges, round_seconds, method }) {
+function note(latest) {
+  const { gap, exchanges, round_seconds, method, online_tenants } = latest;
+  const heard = online_tenants ? ` Heard ${hearing(latest)}.` : "";
   const proof = gap === null ? "No proof" : `Gap ${written(gap)}`;
-  return `${proof} after ${plural(exchanges, "exchange")} in ${duration(round_seconds)}, by ${method}.`;
+  return `${proof} after ${plural(exchanges, "exchange")} in ${duration(round_seconds)}, by ${method}.${heard}`;
 }
 
 const written = (gap) => (gap > 0 ? gap.toExponential(1) : "0");

@@ -21,6 +21,7 @@ def check(reservations, periods, tenants):
         assert (reservation["status"], len(reservation["tenants"])) == ("converged", tenants), reservation["reason"]
         assert reservation["gap"] <= 1e-4
         assert all(tenant["answered"] for tenant in reservation["tenants"])
+        assert [reservation[key] for key in ("online_tenants", "heard_tenants", "heard_share")] == [tenants, tenants, 1]
         charges = sum(tenant["charge"] for tenant in reservation["tenants"])
         assert charges == pytest.approx(0.5 * reservation["reserved_mbps"])
 

@@ -50,6 +50,7 @@ async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
         "shaper": None,
     }
     fields = "status reserved_mbps unpooled_mbps forecast_mbps method exchanges round_seconds gap reason"
+    fields += " online_tenants heard_tenants heard_share heard_too_few"
     assert latest == {name: getattr(summary, name) for name in fields.split()} | {
         "period_start": "2026-03-01T12:10:00Z",
         "period_end": "2026-03-01T12:20:00Z",

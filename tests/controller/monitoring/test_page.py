@@ -104,6 +104,22 @@ async def test_gaps_that_are_unproven_or_zero_have_their_place(site, page):
     assert heights == sorted(set(heights))
 
 
+async def test_a_round_that_heard_too_few_has_a_notice_with_advice(site, page):
+    await site.join("acme")
+    latest = await site.play()
+    await page.goto(site.url)
+    await expect(page.locator("#round-note")).to_contain_text("Heard 1 of 1 online tenant, 100% of the cost.")
+    await expect(page.locator("#state")).to_contain_text("Healthy")
+
+    figures = {"online_tenants": 10_000, "heard_tenants": 4100, "heard_share": 0.9499}
+    summary = dataclasses.replace(latest.summary, status="deadline", **figures)
+    await site.disguise(latest=dataclasses.replace(latest, summary=summary))
+    await page.goto(site.url)
+    await expect(page.locator("#notices")).to_contain_text("4,100 of 10,000 online tenants, 94% of the cost")
+    await expect(page.locator("#notices")).to_contain_text("Lengthen schedule.deadline")
+    await expect(page.locator("#state")).to_contain_text("Degraded")
+
+
 async def test_markup_in_names_and_reasons_is_only_text_and_fits_a_phone(open_site, page):
     site = await open_site(tenants=[{"id": name, "agent": "one"} for name in [*MARKUP, "w" * 128]])
     await site.play()
