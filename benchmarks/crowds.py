@@ -37,13 +37,12 @@ def real_agents(agents: int = 5000) -> None:
 
 
 def overload(agents: int = 10_000) -> None:
-    # `paper` tenants need one exchange, so their round takes just as long as hearing everyone does.
-    ample = Scenario(agents, agents, "paper", periods=4, fleet=light_fleet.COMMAND, deadline=_AMPLE_DEADLINE).run()
-    report(f"{agents:,} light agents, hearing everyone once", describe(ample))
-    deadline = median(ample.rounds) / 2
+    ample = Scenario(agents, agents, "mixed", periods=4, fleet=light_fleet.COMMAND, deadline=_AMPLE_DEADLINE).run()
+    report(f"{agents:,} light agents, hearing everyone once", spread(ample.hearing_seconds), min(ample.heard) == 1)
+    deadline = median(ample.hearing_seconds) / 2
     record = Scenario(agents, agents, "mixed", periods=11, fleet=light_fleet.COMMAND, deadline=deadline).run()
     report(
-        f"  mixed, in half of that, {1000 * deadline:,.0f} ms",
+        f"  with half of that as the deadline, {1000 * deadline:,.0f} ms",
         f"{min(record.heard):.0%} to {max(record.heard):.0%} of the tenants heard in a round",
         min(record.heard) >= _LEAST_HEARD,
         target=f"at least {_LEAST_HEARD:.0%}",
@@ -59,10 +58,16 @@ def overload(agents: int = 10_000) -> None:
 def reconnect(agents: int = 10_000) -> None:
     record = Scenario(agents, agents, "mixed", periods=6, fleet=(*light_fleet.COMMAND, "reconnect")).run()
     during, after = record.heard[1::2], record.heard[2::2]
-    statuses = ", ".join(summary.status for summary in record.summaries[::2])
+    struck = record.summaries[::2]
+    converged = [heard for heard, summary in zip(during, struck, strict=True) if summary.status == "converged"]
     report(
         f"{agents:,} light agents reconnect as a round starts",
-        f"{min(during):.0%} to {max(during):.0%} heard; {spread(record.rounds[::2])}; {statuses}",
+        f"{min(during):.0%} to {max(during):.0%} heard; {spread(record.rounds[::2])};"
+        f" {len(converged)} of {len(struck)} converged"
+        + f", with {min(converged, default=1):.0%} heard at least"
+        * bool(converged),
+        min(during) >= _LEAST_HEARD,
+        target=f"at least {_LEAST_HEARD:.0%} heard",
     )
     report(
         "  the round after",

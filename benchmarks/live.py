@@ -1,10 +1,12 @@
 """Play periods through the real controller, with its agents in another process, and record what each costs."""
 
 import logging
+import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from multiprocessing import get_context
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import sqlalchemy as sa
@@ -12,6 +14,7 @@ import sqlalchemy as sa
 from bandmarket.offline.demo import fleet
 from bandmarket.offline.demo.play import Options, play
 from bandmarket.offline.traffic import Traffic
+from bandmarket_protocol.messages import Reply
 from bandmarket_runtime import logs, process
 from bandmarket_runtime.durations import Duration
 from benchmarks import rig
@@ -21,6 +24,7 @@ from controller.daemon import Controller
 from controller.ledger import schema
 from controller.model.reservation import Reservation, Summary
 from controller.model.settings import RoundSettings
+from controller.round.driver import RoundDriver
 from pricing.methods.method import MethodName
 
 
@@ -30,6 +34,8 @@ class Record:
 
     first: Summary | None = None
     summaries: list[Summary] = field(default_factory=list)
+    hearing_seconds: list[float] = field(default_factory=list)
+    """From the start of each round until the last agent to be heard first replied."""
     stages: dict[str, list[float]] = field(default_factory=dict)
     stalls: dict[str, float] = field(default_factory=dict)
     """The longest in each stage. This and the next two include the first period."""
@@ -62,6 +68,10 @@ class _Recorder:
         self.record = Record(idle_mib=_peak_mib())
         self._watch_stalls = watch_stalls
         self._unheard = np.zeros(1, dtype=int)
+        self._first_replies: dict[str, float] = {}
+
+    def note_reply(self, agent: str) -> None:
+        self._first_replies.setdefault(agent, time.perf_counter())
 
     def begin(self, traffic: Traffic, controller: Controller, agents: int, utility: str) -> None:
         self._database = controller.ledger.database
@@ -74,11 +84,14 @@ class _Recorder:
         record.longest_unheard = max(record.longest_unheard, int(self._unheard.max()))
         if record.first:
             record.summaries.append(reservation.summary)
+            began = self._watch.began["price"]
+            record.hearing_seconds.append(max(self._first_replies.values(), default=began) - began)
         else:
             record.first = reservation.summary
             with self._database.reading() as connection:
                 if connection.scalar(sa.select(sa.func.count()).select_from(schema.forecasters)):
                     record.save_seconds = self._watch.seconds["upkeep"][0]
+        self._first_replies.clear()
 
     def end(self) -> None:
         self.record.stages = {stage: seconds[1:] for stage, seconds in self._watch.seconds.items()}
@@ -117,7 +130,14 @@ class Scenario:
             fleet=self.fleet,
             deadline=Duration(seconds=self.deadline),
         )
-        process.run(play(traffic, options, recorder))
+        receive = RoundDriver.receive
+
+        def noting(driver: RoundDriver, agent: str, reply: Reply) -> None:
+            recorder.note_reply(agent)
+            receive(driver, agent, reply)
+
+        with mock.patch.object(RoundDriver, "receive", noting):
+            process.run(play(traffic, options, recorder))
         return recorder.record
 
 

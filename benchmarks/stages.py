@@ -16,6 +16,7 @@ class StageWatch:
     """Steps in between a cycle and its `Metrics.stage`."""
 
     def __init__(self, metrics: Metrics, *, watch_stalls: bool) -> None:
+        self.began: dict[str, float] = {}
         self.seconds: dict[str, list[float]] = defaultdict(list)
         self.stalls: dict[str, float] = defaultdict(float)
         """The longest of each stage. One that spans several stages counts in full for each."""
@@ -28,7 +29,7 @@ class StageWatch:
 
     @contextlib.contextmanager
     def _stage(self, name: str) -> Iterator[None]:
-        began = time.perf_counter()
+        began = self.began[name] = time.perf_counter()
         if name == _FIRST_STAGE:  # between cycles, the loop does the demo's own work
             self._since_tick = []
             self._tick()
