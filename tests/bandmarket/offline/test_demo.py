@@ -64,7 +64,7 @@ def test_an_endless_demo_leaves_nothing_running(tmp_path, ending):
 
 
 def test_a_deadline_too_short_to_hear_the_agents_is_shown_with_advice():
-    [reservation], words = demo("--periods", 1, "--agents", 100, "--deadline", "1ms")
+    [reservation], words = demo("--periods", 1, "--deadline", "1ms")
     assert reservation["status"] != "converged"
     assert reservation["heard_tenants"] < reservation["online_tenants"] == 100
     assert "1 of 1 rounds heard too few of the tenants; lengthen --deadline." in words
