@@ -48,7 +48,7 @@ class SampleFilter:
         self.last_measured = np.full(tenants, -np.inf)
         self.last = np.zeros(tenants)
         self.last_raw = np.zeros(tenants)
-        self.burst = np.zeros(tenants)
+        self.burst: Array = np.zeros(tenants)
         self.varied = np.zeros(tenants, dtype=bool)
 
     def fresh(self, period: int) -> Mask:

@@ -15,7 +15,7 @@ ENOUGH_HEARD = 0.95
 @dataclass(frozen=True)
 class Hearing:
     online_tenants: int
-    """Those whose agent was online."""
+    """Those whose agent was online at any time in the round."""
     heard_tenants: int
     """Of those, the ones whose agent replied in time."""
     heard_share: float

@@ -35,8 +35,8 @@ async def negotiate(
     deadline: timedelta,
     now: datetime,
     count_dropped: Callable[[str, int], None],
-    billing: Billing,
-    silent_periods: Array,
+    billing: Billing | None = None,
+    silent_periods: Array | None = None,
 ) -> Outcome:
     """Run one round with the agents that are online."""
     seconds = deadline.total_seconds()
@@ -77,9 +77,6 @@ class RoundDriver:
 
     def set_online(self, agent: str, online: bool) -> None:
         self._note(partial(self._round.set_online, agent, online))
-
-    def lost_broker(self) -> None:
-        self._note(lambda now: self._round.lost_broker())
 
     async def run(self) -> Outcome:
         try:

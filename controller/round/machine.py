@@ -45,6 +45,13 @@ _RESEND = 0.05
 _CLOSE = 0.9  # the rest is for the last repricing
 
 
+def _too_few_heard(hearing: Hearing) -> str:
+    return (
+        f"heard {hearing.heard_tenants:,} of {hearing.online_tenants:,} online tenants, {hearing.percent}% of the cost;"
+        " lengthen schedule.deadline, or look for agents that do not answer"
+    )
+
+
 @dataclass(eq=False)
 class _Outstanding:
     """A quote that has not been answered yet."""
@@ -84,7 +91,7 @@ class Round:
         self._bidding = negotiation.method == "bidding"
         self._roster = roster
         self._online = set(online)
-        self._cut_off: set[str] = set()
+        self._ever_online = set(self._online)  # one that drops out, or is cut off from us, still went unheard
         self._deadline = deadline
         self._closes_at = now + _CLOSE * deadline
         self._expires_at = expires_at
@@ -115,14 +122,11 @@ class Round:
         """Whether `advance` would now do the mathematics, which takes long in a large pool."""
         return now >= min(self._reprice_at, self._closes_at)
 
-    def lost_broker(self) -> None:
-        """Everyone is about to seem offline. That is no reason to count them out of those we should have heard."""
-        self._cut_off |= self._online
-
     def set_online(self, agent: str, online: bool, now: float) -> None:
         self._window.forget(agent)
         if online:
             self._online.add(agent)
+            self._ever_online.add(agent)
         else:
             self._online.discard(agent)
         if online and agent in self._outstanding:  # its quote went to the connection before
@@ -170,7 +174,7 @@ class Round:
         """The outcome if the round were to end now. Safe while `advance` runs in another thread."""
         decision = self._negotiation.best
         exchanges = max(self._exchanges.copy().values(), default=0)
-        online = self._roster.tenants_of(self._online | self._cut_off)
+        online = self._roster.tenants_of(self._ever_online.copy())
         hearing = Hearing.of(online, self._heard, self._negotiation.market.cost.shares)
         status: Status
         after = "after 1 exchange" if exchanges == 1 else f"after {exchanges} exchanges"
@@ -182,13 +186,13 @@ class Round:
         elif not decision.answered.any():
             status, reason = "fallback", "no tenant answered" if self._quotes else "no agent is online"
         elif not hearing.enough:
-            status, reason = "deadline", self._too_few_heard(hearing)
+            status, reason = "deadline", _too_few_heard(hearing)
         elif decision.converged:
             status, reason = "converged", f"proven optimal {after}"
         else:
             status, reason = "deadline", f"not proven optimal {after}; took the best so far"
             if any(self._exchanges[agent] == 0 for agent, _ in self._waiting.copy()):
-                reason += f"; {self._too_few_heard(hearing)}"
+                reason += f"; {_too_few_heard(hearing)}"
         if decision.orders_cut and not decision.overbooked:
             reason += "; standing orders exceed the capacity at their price, and gave way"
         return Outcome(
@@ -202,13 +206,6 @@ class Round:
             step=self._negotiation.step,
             hearing=hearing,
             max_charges=self._max_charges.copy(),
-        )
-
-    def _too_few_heard(self, hearing: Hearing) -> str:
-        advice = "lengthen schedule.deadline, or look for agents that do not answer"
-        return (
-            f"heard {hearing.heard_tenants:,} of {hearing.online_tenants:,} online tenants,"
-            f" {math.floor(100 * hearing.heard_share)}% of the cost; {'lost the broker' if self._cut_off else advice}"
         )
 
     def _fits(self, asked: _Outstanding, reply: Reply) -> bool:

@@ -64,7 +64,8 @@ async def test_slow_silent_and_rubbish_agents_are_held_while_the_others_converge
         await client.publish(f"{TOPIC}/slow/reply", json.dumps(late[0]))
         await until(lambda: pool.metric("messages_dropped_total", reason="late"))
 
-    assert reservation.summary.status == "converged"
+    assert reservation.summary.gap <= 1e-4
+    assert (reservation.summary.status, reservation.summary.heard_tenants) == ("deadline", 2)
     assert reservation.answered.tolist() == [True, True, False, False, False]
     assert reservation.portions.tolist() == [0, 1, 1, 1, 1]
     for reason in ("malformed", "foreign_tenant", "unknown_agent"):

@@ -83,17 +83,16 @@ def test_a_round_is_not_converged_if_a_large_online_tenant_went_unheard(silent, 
     assert outcome.hearing.heard_share == pytest.approx(1 - shares[silent(shares)])
 
 
-def test_losing_the_broker_does_not_make_a_round_converged_among_the_few_that_were_heard():
+def test_agents_that_drop_out_do_not_make_a_round_converged_among_the_few_that_were_heard():
     problem = random_problem()
     roster, negotiation = spread(problem, 3), Negotiation(problem.market, problem.market.upper, "ladder")
     round_ = Round("r", negotiation, roster, online=roster.agents, now=0, deadline=3, expires_at=datetime.now(UTC))
     round_.receive("a0", problem.responder.answer(dict(round_.advance(0))["a0"]), 0.001)
-    round_.lost_broker()
     for agent in roster.agents:
         round_.set_online(agent, False, 0.002)
     round_.advance(round_.wake_at)
     assert round_.outcome.status == "deadline"
-    assert round_.outcome.reason.endswith("lost the broker")
+    assert (round_.outcome.hearing.online_tenants, round_.outcome.hearing.heard_tenants) == (30, 10)
 
 
 def test_with_nobody_online_the_round_falls_back_at_once():
