@@ -69,7 +69,7 @@ class SampleFilter:
         mbps = np.where(measured, capped, self.last)
         sample = Sample(mbps, first, scored, (mbps - predicted) * scored, limit, self.age)
         jumped = scored & (raw > predicted + limit)
-        self.burst = jumped * np.maximum(mbps, np.minimum(raw, predicted + largest_burst))
+        self.burst = np.where(jumped, np.maximum(mbps, np.minimum(raw, predicted + largest_burst)), 0)
         self.varied |= ~first & (raw != self.last_raw)
         self.age, self.last, self.last_raw = self.age + measured, mbps, raw
         self.last_measured[measured] = period

@@ -44,8 +44,6 @@ class RoundListener(Protocol):
 
     def set_online(self, agent: str, online: bool) -> None: ...
 
-    def lost_broker(self) -> None: ...
-
 
 class Gateway:
     """Owns the connection, the set of agents that are online, and their rate limits.
@@ -220,8 +218,6 @@ class Gateway:
 
     def _on_change(self, connected: bool) -> None:
         self._presence.on_change(connected)
-        if self._round and not connected:
-            self._round.lost_broker()
         for agent in list(self.online):  # retained presence brings them back, or else the roll call
             self._set_online(agent, False)
         for agent in self._roster.agents:  # their silence may have been our connection's

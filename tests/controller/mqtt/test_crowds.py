@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import json
-from unittest.mock import Mock, call
+from unittest.mock import Mock
 
 import aiomqtt
 
@@ -94,11 +94,3 @@ async def test_presence_that_overflows_the_brokers_queue_is_made_up_for(tmp_path
             await until(lambda: len(pool.leader.gateway.online) == len(agents), 20)
         answering.cancel()
     assert found_by_call
-
-
-async def test_a_round_hears_of_a_lost_broker_before_everyone_goes_offline(tmp_path, mosquitto):
-    async with running_pool(write_config(tmp_path, tenants=["acme"], broker=mosquitto.url)) as pool:
-        await pool.join("acme")
-        with pool.leader.gateway.listening(round_ := Mock()):
-            pool.leader.gateway._on_change(False)
-    assert round_.method_calls == [call.lost_broker(), call.set_online("acme", False)]
