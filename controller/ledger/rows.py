@@ -89,7 +89,11 @@ class Rows:
         return Demand(period, tenants, mean, peak, samples, throttled_samples, throttled_sum, shaper)
 
     def _store_roster(self, connection: sa.Connection, tenants: tuple[str, ...]) -> str:
-        digest = hashlib.sha256("\n".join(tenants).encode()).hexdigest()[:32]
+        digest = next((digest for digest, (stored, _) in self._rosters.items() if stored is tenants), None)
+        if digest is None:
+            digest = hashlib.sha256("\n".join(tenants).encode()).hexdigest()[:32]
+            # What is read back then has the writer's own tuple, and needs no comparing name by name.
+            self._remember(digest, tenants)
         table = schema.rosters
         if connection.scalar(sa.select(table.c.digest).filter_by(pool=self._pool, digest=digest)) is None:
             connection.execute(table.insert(), {"pool": self._pool, "digest": digest, "tenants": json.dumps(tenants)})
@@ -102,11 +106,13 @@ class Rows:
         tenants = self._rosters.get(digest)
         if tenants is None:
             query = sa.select(schema.rosters.c.tenants).filter_by(pool=self._pool, digest=digest)
-            stored = tuple(json.loads(connection.execute(query).scalar_one()))
-            tenants = (stored, self.renames.apply(stored))
-            # A new dict each time, since several threads read it.
-            newest = [*self._rosters.items(), (digest, tenants)][-_ROSTERS_CACHED:]
-            self._rosters = dict(newest)
+            tenants = self._remember(digest, tuple(json.loads(connection.execute(query).scalar_one())))
+        return tenants
+
+    def _remember(self, digest: str, stored: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        tenants = stored, self.renames.apply(stored)
+        # A new dict each time, since several threads read it.
+        self._rosters = dict([*self._rosters.items(), (digest, tenants)][-_ROSTERS_CACHED:])
         return tenants
 
 

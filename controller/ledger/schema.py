@@ -98,6 +98,15 @@ forecasters = Table(
     Column("revision", BigInteger),  # of the demand that it has learnt
 )
 
+# The rest of a large state, whose beginning is in `forecasters`.
+forecaster_parts = Table(
+    "forecaster_parts",
+    metadata,
+    Column("pool", String(64), primary_key=True),
+    Column("number", Integer, primary_key=True),  # from 1
+    Column("part", LargeBinary, nullable=False),
+)
+
 bookings = Table(
     "bookings",
     metadata,

@@ -4,14 +4,16 @@ import contextlib
 import dataclasses
 import functools
 import json
+import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
+import msgspec
 import sqlalchemy as sa
 
 from bandmarket_protocol.bookings import Booking
-from controller.ledger import bookings, fencing, schema, upkeep
+from controller.ledger import bookings, fencing, forecasters, schema, upkeep
 from controller.ledger.database import Database, LedgerError
 from controller.ledger.read_only import ReadOnlyDatabase, no_ledger_yet
 from controller.ledger.rows import Row, Rows, from_delivery, to_delivery, to_summary
@@ -24,9 +26,11 @@ from controller.model.reservation import Reservation, Summary
 from controller.model.score import Score
 from controller.model.settings import PoolSettings
 
-_PAGE = 32  # periods read at a time: history can be far larger than memory
+# History can be far larger than memory, so it is read in pages. A period of a large pool fills one by itself.
+_PAGE_PERIODS = 32
+_PAGE_BYTES = 4 * 2**20
 
-_reservations, _demand, _forecasters = schema.reservations, schema.demand, schema.forecasters
+_reservations, _demand = schema.reservations, schema.demand
 
 
 class Ledger:
@@ -147,23 +151,17 @@ class Ledger:
 
     def save_forecaster(self, learnt_until: datetime, state: bytes, revision: int = 0) -> None:
         with self._writing() as connection:
-            connection.execute(_forecasters.delete().filter_by(pool=self._pool))
-            connection.execute(
-                _forecasters.insert().values(
-                    pool=self._pool, learnt_until=to_ms(learnt_until), state=state, revision=revision
-                )
-            )
+            forecasters.replace(connection, self._pool, learnt_until, state, revision)
 
     def saved_forecaster(self) -> tuple[datetime, bytes, int] | None:
         with self.database.reading() as connection:
-            row = connection.execute(sa.select(_forecasters).filter_by(pool=self._pool)).first()
-        return None if row is None else (from_ms(row.learnt_until), row.state, row.revision or 0)
+            return forecasters.read(connection, self._pool)
 
     def reported(self) -> dict[str, float]:
         """The time of each tenant's latest stored report, in seconds since the epoch."""
         with self.database.reading() as connection:
             stored = connection.scalar(sa.select(schema.batches.c.reported).filter_by(pool=self._pool))
-        times = json.loads(stored or "{}")
+        times = msgspec.json.decode(stored or "{}")
         return dict(zip(self.renames.apply(tuple(times)), times.values(), strict=True))
 
     def tally(self) -> dict[int, Score] | None:
@@ -225,8 +223,9 @@ class Ledger:
         return None if row is None else self._rows.to_reservation(connection, row)
 
     def _overlapping(self, connection: sa.Connection, period: Period) -> Reservation | None:
-        latest = self._latest(connection, period.end)
-        return latest if latest and latest.summary.period.end > period.start else None
+        ends = self._select_reservations(None, period.end).with_only_columns(_reservations.c.period_end)
+        end = connection.scalar(ends.order_by(_reservations.c.period_start.desc()).limit(1))
+        return self._latest(connection, period.end) if end is not None and end > to_ms(period.start) else None
 
     def _with_delivery(self, connection: sa.Connection, row: Row) -> tuple[Reservation, Delivery | None]:
         reservation = self._rows.to_reservation(connection, row)
@@ -239,14 +238,16 @@ class Ledger:
         return reservation, reservation.delivery(self._rows.to_demand(connection, measured)) if measured else None
 
     def _paged(self, query: sa.Select[Any], start: sa.Column[int], convert: Any) -> Iterator[Any]:
-        page = query
+        page, periods = query, 2  # their size is not known yet; a first page of 1 could not show that it is the last
         while True:
             with self.database.reading() as connection:
-                rows = connection.execute(page.order_by(start).limit(_PAGE)).all()
+                rows = connection.execute(page.order_by(start).limit(periods)).all()
                 records = [convert(connection, row) for row in rows]
             yield from records
-            if len(rows) < _PAGE:
+            if len(rows) < periods:
                 return
+            size = sum(len(value) for value in rows[-1] if isinstance(value, bytes))
+            periods = min(math.ceil(_PAGE_BYTES / size), _PAGE_PERIODS)
             page = query.where(start > rows[-1].period_start)
 
 
@@ -301,13 +302,15 @@ class Transaction:
         last = self._connection.execute(sa.select(table.c.writer, table.c.number).filter_by(pool=self._pool)).first()
         if last and last.writer == writer and last.number >= number:
             return False
-        row = {"writer": writer, "number": number} | ({"reported": json.dumps(reported)} if reported else {})
+        row = {"writer": writer, "number": number}
+        if reported:  # `json` takes several times as long, and stops the event loop meanwhile
+            row["reported"] = msgspec.json.encode(reported).decode()
         write = table.update().filter_by(pool=self._pool) if last else table.insert().values(pool=self._pool)
         self._connection.execute(write.values(row))
         return True
 
     def forget_forecaster(self) -> None:
-        self._connection.execute(_forecasters.delete().filter_by(pool=self._pool))
+        forecasters.forget(self._connection, self._pool)
 
 
 @contextlib.contextmanager
