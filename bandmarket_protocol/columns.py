@@ -29,10 +29,16 @@ def to_rungs(rows: Array) -> list[list[float]]:
 
 def rows_of(message: Quote | Grant | Reply | Usage, rows: Sequence[int]) -> dict[str, Any]:
     """These rows of each column. A column is a list with an entry for each tenant, and a ladder has one a rung."""
+
+    def chosen(column: list[Any]) -> list[Any]:
+        if isinstance(rows, range) and rows.step == 1:  # as for every part of a large message, and far quicker
+            return column[rows.start : rows.stop]
+        return [column[row] for row in rows]
+
     columns: dict[str, Any] = {}
     for name, value in structs.asdict(message).items():
         if (type(message), name) in ((Quote, "prices"), (Reply, "portions")):
-            columns[name] = value and [[rung[row] for row in rows] for rung in value]
+            columns[name] = value and [chosen(rung) for rung in value]
         elif isinstance(value, list) and len(value) == len(message.tenants):
-            columns[name] = [value[row] for row in rows]
+            columns[name] = chosen(value)
     return columns
