@@ -33,7 +33,7 @@ from controller.model.delivery import Known
 from controller.model.demand import Demand
 from controller.model.letting_go import count_missed, let_go
 from controller.model.period import Period
-from controller.model.roster import realign
+from controller.model.roster import Alignment, realign
 from controller.model.rules import PoolRules
 from controller.worker import DaemonThreads, Worker
 from forecasting import state
@@ -257,8 +257,8 @@ class LedgerForecaster:
             while reservation and reservation.summary.period.start < demand.period.start:
                 reservation = next(reservations, None)
             if reservation and reservation.summary.period == demand.period:
-                portions = realign(reservation.portions, reservation.tenants, self._tenants, 0)
-                basis = realign(reservation.basis, reservation.tenants, self._tenants)
+                aligned = Alignment(reservation.tenants, self._tenants)
+                portions, basis = aligned(reservation.portions, 0), aligned(reservation.basis)
                 booked = basis == Basis.BOOKED
             else:  # the period was missed, or its reservation is pruned, but the event took place all the same
                 portions, basis = None, np.full(len(self._tenants), np.nan)

@@ -13,7 +13,7 @@ import numpy as np
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.delivery import Known
 from controller.model.period import Period
-from controller.model.roster import realign
+from controller.model.roster import Alignment
 from controller.model.shaper_totals import ShaperTotals
 
 _NOTABLE_CHANGE = 0.02
@@ -121,7 +121,8 @@ class Demand:
 
     def onto(self, tenants: tuple[str, ...]) -> Self:
         columns = (self.mean, self.peak, self.samples, self.throttled_samples, self.throttled_sum)
-        mean, peak, samples, throttled, throttled_sum = (realign(each, self.tenants, tenants, 0) for each in columns)
+        aligned = Alignment(self.tenants, tenants)
+        mean, peak, samples, throttled, throttled_sum = (aligned(each, 0) for each in columns)
         shaper = self.shaper.onto(self.tenants, tenants) if self.shaper else None
         return type(self)(self.period, tenants, mean, peak, samples, throttled, throttled_sum, shaper)
 

@@ -71,10 +71,19 @@ class Roster:
         return names
 
 
+class Alignment:
+    """Reorders arrays that follow `tenants` to follow `onto`. The costly matching of names is done once."""
+
+    def __init__(self, tenants: Sequence[str], onto: Sequence[str]) -> None:
+        self._rows: Indices | None = None
+        if tenants is not onto and tenants != onto:
+            position = {tenant: index for index, tenant in enumerate(tenants)}
+            self._rows = np.array([position.get(tenant, -1) for tenant in onto], dtype=np.intp)
+
+    def __call__(self, values: Array, missing: float = np.nan) -> Array:
+        return values if self._rows is None else np.append(values, missing)[self._rows]  # row -1 picks `missing`
+
+
 def realign(values: Array, tenants: Sequence[str], onto: Sequence[str], missing: float = np.nan) -> Array:
-    """Reorder `values`, which follow `tenants`, to follow `onto`."""
-    if tenants == onto:
-        return values
-    position = {tenant: index for index, tenant in enumerate(tenants)}
-    rows = np.array([position.get(tenant, -1) for tenant in onto], dtype=np.intp)
-    return np.append(values, missing)[rows]  # row -1 picks `missing`
+    """An `Alignment` of one array."""
+    return Alignment(tenants, onto)(values, missing)

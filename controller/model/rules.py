@@ -149,7 +149,8 @@ class PoolRules:
         recent = self.roster.has_agent & (self.silence(period, previous) <= self.settings.round.hold_periods)
         if previous:
             likely = realign(previous.portions, previous.tenants, self.roster.tenants, 0)
-        return standing_orders(cost, last, recent, self._default_portions, self._max_levels, likely)
+        capacity = bool(self.settings.pool.limit_mbps)
+        return standing_orders(cost, last, recent, self._default_portions, self._max_levels, likely, capacity=capacity)
 
     def _last_answers(self, previous: Reservation | None) -> LastAnswers:
         if previous is None:

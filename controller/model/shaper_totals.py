@@ -8,7 +8,7 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.delivery import Known
-from controller.model.roster import realign
+from controller.model.roster import Alignment
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,8 @@ class ShaperTotals:
         return [self.demand_mbit, self.credible_mbit, self.delivered_mbit, self.peak_mbps, *self.seconds]
 
     def onto(self, tenants: tuple[str, ...], onto: tuple[str, ...]) -> Self:
-        return self.from_columns([realign(column, tenants, onto, 0) for column in self.columns()])
+        aligned = Alignment(tenants, onto)
+        return self.from_columns([aligned(column, 0) for column in self.columns()])
 
     def joined(self, other: Self) -> Self:
         return type(self)(

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
-from controller.model.roster import realign
+from controller.model.roster import Alignment
 from pricing.cost import NEGLIGIBLE_MBPS, PoolCost
 from pricing.negotiation import ORDER_SHARES, Decision
 from pricing.orders import Orders
@@ -42,10 +42,9 @@ class LastAnswers:
         return [self.portions, self.max_charges, *self.values]
 
     def onto(self, tenants: tuple[str, ...], onto: tuple[str, ...]) -> Self:
-        values = np.array([realign(row, tenants, onto, 0) for row in self.values])
-        return type(self)(
-            realign(self.portions, tenants, onto, 0), realign(self.max_charges, tenants, onto, np.inf), values
-        )
+        aligned = Alignment(tenants, onto)
+        values = np.array([aligned(row, 0) for row in self.values])
+        return type(self)(aligned(self.portions, 0), aligned(self.max_charges, np.inf), values)
 
     def updated(self, decision: Decision, max_charges: Array, mean_mbps: Array) -> Self:
         """With the answers of one more round."""
@@ -60,23 +59,33 @@ class LastAnswers:
 
 
 def standing_orders(
-    cost: PoolCost, last: LastAnswers, recent: Mask, defaults: Array, max_levels: Array, likely_portions: Array
+    cost: PoolCost,
+    last: LastAnswers,
+    recent: Mask,
+    defaults: Array,
+    max_levels: Array,
+    likely_portions: Array,
+    *,
+    capacity: bool,
 ) -> tuple[Array, Orders]:
     """Each tenant's portion at the list price, and its orders above that.
 
     `recent` marks those whose last answers still count. `max_levels` are the file's highest prices as levels β + λ, or
     NaN. `likely_portions` are a guess at the round's result, to turn a tenant's price into the level that gives it.
+    Without a `capacity` the price never rises above the list price, so there are no orders.
     """
     held = np.where(recent, last.portions, defaults)
     held = np.where(max_levels < cost.unit_cost * (1 - 1e-9), 0, held)  # even the list price is too high for these
+    # No price exceeds the level times μ + θσ, whatever the others buy. So portions under this keep within the limit.
+    affordable = last.max_charges / np.maximum(cost.alone, NEGLIGIBLE_MBPS)
+    at_list_price = np.minimum(held, affordable / cost.unit_cost)
+    if not capacity:
+        return at_list_price, Orders.none(len(held))
 
     prices = np.where(recent, last.values, 0).T * cost.mean[:, None]
     marginal = np.maximum(cost.marginal_reservation(likely_portions), NEGLIGIBLE_MBPS)
     limits = np.column_stack([np.nan_to_num(max_levels), prices / marginal[:, None]])
     prices = np.column_stack([np.full(len(held), np.inf), prices])
     portions = held[:, None] * np.append(1, ORDER_SHARES)
-
-    # No price exceeds the level times μ + θσ, whatever the others buy. So these portions keep within the limit.
-    affordable = last.max_charges / np.maximum(cost.alone, NEGLIGIBLE_MBPS)
     portions = np.minimum(portions, affordable[:, None] / np.maximum(limits, cost.unit_cost))
-    return np.minimum(held, affordable / cost.unit_cost), Orders(portions, limits, prices)
+    return at_list_price, Orders(portions, limits, prices)

@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.units import BYTES_PER_MBIT
 from controller.model.delivery import Delivery
-from controller.model.roster import realign
+from controller.model.roster import Alignment
 from controller.model.shaper_state import ShaperState
 
 _Kind = type[CounterMetricFamily] | type[GaugeMetricFamily]
@@ -25,16 +25,17 @@ def of_delivery(pool: str, tenants: Sequence[str], delivery: Delivery, shown: Se
     yield _of_pool(gauge, "undelivered_bytes_per_second", "Promised in it, and not delivered.", pool, undelivered)
     if not shown:
         return
+    of_shown = Alignment(tenants, shown)
     for name, meaning, mbps in (
         ("demand", "What a tenant would have sent in the last scored period.", delivery.demand),
         ("promised", "Its portion of that.", delivery.promised),
         ("delivered", "What it did send.", delivery.delivered),
     ):
-        values = realign(mbps, tenants, shown) * BYTES_PER_MBIT
+        values = of_shown(mbps) * BYTES_PER_MBIT
         yield _of_tenants(gauge, f"tenant_{name}_bytes_per_second", meaning, pool, shown, values)
     short = delivery.short + 0 * delivery.demand  # NaN for a tenant that was not measured
     meaning = "1 if it was throttled, and delivered was below promised."
-    yield _of_tenants(gauge, "tenant_short", meaning, pool, shown, realign(short, tenants, shown))
+    yield _of_tenants(gauge, "tenant_short", meaning, pool, shown, of_shown(short))
 
 
 def of_shaper(pool: str, shaper: ShaperState, shown: Sequence[str]) -> Iterator[Metric]:
@@ -47,11 +48,12 @@ def of_shaper(pool: str, shaper: ShaperState, shown: Sequence[str]) -> Iterator[
         (counter, "dropped_packets", "Dropped by", shaper.dropped_packets, shaper.unmatched_dropped_packets),
         (gauge, "backlog_bytes", "Queued in", shaper.backlog_bytes, shaper.unmatched_backlog_bytes),
     ]
+    of_shown = Alignment(shaper.tenants, shown)
     for kind, name, verb, by_tenant, unmatched in classes:
         meaning = f"{verb} the class of traffic that matched no tenant."
         yield _of_pool(kind, f"shaper_unmatched_{name}", meaning, pool, unmatched)
         if shown:
-            values = realign(by_tenant, shaper.tenants, shown)
+            values = of_shown(by_tenant)
             yield _of_tenants(kind, f"shaper_{name}", f"{verb} a tenant's class.", pool, shown, values)
 
 

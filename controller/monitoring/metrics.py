@@ -81,8 +81,12 @@ class Metrics:
 
     def exposition(self, *, tenants: bool) -> bytes:
         """In Prometheus's text format, with or without the series that name tenants."""
+        return self.exposing(tenants=tenants)()
+
+    def exposing(self, *, tenants: bool) -> Callable[[], bytes]:
+        """Takes the snapshot now, and returns the long rest of `exposition` as a job for any thread."""
         gauges = _Gauges(self._snapshot(), self._scored, self._delivered, tenants)
-        return generate_latest(self._registry) + generate_latest(gauges)
+        return lambda: generate_latest(self._registry) + generate_latest(gauges)
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:

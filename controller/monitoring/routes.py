@@ -35,6 +35,7 @@ class Routes:
         # Each has a worker to itself, so that a long read of one tenant's periods holds up nothing else.
         self._reading_tenant = Worker("reading the tenant's periods")
         self._reading_delivery = Worker("reading the last delivery")
+        self._exposing = Worker("writing out the metrics")
 
     def table(self) -> list[web.RouteDef]:
         return [
@@ -105,7 +106,7 @@ class Routes:
         return _json(document)
 
     async def _exposition(self, request: web.Request) -> web.Response:
-        body = self._metrics.exposition(tenants=not await self._refusal(request))
+        body = await self._exposing.run(self._metrics.exposing(tenants=not await self._refusal(request)), None)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def _health(self, _: web.Request) -> web.Response:

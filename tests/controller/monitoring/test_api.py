@@ -8,7 +8,7 @@ from controller.enforcement.htb.settings import Htb
 from controller.enforcement.settings import Enforce
 from controller.model.period import iso
 from controller.model.settings import Pool, Tenant
-from controller.monitoring import routes
+from controller.monitoring import metrics, routes
 from tests.support.pools import write_config
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -170,3 +170,16 @@ async def test_it_is_read_only_and_forbids_outside_assets(site):
         assert response.status == 405
     async with site.session.get(site.url) as response:
         assert response.headers["Content-Security-Policy"].startswith("default-src 'none'; script-src 'self';")
+
+
+async def test_the_controller_goes_on_while_a_scrape_is_written_out(site, monkeypatch):
+    threads = set()
+
+    def generate_latest(_):
+        threads.add(threading.current_thread())
+        return b""
+
+    monkeypatch.setattr(metrics, "generate_latest", generate_latest)
+    await site.get("/metrics")
+    assert threads
+    assert threading.current_thread() not in threads
