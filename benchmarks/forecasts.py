@@ -21,6 +21,10 @@ _NAMES = ("abilene", "geant", "bitbrains_tx", "bitbrains_rx")
 _POOL_SIZES = (1, 3, 10)
 
 
+def periods_of(name: str) -> Trace:
+    return by_period(read_trace(TRACES / f"{name}.csv.gz", Hints()).trace, name)
+
+
 def guarantee_all(periods: Trace) -> scores.Result:
     history, config = History.of(periods), run.config_for(periods, Pool(), ForecastSettings())
     return scores.score(history, list(run.replay(history, config, (1.0,))), config.pool.epsilon)
@@ -37,7 +41,7 @@ def forecasts(draws: int = 3, seed: int = 1) -> None:
     random = np.random.default_rng(seed)
     pools: dict[int, list[scores.Result]] = {size: [] for size in _POOL_SIZES}
     for name in _NAMES:
-        periods = by_period(read_trace(TRACES / f"{name}.csv.gz", Hints()).trace, name)
+        periods = periods_of(name)
         ours = guarantee_all(periods).ours
         report(name, f"{ours.violations:.2%} violated, loss {ours.pinball_per_mille:.3g}", ours.violations <= 0.014)
         for size, results in pools.items():

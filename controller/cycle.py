@@ -27,6 +27,7 @@ from controller.mqtt.gateway import Gateway
 from controller.round.driver import negotiate
 from controller.sources.observer import Observer
 from forecasting.forecast import Forecast
+from pricing.methods.last_curves import CurveMemory
 
 _WARM_UP_SECONDS = 60.0  # that a start waits for history to be fetched, and again for it to be learnt
 
@@ -48,6 +49,7 @@ class Cycle:
     gateway: Gateway
     metrics: Metrics
     now: Callable[[], datetime]
+    last_curves: CurveMemory = field(default_factory=CurveMemory, init=False)  # so a reload starts it anew
     notices: Notices = field(default_factory=Notices)
     tally: Tally = field(default_factory=Tally)
     upkeep_outage: Outage = field(default_factory=lambda: Outage(log, "the upkeep of the ledger"))
@@ -94,7 +96,7 @@ class Cycle:
 
     async def _price(self, period: Period, forecast: Forecast, previous: Reservation | None) -> Reservation:
         clock = asyncio.get_running_loop().time
-        negotiation = self.rules.negotiation(period, forecast, previous)
+        negotiation = self.rules.negotiation(period, forecast, previous, self.last_curves)
         began = clock()
         outcome = await negotiate(
             self.gateway,

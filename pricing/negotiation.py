@@ -17,6 +17,7 @@ from pricing.certificate import TOLERANCE, Certificate, certify
 from pricing.charging import ACCEPTED_REGRET, charged_prices
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
+from pricing.methods.last_curves import CurveMemory
 from pricing.methods.method import MethodName
 from pricing.orders import Orders
 from pricing.provider import clear_orders
@@ -71,6 +72,7 @@ class Negotiation:
         inertia: float = 0.5,
         scarcity: float = 0.0,
         orders: Orders | None = None,
+        memory: CurveMemory | None = None,
     ) -> None:
         """A tenant without an answer orders its `held` portion at the list price, and beyond that its `orders`.
 
@@ -85,7 +87,8 @@ class Negotiation:
         guess = Proposal(
             self._held, level * market.cost.marginal_reservation(self._held), level - market.cost.unit_cost
         )
-        self._method = methods.start(method, market, self._evidence, guess, inertia)
+        self._method = methods.start(method, market, self._evidence, guess, inertia, memory or CurveMemory())
+        self._remembers = memory is not None
         self._answered = np.zeros(len(held), dtype=bool)
         self._excluded = np.zeros(len(held), dtype=bool)
         self._latest = self._held
@@ -133,6 +136,11 @@ class Negotiation:
             self.wanted |= self._worth_confirming()
         elif not self._priced_out(proposal):
             self.wanted |= self._worth_asking(certificate)
+
+    def finish(self) -> None:
+        """Leave this round's answers in the `memory`."""
+        if self._remembers and self._answered.any():
+            self._method.remember()
 
     def _present_market(self) -> Market:
         return self.market.with_orders(~self._answered, self._held, self._orders)

@@ -22,6 +22,7 @@ from forecasting.forecast import Forecast
 from forecasting.forecaster import Settings
 from pricing.cost import PoolCost
 from pricing.market import Market
+from pricing.methods.last_curves import CurveMemory
 from pricing.negotiation import Decision, Negotiation
 from pricing.orders import Orders
 
@@ -75,13 +76,17 @@ class PoolRules:
     def cost(self, forecast: Forecast) -> PoolCost:
         return PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.list_price)
 
-    def negotiation(self, period: Period, forecast: Forecast, previous: Reservation | None) -> Negotiation:
+    def negotiation(
+        self, period: Period, forecast: Forecast, previous: Reservation | None, memory: CurveMemory | None = None
+    ) -> Negotiation:
         pool, round_ = self.settings.pool, self.settings.round
         market = Market(self.cost(forecast), self._lower, self._upper, pool.limit_mbps or math.inf, pool.max_scarcity)
         # Scarcity changes slowly, so the last price is the best first guess.
         scarcity = previous.summary.scarcity_price if previous and pool.limit_mbps else 0.0
         held, orders = self._standing_orders(period, market.cost, previous)
-        return Negotiation(market, held, round_.method, inertia=round_.inertia, scarcity=scarcity, orders=orders)
+        return Negotiation(
+            market, held, round_.method, inertia=round_.inertia, scarcity=scarcity, orders=orders, memory=memory
+        )
 
     def billing(self, period: Period) -> Billing:
         pool = self.settings.pool

@@ -165,6 +165,7 @@ class Round:
             self._line_up()
             if now >= self._closes_at or (not self._waiting and self._online.isdisjoint(self._outstanding)):
                 self.outcome = self.conclusion()
+                self._negotiation.finish()
                 return []
         self._window.expire(now)
         quotes = self._quote_waiting(now)

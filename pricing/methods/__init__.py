@@ -4,14 +4,17 @@ from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
 from pricing.methods.bidding import Bidding
 from pricing.methods.ladder import Ladder
+from pricing.methods.last_curves import CurveMemory
 from pricing.methods.method import Method, MethodName
 from pricing.methods.pricing import Pricing
 
 
-def start(name: MethodName, market: Market, evidence: Evidence, guess: Proposal, inertia: float) -> Method:
+def start(
+    name: MethodName, market: Market, evidence: Evidence, guess: Proposal, inertia: float, memory: CurveMemory
+) -> Method:
     """`guess` is where the round is expected to end, such as where the last one did."""
     if name == "ladder":
-        return Ladder(market, evidence, guess)
+        return Ladder(market, evidence, guess, memory)
     if name == "pricing":
         return Pricing(market, guess, inertia)
     return Bidding(market, guess, inertia)

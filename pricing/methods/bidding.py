@@ -47,3 +47,6 @@ class Bidding:
         market = replace(market, upper=np.clip(self._most, market.lower, market.upper))
         self._proposal = most_profitable(market, self._bids, self._proposal)
         return self._proposal
+
+    def remember(self) -> None:
+        """The paper's algorithms start afresh in each round."""

@@ -1,9 +1,12 @@
-"""The ladder: Algorithm 1's quote with nine prices instead of one.
+"""The ladder: Algorithm 1's quote with about ten prices instead of one.
 
 The controller interpolates each tenant's answers, solves its own problem against those curves, and asks
 again with finer rungs around the resulting price. The tenant is still a selfish price-taker; it only shows
-more of its curve. Nothing is iterated to a fixed point, so nothing can oscillate.
+more of its curve. Nothing is iterated to a fixed point, so nothing can oscillate. `last_curves` lets a round begin
+where the one before it ended.
 """
+
+from functools import cached_property
 
 import numpy as np
 
@@ -11,12 +14,13 @@ from bandmarket_runtime.arrays import Array, Indices
 from pricing.cost import NEGLIGIBLE_MBPS
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
+from pricing.methods.last_curves import CurveMemory, LastCurves
 from pricing.provider import Curves, allocate
 
-# The opening rungs, as shares of the way from the guessed price to the highest and the lowest possible one.
+# With no last answers, the first rungs are these shares of the way from the guessed price to the furthest ones.
 _OPENING = np.array([1, 0.4, 0.15, 0.05, 0, -0.05, -0.15, -0.4, -1])
-# Later rungs divide the gap that the proposed price fell into.
-_FINER = np.linspace(0.9, 0.1, len(_OPENING))
+# With them, the rungs between the furthest two lie this many typical misses from the expected price.
+_NEAR_EXPECTED = np.array([8, 4, 2, 0.8, 0, -0.8, -2, -4, -8])
 _SCARCE_REACH = 2.0  # where the capacity may bind, the opening reaches this many times the level
 _WIDENING = 2.0  # off the ladder's end, new rungs reach this many times the distance to the nearest one
 _MARGIN = 1e-4  # of a tenant's price without the pool: keeps the rungs apart when it has no variance
@@ -29,18 +33,20 @@ class Ladder:
     It owns only its latest proposal: the answers are in the `Evidence`, and `provider.allocate` solves against them.
     """
 
-    def __init__(self, market: Market, evidence: Evidence, guess: Proposal) -> None:
+    def __init__(self, market: Market, evidence: Evidence, guess: Proposal, memory: CurveMemory) -> None:
         self._market = market
         self._evidence = evidence
         self._guess = self._proposal = guess
+        self._memory, self._last = memory, memory.last
+        self._rungs = len(_NEAR_EXPECTED) + 2 if self._last else len(_OPENING)
         self._scale = market.cost.unit_cost * np.maximum(market.cost.alone, NEGLIGIBLE_MBPS)
+        # First rungs have six digits, since the time of a large round goes into writing and reading numbers.
+        self._steps_per_unit: Array = 10 ** (5 - np.floor(np.log10(self._scale[:, None])))
 
     def ask(self, tenants: Indices) -> Array:
-        rungs = np.empty((len(tenants), len(_OPENING)))
-        heard = self._evidence.counts[tenants] > 0
-        for chosen, place in ((~heard, self._opening), (heard, self._finer)):
-            if chosen.any():
-                rungs[chosen] = place(tenants[chosen])
+        rungs, heard = self._first_rungs[tenants], self._evidence.counts[tenants] > 0
+        if heard.any():
+            rungs[heard] = self._finer(tenants[heard])
         return rungs
 
     def hear(self, tenants: Indices, prices: Array, portions: Array) -> None:
@@ -50,20 +56,49 @@ class Ladder:
         self._proposal = allocate(market, self._curves(), self._proposal)
         return self._proposal
 
-    def _opening(self, tenants: Indices) -> Array:
-        """Any price lies within c·(μ ± θσ) at the level c, and the rungs span that."""
+    def remember(self) -> None:
+        last = self._last or LastCurves.none(len(self._scale))
+        highest, lowest = self._furthest
+        miss = np.abs(self._proposal.prices - self._expected.prices) / ((highest - lowest) / 2)
+        self._memory.last = last.updated(self._evidence.counts > 0, self._curves(), self._market.cost.mean, miss)
+
+    @cached_property
+    def _expected(self) -> Proposal:
+        """Where the round ends if everyone answers as it last did. It is worked out when the first quote needs it."""
+        if self._last:
+            self._proposal = allocate(self._market, self._last.scaled(self._market, self._guess.portions), self._guess)
+            return self._proposal
+        return self._guess
+
+    @cached_property
+    def _furthest(self) -> tuple[Array, Array]:
+        """Any price lies within c·(μ ± θσ) at the level c, and the first rungs span that."""
         market, cost = self._market, self._market.cost
         scarce = self._guess.scarcity > 0 or cost.reservation(self._guess.portions) > market.capacity
         level = (cost.unit_cost + self._guess.scarcity) * (_SCARCE_REACH if scarce else 1)
-        least, margin = 2 * cost.mean[tenants] - cost.alone[tenants], _MARGIN * self._scale[tenants]
-        guess = self._guess.prices[tenants]
-        up = level * cost.alone[tenants] + margin - guess
-        down = guess - np.minimum(cost.unit_cost * least, level * least) + margin
-        exact = guess[:, None] + _OPENING * np.where(_OPENING > 0, up[:, None], down[:, None])
-        # To six digits, since the time of a large round goes into writing and reading numbers.
-        digits = 10 ** (5 - np.floor(np.log10(self._scale[tenants, None])))
-        rungs: Array = np.rint(exact * digits) / digits
-        return rungs
+        least, margin = 2 * cost.mean - cost.alone, _MARGIN * self._scale
+        return level * cost.alone + margin, np.minimum(cost.unit_cost * least, level * least) - margin
+
+    @cached_property
+    def _first_rungs(self) -> Array:
+        (highest, lowest), expected = self._furthest, self._expected.prices
+        if self._last is None:
+            way = np.where(_OPENING > 0, (highest - expected)[:, None], (expected - lowest)[:, None])
+            return self._rounded(expected[:, None] + _OPENING * way)
+        near = expected[:, None] + _NEAR_EXPECTED * (self._last.typical_miss * (highest - lowest) / 2)[:, None]
+        # Two rungs pin a jump down again, even one that is far from today's price. Otherwise it would be forgotten.
+        jumped, values = self._last.jumps()
+        outward = np.array([1, -1]) / self._steps_per_unit  # so that rounding keeps the jump between them
+        near[:, [0, -1]] = np.where(
+            jumped[:, None], values * self._market.cost.mean[:, None] + outward, near[:, [0, -1]]
+        )
+        return self._rounded(np.sort(np.column_stack([highest, near, lowest]))[:, ::-1])
+
+    def _rounded(self, rungs: Array) -> Array:
+        """Rungs that would coincide move one step apart, since `Evidence` takes in falling prices more quickly."""
+        apart = np.arange(self._rungs)
+        steps: Array = np.minimum.accumulate(np.rint(rungs * self._steps_per_unit) + apart, axis=1) - apart
+        return steps / self._steps_per_unit
 
     def _finer(self, tenants: Indices) -> Array:
         """Rungs between the two known prices on either side of the proposed one."""
@@ -73,7 +108,8 @@ class Ladder:
         # Off either end of the ladder the gap is open, and the rungs reach out in proportion to the distance.
         reach = _WIDENING * np.minimum(above, below) + _MARGIN * self._scale[tenants]
         above, below = np.where(np.isinf(above), reach, above), np.where(np.isinf(below), reach, below)
-        rungs: Array = price - below[:, None] + _FINER * (above + below)[:, None]
+        evenly = np.arange(self._rungs, 0, -1) / (self._rungs + 1)
+        rungs: Array = price - below[:, None] + evenly * (above + below)[:, None]
         return rungs
 
     def _curves(self) -> Curves:

@@ -17,3 +17,6 @@ class Method(Protocol):
 
     def propose(self, market: Market) -> Proposal:
         """The next proposal, for the market in which tenants without an answer are fixed."""
+
+    def remember(self) -> None:
+        """The round is over. Keep what helps the next one."""

@@ -48,3 +48,6 @@ class Pricing:
             self._level, wanted = path.level(self._position), path.placed(self._position, wanted)
         self._target = self._level * cost.marginal_reservation(wanted)
         return Proposal(market.ration(wanted), self._target, self._level - cost.unit_cost)
+
+    def remember(self) -> None:
+        """The paper's algorithms start afresh in each round."""

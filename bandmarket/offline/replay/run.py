@@ -17,12 +17,13 @@ from controller.config import Config
 from controller.forecasts import learn
 from controller.model.period import Period
 from controller.model.reservation import Reservation, committed_rates
-from controller.model.rules import PoolRules
+from controller.model.rules import Outcome, PoolRules
 from controller.model.settings import ForecastSettings, Pool, Schedule, Tenant
 from forecasting import state
 from forecasting.fitting import fit_all
 from forecasting.forecast import Basis, Forecast, gaussian_theta
 from forecasting.forecaster import Forecaster
+from pricing.methods.last_curves import CurveMemory
 from tenant_agent.responder import Responder
 
 _AGENT = "everyone"
@@ -40,6 +41,7 @@ class ReplayedPeriod:
     unpooled_mbps: float
     theta: float
     converged: bool
+    exchanges: int
     fluid: FluidPeriod | None
     """Only on a flooded link."""
 
@@ -74,9 +76,10 @@ def replay(
         forecast = _only(present, forecaster.forecast(period.index, rules.expected_mbps))
         gaussian = _only(present, _with_gaussian_theta(forecast, forecaster, period, rules))
         if market:
-            portions, converged = market.price(row, period, forecast)
+            outcome = market.price(row, period, forecast)
+            portions, converged, exchanges = outcome.decision.portions, outcome.status == "converged", outcome.exchanges
         else:
-            portions, converged = np.resize(np.array(buying, dtype=float), tenants), True
+            portions, converged, exchanges = np.resize(np.array(buying, dtype=float), tenants), True, 0
         cost = rules.cost(forecast)
         reserved, fluid = cost.reservation(portions), None
         if link and row >= history.warm_up:
@@ -90,6 +93,7 @@ def replay(
             unpooled_mbps=float(cost.alone @ portions),
             theta=cost.theta,
             converged=converged,
+            exchanges=exchanges,
             fluid=fluid,
         )
         if fluid:
@@ -125,17 +129,18 @@ class _Market:
     def __init__(self, rules: PoolRules, history: History, utility: str) -> None:
         self._rules, self._history, self._utility = rules, history, utility
         self._previous: Reservation | None = None
+        self._last_curves = CurveMemory()
         self._sizes = population.sizes(history.mbps[:1])
         self._responder = self._sized()
 
-    def price(self, row: int, period: Period, forecast: Forecast) -> tuple[Array, bool]:
+    def price(self, row: int, period: Period, forecast: Forecast) -> Outcome:
         self._resize(row, period.length)
-        negotiation = self._rules.negotiation(period, forecast, self._previous)
+        negotiation = self._rules.negotiation(period, forecast, self._previous, self._last_curves)
         outcome, seconds = Link().play(negotiation, self._rules.roster, {_AGENT: self._responder.answer})
         self._previous = self._rules.reservation(
             period, forecast, outcome, self._previous, round_seconds=seconds, now=period.start
         )
-        return outcome.decision.portions, outcome.status == "converged"
+        return outcome
 
     def _resize(self, row: int, length: timedelta) -> None:
         """Sizes are taken anew each time that the history has doubled, until it is long enough.
