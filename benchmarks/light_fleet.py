@@ -53,6 +53,10 @@ class LightAgent:
         self._unsent_report = b""
         crowd.join(self, utilities)
 
+    @property
+    def connected(self) -> bool:
+        return self._client is not None
+
     async def run(self) -> None:
         subscriptions = [(self._quote, 0), (self._grant, 1), (self._presence, 1), (self._controller, 1)]
         offline, online = (encode(Presence(online=up, instance=self._name, joins_grants=True)) for up in (False, True))

@@ -4,12 +4,12 @@ import sys
 from pathlib import Path
 from statistics import median
 
+from benchmarks import released
 from benchmarks.live import Record, Scenario
 from benchmarks.rig import report, spread
 from pricing.methods.method import MethodName
 
 _LONGEST_STALL = 0.1
-_LARGE_ROUND, _LARGE_CYCLE = 1.0, 1.5  # seconds, on the machine of docs/performance.md
 
 
 def describe(record: Record) -> str:
@@ -42,9 +42,14 @@ def scale(tenants: int = 100_000) -> None:
     )
     _report_stalls(small)
     large = Scenario(tenants, 100, "mixed", periods=6, watch_stalls=True).run()
-    met = large.converged and median(large.rounds) <= _LARGE_ROUND
-    report(f"{tenants:,} tenants on 100 agents, mixed", describe(large), met, target=f"median {_LARGE_ROUND:g} s")
-    report("  whole cycle", spread(large.cycles), max(large.cycles) <= _LARGE_CYCLE, target=f"{_LARGE_CYCLE:g} s")
+    report(f"{tenants:,} tenants on 100 agents, mixed", describe(large), large.converged)
+    report("  whole cycle", spread(large.cycles))
+    if earlier := released.rounds_and_cycles(tenants, 100, periods=6):
+        for work, now, then in zip(("round", "cycle"), (large.rounds, large.cycles), earlier, strict=True):
+            ratio = median(now) / median(then)
+            report(
+                f"  the {work}, against {released.RELEASE}", f"{ratio:.2f} ×: {spread(then)}", ratio <= 1, target="1 ×"
+            )
     saved = large.save_seconds
     figure = "not saved within the stage's time limit" if saved is None else f"{1000 * saved:,.0f} ms"
     report("  upkeep with a save of the forecaster", figure, saved is not None, target="within its cycle")
