@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import gc
 import signal
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine, Iterator
 from typing import Any
 
 import uvloop
@@ -20,6 +20,18 @@ def settle_memory() -> None:
     Messages are made of many small lists, which set off full collections, and each would walk every loaded module.
     """
     gc.freeze()
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """For a few seconds of work against a deadline. Whatever is in no cycle is still freed at once."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def run(main: Job) -> None:

@@ -10,6 +10,7 @@ from benchmarks.sweep import sweeps
 
 _MOST_TIMES_BARE = 1.5
 _DEADLINE, _AMPLE_DEADLINE = 3.0, 30.0
+_OPEN_SHARE = 0.9  # of the deadline, at most, in which a round takes replies
 _LEAST_HEARD, _HEARD_WITHIN_PERIODS = 0.4, 4
 
 
@@ -37,12 +38,14 @@ def real_agents(agents: int = 5000) -> None:
 
 
 def overload(agents: int = 10_000) -> None:
-    ample = Scenario(agents, agents, "mixed", periods=4, fleet=light_fleet.COMMAND, deadline=_AMPLE_DEADLINE).run()
-    report(f"{agents:,} light agents, hearing everyone once", spread(ample.hearing_seconds), min(ample.heard) == 1)
-    deadline = median(ample.hearing_seconds) / 2
+    """The deadline is just long enough to hear half as many agents."""
+    half = agents // 2
+    ample = Scenario(half, half, "mixed", periods=4, fleet=light_fleet.COMMAND, deadline=_AMPLE_DEADLINE).run()
+    report(f"{half:,} light agents, hearing everyone once", spread(ample.hearing_seconds), min(ample.heard) == 1)
+    deadline = median(ample.hearing_seconds) / _OPEN_SHARE
     record = Scenario(agents, agents, "mixed", periods=11, fleet=light_fleet.COMMAND, deadline=deadline).run()
     report(
-        f"  with half of that as the deadline, {1000 * deadline:,.0f} ms",
+        f"{agents:,} with a deadline of {1000 * deadline:,.0f} ms",
         f"{min(record.heard):.0%} to {max(record.heard):.0%} of the tenants heard in a round",
         min(record.heard) >= _LEAST_HEARD,
         target=f"at least {_LEAST_HEARD:.0%}",
@@ -56,22 +59,16 @@ def overload(agents: int = 10_000) -> None:
 
 
 def reconnect(agents: int = 10_000) -> None:
-    record = Scenario(agents, agents, "mixed", periods=6, fleet=(*light_fleet.COMMAND, "reconnect")).run()
-    during, after = record.heard[1::2], record.heard[2::2]
-    struck = record.summaries[::2]
-    converged = [heard for heard, summary in zip(during, struck, strict=True) if summary.status == "converged"]
-    report(
-        f"{agents:,} light agents reconnect as a round starts",
-        f"{min(during):.0%} to {max(during):.0%} heard; {spread(record.rounds[::2])};"
-        f" {len(converged)} of {len(struck)} converged"
-        + f", with {min(converged, default=1):.0%} heard at least"
-        * bool(converged),
-        min(during) >= _LEAST_HEARD,
-        target=f"at least {_LEAST_HEARD:.0%} heard",
-    )
-    report(
-        "  the round after",
-        f"{min(after):.0%} to {max(after):.0%} heard; {spread(record.rounds[1::2])}",
-        min(after) == 1,
-        target="all heard",
-    )
+    """Those that stay connected must be heard through the others' storm. If none stays, the round must still end."""
+    for who, one_in in (("half", 2), ("all", 1)):
+        record = Scenario(agents, agents, "mixed", periods=4, fleet=(*light_fleet.COMMAND, str(one_in))).run()
+        during, after, staying = record.heard[1::2], record.heard[2::2], 1 - 1 / one_in
+        report(
+            f"{who} of {agents:,} light agents reconnect in a round",
+            f"{min(during):.0%} to {max(during):.0%} heard; {spread(record.rounds[::2])}",
+            min(during) >= staying and max(record.rounds) < _DEADLINE,
+            target=f"{staying:.0%} heard, within the deadline",
+        )
+        report(
+            "  the round after", f"{min(after):.0%} heard; {spread(record.rounds[1::2])}", min(after) == 1, target="all"
+        )

@@ -4,7 +4,7 @@ Each agent has its own connection, will, presence, subscriptions and usage, as a
 ladder are the real ones. The saving is that grants are acknowledged unread, and that all the quotes which arrive
 together are answered in one call of numpy.
 
-With the argument `reconnect`, all agents drop their connections at the first quote of every second round.
+With a number n as its argument, every n-th agent drops its connection at the first quote of every second round.
 """
 
 import asyncio
@@ -106,7 +106,8 @@ class LightAgent:
 class Crowd:
     """Answers for all the agents, once in each turn of the event loop."""
 
-    def __init__(self, *, reconnect: bool) -> None:
+    def __init__(self, *, reconnect: int) -> None:
+        """In every second round, one agent in `reconnect` hangs up and comes back. With 0, none does."""
         self._reconnect = reconnect
         self._agents: list[LightAgent] = []
         self._utilities: dict[str, Utility] = {}
@@ -123,9 +124,8 @@ class Crowd:
         if quote.round not in self._rounds:
             self._rounds.add(quote.round)
             if self._reconnect and len(self._rounds) % 2 == 0:
-                for each in self._agents:
+                for each in self._agents[:: self._reconnect]:
                     each.hang_up()
-                return
         assert quote.prices, "light agents do not bid"
         if not self._waiting:
             asyncio.get_running_loop().call_soon(self._answer_all)
@@ -151,5 +151,5 @@ class Crowd:
 
 
 if __name__ == "__main__":
-    light_agent = functools.partial(LightAgent, Crowd(reconnect=sys.argv[1:] == ["reconnect"]))
+    light_agent = functools.partial(LightAgent, Crowd(reconnect=int(sys.argv[1]) if sys.argv[1:] else 0))
     process.run(fleet.serve(cast("type[AgentCore]", light_agent)))

@@ -9,7 +9,9 @@ from collections.abc import Collection
 from bandmarket_protocol.topics import Topics
 from controller.model.roster import Roster
 
-_QOS = {"reply": 0, "usage": 1, "presence": 1, "book": 1}
+# A broker lets only a few QoS 1 messages await our acknowledgement, and replies would queue behind a storm of wills.
+# The roll call makes up for a presence that is lost.
+_QOS = {"reply": 0, "usage": 1, "presence": 0, "book": 1}
 # No agent has this id. Subscribing to it shows whether the broker takes dots, before we publish to a name with one.
 _DOTTED_NAME = "@any-id-with-a.dot"
 

@@ -14,6 +14,7 @@ from functools import partial
 
 from bandmarket_protocol.messages import Billing, Quote, Reply
 from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.process import collection_paused
 from bandmarket_runtime.waiting import at_most
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
@@ -53,7 +54,7 @@ async def negotiate(
     )
     driver = RoundDriver(round_, gateway.send_quote, len(roster.tenants), seconds)
     try:
-        with gateway.listening(driver):
+        with gateway.listening(driver), collection_paused():
             return await driver.run()
     finally:
         for reason, count in round_.dropped.copy().items():  # a copy, since its thread may still be at work

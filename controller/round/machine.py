@@ -15,6 +15,9 @@ outdates. So the round reprices when the latest quotes are all answered, or when
 `PAUSE_SECONDS` more than the missing ones would take to handle. That pause is all that a slow or silent
 agent can cost the others.
 
+While agents still wait for their first quote, repricing would only take their time. It is then done just once, halfway
+to the deadline, so that there is a decision to fall back on if the last one is too slow.
+
 The round ends when nobody online has anything left to say that matters, or just before the deadline.
 """
 
@@ -26,12 +29,13 @@ from datetime import datetime
 
 import numpy as np
 
-from bandmarket_protocol.columns import from_rungs, to_rungs
+from bandmarket_protocol.columns import to_rungs
 from bandmarket_protocol.messages import Billing, Quote, Reply, Status
 from bandmarket_runtime.arrays import Array, Indices
 from controller.model.hearing import Hearing
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
+from controller.round.answers import Answers
 from controller.round.turns import places
 from controller.round.window import Window, load_of
 from pricing.negotiation import Negotiation
@@ -42,7 +46,9 @@ MAX_EXCHANGES = 100
 # As shares of the deadline:
 _LONGEST_GATHER = 0.3
 _RESEND = 0.05
-_CLOSE = 0.9  # the rest is for the last repricing
+_KEPT_FOR_DECIDING = (0.1, 0.17)  # the least and the most
+
+_DECIDING_SECONDS = 1.2e-5  # for each tenant, generously
 
 
 def _too_few_heard(hearing: Hearing) -> str:
@@ -52,7 +58,7 @@ def _too_few_heard(hearing: Hearing) -> str:
     )
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class _Outstanding:
     """A quote that has not been answered yet."""
 
@@ -93,10 +99,11 @@ class Round:
         self._online = set(online)
         self._ever_online = set(self._online)  # one that drops out, or is cut off from us, still went unheard
         self._deadline = deadline
-        self._closes_at = now + _CLOSE * deadline
+        self._halfway = now + deadline / 2
+        kept = np.clip(_DECIDING_SECONDS * len(roster.tenants) / deadline, *_KEPT_FOR_DECIDING)
+        self._closes_at = now + (1 - float(kept)) * deadline
         self._expires_at = expires_at
         self._billing = billing
-        self._max_charges = np.full(len(roster.tenants), np.inf)
         silent_periods = np.zeros(len(roster.tenants)) if silent_periods is None else silent_periods
         self._places = places(roster, negotiation.market.cost.shares, silent_periods)
         self._window = Window(patience=_RESEND * deadline)
@@ -105,9 +112,8 @@ class Round:
         self._outstanding: dict[str, _Outstanding] = {}
         self._awaited: dict[str, float] = {}  # wanted at the last repricing, with the load of each
         self._awaited_seconds = 0.0
-        self._answers: list[tuple[_Outstanding, Reply, Indices | None]] = []
+        self._answers = Answers(negotiation)
         self._exchanges: Counter[str] = Counter()
-        self._heard = np.zeros(len(roster.tenants), dtype=bool)
         self._quotes = 0
         self._gather_until = math.inf
         self._reprice_at = now
@@ -141,19 +147,10 @@ class Round:
         if asked is None or (reply.round, reply.sequence) != (self.name, asked.quote.sequence):
             self.dropped["late"] += 1
             return
-        rows = None  # places in the quote of the tenants that were answered for; None means all, in order
-        if reply.tenants != asked.quote.tenants:
-            position = {tenant: row for row, tenant in enumerate(asked.quote.tenants)}
-            # Each name is popped, so that a tenant named twice counts as foreign.
-            rows = np.array([position.pop(tenant, -1) for tenant in reply.tenants], dtype=np.intp)
-            if (rows < 0).any():
-                self.dropped["foreign_tenant"] += 1
-                return
-        if reply.tenants and not self._fits(asked, reply):
-            self.dropped["malformed"] += 1
+        if refusal := self._answers.add(asked.quote, asked.rows, asked.questions, reply):
+            self.dropped[refusal] += 1
             return
         del self._outstanding[agent]
-        self._answers.append((asked, reply, rows))
         self._exchanges[agent] += 1
         self._window.answered(agent, load_of(len(asked.rows)), now - asked.sent_at, now)
         self._heard_from(agent, now)
@@ -162,7 +159,8 @@ class Round:
         """Do what is due, and return the quotes to send. Sets `outcome` when the round is over."""
         if self.reprices(now):
             self._reprice()
-            self._line_up()
+            if now < self._closes_at and not self._first_quotes_wait:
+                self._line_up()
             if now >= self._closes_at or (not self._waiting and self._online.isdisjoint(self._outstanding)):
                 self.outcome = self.conclusion()
                 self._negotiation.finish()
@@ -176,7 +174,7 @@ class Round:
         decision = self._negotiation.best
         exchanges = max(self._exchanges.copy().values(), default=0)
         online = self._roster.tenants_of(self._ever_online.copy())
-        hearing = Hearing.of(online, self._heard, self._negotiation.market.cost.shares)
+        hearing = Hearing.of(online, self._answers.heard, self._negotiation.market.cost.shares)
         status: Status
         after = "after 1 exchange" if exchanges == 1 else f"after {exchanges} exchanges"
         if decision.overbooked:
@@ -206,14 +204,12 @@ class Round:
             gaps=tuple(self._negotiation.gaps),
             step=self._negotiation.step,
             hearing=hearing,
-            max_charges=self._max_charges.copy(),
+            max_charges=self._answers.max_charges.copy(),
         )
 
-    def _fits(self, asked: _Outstanding, reply: Reply) -> bool:
-        if self._bidding:
-            within_cap = reply.bids is not None and max(map(abs, reply.bids)) <= 1.001 * asked.questions[:, 1].max()
-            return bool(within_cap and len(reply.portions) == 1)
-        return bool(len(reply.portions) == asked.questions.shape[1])
+    @property
+    def _first_quotes_wait(self) -> bool:
+        return bool(self._waiting) and self._exchanges[self._waiting[0][0]] == 0
 
     def _heard_from(self, agent: str, now: float) -> None:
         """Stop waiting for this agent, and decide when to reprice."""
@@ -221,6 +217,8 @@ class Round:
         self._awaited_seconds -= self._awaited.pop(agent, 0)
         if ended_wave or not (self._outstanding or self._waiting):
             self._reprice_at = now
+        elif self._first_quotes_wait:
+            self._reprice_at = min(self._reprice_at, self._halfway if now < self._halfway else math.inf)
         else:
             self._gather_until = min(self._gather_until, now + _LONGEST_GATHER * self._deadline)
             self._reprice_at = min(now + PAUSE_SECONDS + self._awaited_seconds / 2, self._gather_until)
@@ -229,19 +227,7 @@ class Round:
         self._reprice_at = self._gather_until = math.inf
         if not self._answers:
             return
-        tenants, prices, portions = [], [], []
-        for asked, reply, rows in self._answers:
-            if rows is not None:
-                self._negotiation.exclude(np.delete(asked.rows, rows))
-            answered = slice(None) if rows is None else rows
-            tenants.append(asked.rows[answered])
-            if reply.max_charges:
-                self._max_charges[tenants[-1]] = [math.inf if most is None else most for most in reply.max_charges]
-            prices.append(np.array(reply.bids or [])[:, None] if self._bidding else asked.questions[answered])
-            portions.append(from_rungs(reply.portions).reshape(prices[-1].shape))
-        self._heard[np.concatenate([asked.rows for asked, _, _ in self._answers])] = True
-        self._answers.clear()
-        if refused := self._negotiation.hear(np.concatenate(tenants), np.vstack(prices), np.vstack(portions)):
+        if refused := self._answers.hand_over():
             self.dropped["implausible"] += refused
         self._negotiation.reprice()
 
