@@ -59,15 +59,15 @@ def overload(agents: int = 10_000) -> None:
 
 
 def reconnect(agents: int = 10_000) -> None:
-    """Those that stay connected must be heard through the others' storm. If none stays, the round must still end."""
+    """The broker spends such a round on the connections. It must still end in time, and the next one hear everyone."""
     for who, one_in in (("half", 2), ("all", 1)):
         record = Scenario(agents, agents, "mixed", periods=4, fleet=(*light_fleet.COMMAND, str(one_in))).run()
-        during, after, staying = record.heard[1::2], record.heard[2::2], 1 - 1 / one_in
+        during, after = record.heard[1::2], record.heard[2::2]
         report(
             f"{who} of {agents:,} light agents reconnect in a round",
             f"{min(during):.0%} to {max(during):.0%} heard; {spread(record.rounds[::2])}",
-            min(during) >= staying and max(record.rounds) < _DEADLINE,
-            target=f"{staying:.0%} heard, within the deadline",
+            max(record.rounds) < _DEADLINE,
+            target="within the deadline",
         )
         report(
             "  the round after", f"{min(after):.0%} heard; {spread(record.rounds[1::2])}", min(after) == 1, target="all"

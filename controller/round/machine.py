@@ -15,8 +15,8 @@ outdates. So the round reprices when the latest quotes are all answered, or when
 `PAUSE_SECONDS` more than the missing ones would take to handle. That pause is all that a slow or silent
 agent can cost the others.
 
-While agents still wait for their first quote, repricing would only take their time. It is then done just once, halfway
-to the deadline, so that there is a decision to fall back on if the last one is too slow.
+While agents still wait for their first quote, repricing would only take their time. Under a capacity, where it can
+be slow, it is still done once, halfway to the deadline, so that there is a decision to fall back on.
 
 The round ends when nobody online has anything left to say that matters, or just before the deadline.
 """
@@ -99,7 +99,7 @@ class Round:
         self._online = set(online)
         self._ever_online = set(self._online)  # one that drops out, or is cut off from us, still went unheard
         self._deadline = deadline
-        self._halfway = now + deadline / 2
+        self._halfway = now + deadline / 2 if negotiation.market.capacity < math.inf else math.inf
         kept = np.clip(_DECIDING_SECONDS * len(roster.tenants) / deadline, *_KEPT_FOR_DECIDING)
         self._closes_at = now + (1 - float(kept)) * deadline
         self._expires_at = expires_at
