@@ -6,6 +6,7 @@ be it slow or broken, the round ends by its deadline with the best decision so f
 
 import asyncio
 import logging
+import math
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +24,9 @@ from controller.round.machine import Round
 from controller.worker import Worker
 from pricing.negotiation import Negotiation
 
-_THREADED_TENANTS = 3000  # below this, a step is over sooner than a thread could start
+# A thread takes several times as long while replies pour in, since it must wait for the interpreter after each array
+# operation. So a repricing that is over in a few tens of milliseconds stays on the loop. A capacity makes it slower.
+_THREADED_TENANTS, _THREADED_UNDER_CAPACITY = 20_000, 3000
 _GIVE_UP = 0.98  # of the deadline
 
 log = logging.getLogger(__name__)
@@ -52,7 +55,8 @@ async def negotiate(
         billing=billing,
         silent_periods=silent_periods,
     )
-    driver = RoundDriver(round_, gateway.send_quote, len(roster.tenants), seconds)
+    many = _THREADED_UNDER_CAPACITY if negotiation.market.capacity < math.inf else _THREADED_TENANTS
+    driver = RoundDriver(round_, gateway.send_quote, seconds, threaded=len(roster.tenants) >= many)
     try:
         with gateway.listening(driver), collection_paused():
             return await driver.run()
@@ -64,10 +68,10 @@ async def negotiate(
 class RoundDriver:
     """Queues what the gateway hears, and hands it to the round between two of its steps, never during one."""
 
-    def __init__(self, round_: Round, send: Callable[[str, Quote], None], tenants: int, deadline: float) -> None:
+    def __init__(self, round_: Round, send: Callable[[str, Quote], None], deadline: float, *, threaded: bool) -> None:
         self._round = round_
         self._send = send
-        self._worker = Worker("the round") if tenants >= _THREADED_TENANTS else None
+        self._worker = Worker("the round") if threaded else None
         self._clock = asyncio.get_running_loop().time
         self._ends_at = self._clock() + _GIVE_UP * deadline
         self._events: list[Callable[[float], None]] = []
