@@ -76,7 +76,7 @@ async def test_an_agent_that_reconnects_in_a_round_gets_its_grant_afterwards_and
     assert [kind for _, kind in heard] == ["quote", "quote", "quote", "grant"]
 
 
-async def test_presence_that_overflows_the_brokers_queue_is_made_up_for(tmp_path, mosquitto):
+async def test_more_agents_than_the_broker_queues_all_come_online_even_if_their_presence_is_lost(tmp_path, mosquitto):
     agents, found_by_call = names(1200), []
 
     async def answer_calls(client):
@@ -86,11 +86,11 @@ async def test_presence_that_overflows_the_brokers_queue_is_made_up_for(tmp_path
             await client.publish(message.topic.value.replace("/quote", "/reply"), json.dumps(reply))
 
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
-        for agent in agents:
+        for agent in agents[100:]:
             await client.publish(f"{TOPIC}/{agent}/presence", '{"online": true}', qos=1, retain=True)
         await client.subscribe(f"{TOPIC}/+/quote")
         answering = asyncio.create_task(answer_calls(client))
         async with running_pool(write_config(tmp_path, tenants=agents, broker=mosquitto.url)) as pool:
             await until(lambda: len(pool.leader.gateway.online) == len(agents), 20)
         answering.cancel()
-    assert found_by_call
+    assert {f"{TOPIC}/{agent}/quote" for agent in agents[:100]} <= set(found_by_call)
