@@ -1,6 +1,7 @@
 """What is expected of one period's demand."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 from statistics import NormalDist
 from typing import Self
@@ -8,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_runtime.crossing import Crossing
 
 UNKNOWN_SD_SHARE = 0.5
 """A tenant without history gets this share of its expected demand as its deviation."""
@@ -43,6 +45,18 @@ class Forecast:
     diagonal: Array
     theta: float
     basis: Indices
+    link_thetas: Mapping[str, float] = field(default_factory=dict)
+    """By id. A link that is not here has the pool's θ."""
+
+    def on_link(self, link: str, crossing: Crossing) -> "Forecast":
+        """Of the traffic on one link, with a row for each tenant that crosses it."""
+        return Forecast(
+            crossing.carried(self.mean),
+            crossing.carried(self.factors),
+            crossing.carried_variance(self.diagonal),
+            self.link_thetas.get(link, self.theta),
+            self.basis[crossing.tenants],
+        )
 
     def rearranged(self, rows: Indices, expected: Array, epsilon: float) -> Self:
         """For other tenants. `rows` gives each one's place in this forecast, or -1 for one that is new."""

@@ -11,9 +11,11 @@ import numpy as np
 
 from bandmarket_protocol.messages import Billing, Grant, Status
 from bandmarket_runtime.arrays import Array, Indices, Mask
+from bandmarket_runtime.crossing import EVERYONE
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.hearing import Hearing
+from controller.model.links import LinkReservation
 from controller.model.period import Period, iso
 from controller.model.renames import Renames
 from controller.model.standing import LastAnswers
@@ -124,6 +126,9 @@ class Reservation:
     """What each tenant's forecast rested on, as a `Basis`."""
     rates_mbps: Array
     """Each tenant's part of K; see `committed_rates`."""
+    network: tuple[LinkReservation, ...] = ()
+    """Empty for a pool without `[[link]]`. With links, the summary is of all tenants together, as if on one link. Its
+    `unit_cost` and `scarcity_price` are then such that, times its K, they give the whole network's cost and rent."""
     ids_at_commit: tuple[str, ...] | None = None
     """What `tenants` were when it was committed, if any has been renamed since."""
     from_schema_0001: bool = False
@@ -134,6 +139,29 @@ class Reservation:
         if tenants == self.tenants:
             return self
         return replace(self, tenants=tenants, ids_at_commit=self.ids_at_commit or self.tenants)
+
+    @property
+    def links(self) -> tuple[LinkReservation, ...]:
+        """A pool without `[[link]]` has one, which is named after it."""
+        same = (
+            "reserved_mbps",
+            "scarcity_price",
+            "theta",
+            "unit_cost",
+            "capacity_mbps",
+            "forecast_mbps",
+            "realised_mbps",
+        )
+        figures = {name: getattr(self.summary, name) for name in same}
+        return self.network or (LinkReservation(id=self.summary.pool, crossing=EVERYONE, **figures),)
+
+    @cached_property
+    def route_costs(self) -> Array:
+        """Each tenant's list price for 1 Mbit/s along its whole route."""
+        costs = np.zeros(len(self.tenants))
+        for link in self.links:
+            costs[link.crossing.tenants] += link.unit_cost * link.crossing.carried(np.ones(len(costs)))
+        return costs
 
     @cached_property
     def answered(self) -> Mask:
@@ -202,7 +230,9 @@ class Reservation:
             charges=self.charges[rows].tolist(),
             answered=self.answered[rows].tolist(),
             measured=None if measured.all() else measured.tolist(),
-            billing=billing_of(self.summary.period, self.summary.unit_cost, self.summary.currency, timezone),
+            billing=billing_of(
+                self.summary.period, float(self.route_costs[rows].max()), self.summary.currency, timezone
+            ),
             monthly_fees=self.monthly_fees[rows].tolist() if self.monthly_fees[rows].any() else None,
         )
 
@@ -219,7 +249,10 @@ class Reservation:
         }
         rows = zip(self.tenants, *(column.tolist() for column in columns.values()), strict=True)
         keys = ("id", *columns)
-        return self.summary.to_json() | {"tenants": [dict(zip(keys, row, strict=True)) for row in rows]}
+        return self.summary.to_json() | {
+            "links": [link.to_json() for link in self.links],
+            "tenants": [dict(zip(keys, row, strict=True)) for row in rows],
+        }
 
 
 def billing_of(period: Period, list_price: float, currency: str | None, timezone: str) -> Billing:

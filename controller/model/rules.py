@@ -13,6 +13,7 @@ from bandmarket_protocol.messages import Billing, Status
 from bandmarket_protocol.money import per_period
 from bandmarket_runtime.arrays import Array
 from controller.model.hearing import Hearing
+from controller.model.links import LinkReservation, crossings_of
 from controller.model.period import Period
 from controller.model.reservation import Reservation, Summary, billing_of, committed_rates, proven
 from controller.model.roster import Roster, realign
@@ -66,6 +67,10 @@ class PoolRules:
         monthly_limits = np.array([t.max_price_per_mbps_month for t in tenants], dtype=float)  # None becomes NaN
         self._max_levels = monthly_limits * per_period(1, settings.schedule.period)
         self._monthly_fees = np.array([t.monthly_fee for t in tenants], dtype=float)
+        link_ids = [link.id for link in settings.links]
+        routes = [tenant.link_shares for tenant in tenants] if link_ids else []
+        self.crossings = dict(zip(link_ids, crossings_of(link_ids, routes), strict=True))
+        """Who crosses each `[[link]]`, by its id."""
         period, forecast = settings.schedule.period, settings.forecast
         self.forecast_settings = Settings(
             period.total_seconds(), settings.pool.epsilon, forecast.model, forecast.theta, forecast.demand == "peak"

@@ -65,6 +65,15 @@ class Pool(Section, frozen=True):
         return self.capacity_mbps or self.link_mbps
 
 
+class Link(Section, frozen=True, kw_only=True):
+    """With neither price, it has the pool's."""
+
+    id: str
+    capacity_mbps: Annotated[float, Meta(ge=1e-6, le=1e12)] | None = None
+    unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] | None = None
+    price_per_mbps_month: Annotated[float, Meta(ge=1e-6, le=1e9)] | None = None
+
+
 class Schedule(Section, frozen=True):
     period: Duration = Duration(minutes=10)
     lead: Duration = Duration(seconds=30)
@@ -117,6 +126,12 @@ class Tenant(Section, frozen=True, kw_only=True):
     max_portion: Portion = 1.0
     max_price_per_mbps_month: Amount | None = None
     monthly_fee: Amount = 0.0
+    route: tuple[str, ...] | dict[str, float] = ()
+
+    @property
+    def link_shares(self) -> dict[str, float]:
+        """The share of its traffic on each link of its route."""
+        return self.route if isinstance(self.route, dict) else dict.fromkeys(self.route, 1.0)
 
     @property
     def agent_id(self) -> str | None:
@@ -169,6 +184,7 @@ class PoolSettings(Section, frozen=True, kw_only=True):
     round: RoundSettings = RoundSettings()
     forecast: ForecastSettings = ForecastSettings()
     tenants: tuple[Tenant, ...] = field(name="tenant", default=())
+    links: tuple[Link, ...] = field(name="link", default=())
 
     def __post_init__(self) -> None:
         if self.tenants or not self.pool.tenants_file:  # `controller.config.load` adds that file's, and checks again
@@ -199,6 +215,11 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         """β: what reserving 1 Mbit/s for one period costs, and what is asked for it when nothing is scarce."""
         monthly = self.pool.price_per_mbps_month
         return per_period(monthly, self.schedule.period) if monthly else self.pool.unit_cost
+
+    def list_price_of(self, link: Link) -> float:
+        if link.price_per_mbps_month:
+            return per_period(link.price_per_mbps_month, self.schedule.period)
+        return link.unit_cost or self.list_price
 
 
 def parse_prefix(text: str) -> Prefix:

@@ -1,0 +1,46 @@
+"""Whose traffic crosses a link. Forecasting and pricing both go by it, and may not import each other."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """The rows of the tenants that cross one link, in rising order, and the share of each one's traffic that does.
+
+    The default is everyone in full, as on a pool's only link. It copies no array.
+    """
+
+    tenants: Indices | slice = field(default_factory=lambda: slice(None))
+    shares: Array | None = None
+
+    @property
+    def is_everyone(self) -> bool:
+        return self.shares is None
+
+    def carried(self, values: Array) -> Array:
+        """The part of each crossing tenant's Mbit/s that is on the link. `values` has a row for every tenant."""
+        if self.shares is None:
+            return values
+        carried: Array = (values[self.tenants].T * self.shares).T
+        return carried
+
+    def carried_variance(self, variances: Array) -> Array:
+        return variances if self.shares is None else variances[self.tenants] * self.shares**2
+
+    def rows(self, tenants: int) -> Indices:
+        return np.arange(tenants)[self.tenants]
+
+
+EVERYONE = Crossing()
+
+
+def crossing_of(tenants: int, shares: dict[int, float]) -> Crossing:
+    """From the share of each crossing tenant, by its row among all `tenants`."""
+    if len(shares) == tenants and all(share == 1 for share in shares.values()):
+        return EVERYONE
+    rows = sorted(shares)
+    return Crossing(np.array(rows, dtype=np.intp), np.array([shares[row] for row in rows], dtype=float))

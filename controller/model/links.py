@@ -1,0 +1,36 @@
+"""A pool's links: who crosses each, and what was reserved on it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from bandmarket_runtime.crossing import Crossing, crossing_of
+
+
+def crossings_of(links: Sequence[str], routes: Sequence[Mapping[str, float]]) -> tuple[Crossing, ...]:
+    """`routes` has each tenant's share on each of its links."""
+    shares: dict[str, dict[int, float]] = {link: {} for link in links}
+    for row, route in enumerate(routes):
+        for link, share in route.items():
+            shares[link][row] = share
+    return tuple(crossing_of(len(routes), shares[link]) for link in links)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinkReservation:
+    """One link's part of a reservation. The fields mean what they do in `Summary`, for the traffic on this link."""
+
+    id: str
+    reserved_mbps: float
+    scarcity_price: float
+    """λ. It is also what one more Mbit/s of capacity on this link would have been worth in this period."""
+    theta: float
+    unit_cost: float
+    capacity_mbps: float | None
+    forecast_mbps: float
+    realised_mbps: float | None = None
+    crossing: Crossing
+    """As the routes were when the period was committed. Its rows are those of the reservation's tenants."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "crossing"}
