@@ -4,6 +4,7 @@ For any scarcity price λ ≥ 0, and any prices g with (β + λ)·K(y) ≥ gᵀy
 
     best welfare − welfare(x)  ≤  Σᵢ regretᵢ(gᵢ) + βK(x) − gᵀx + λ·capacity.
 
+With several links, the terms in β and λ are sums over them.
 The controller thus proves near-optimality without learning a utility. The proof assumes that tenants
 answer as truthful price-takers.
 """
@@ -29,12 +30,10 @@ class Certificate:
 
 
 def certify(market: Market, evidence: Evidence, proposal: Proposal) -> Certificate:
-    cost, portions, prices = market.cost, proposal.portions, proposal.prices
+    network, portions, prices = market.network, proposal.portions, proposal.prices
     free = np.flatnonzero(market.lower < market.upper)
     regrets = np.zeros_like(portions)
     regrets[free] = evidence.regrets(free, portions[free], prices[free])
-    # Without a capacity, the product would be 0 × ∞.
-    rent = proposal.scarcity * market.capacity if proposal.scarcity else 0.0
-    slack = cost.unit_cost * cost.reservation(portions) - float(prices @ portions) + rent
+    slack = network.cost(portions) - float(prices @ portions) + network.rent(proposal.scarcity)
     bound = float(regrets.sum()) + max(slack, 0)
-    return Certificate(bound / cost.full_cost, regrets)
+    return Certificate(bound / network.full_cost, regrets)

@@ -42,12 +42,6 @@ class PoolCost:
         """βK(1), the cost of guaranteeing everything. Gaps are measured in this unit."""
         return self.unit_cost * max(self.reservation(np.ones_like(self.mean)), NEGLIGIBLE_MBPS)
 
-    @cached_property
-    def shares(self) -> Array:
-        """Each tenant's share of the full cost. One that hedges the others counts as costing nothing."""
-        costs = np.maximum(self.marginal_reservation(np.ones_like(self.mean)), 0)
-        return costs / max(float(costs.sum()), NEGLIGIBLE_MBPS)
-
     def deviation(self, portions: Array) -> float:
         """√(xᵀΣx), the deviation of the guaranteed total."""
         common = portions @ self.factors

@@ -1,58 +1,82 @@
 """One period's problem as the controller sees it: everything in (9) but the utilities."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
+from bandmarket_runtime.crossing import EVERYONE
 from pricing.cost import PoolCost
-from pricing.orders import Orders, PricePath
+from pricing.network import Link, Network
+from pricing.orders import Orders, PricePath, Standing
 
 MAX_SCARCITY = 1000.0
 """The default limit on the scarcity price λ, as a multiple of the unit cost."""
 
 _ROUNDING = 1e-12  # rationing aims this far below the capacity, so that rounding cannot exceed it
+_CUTS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Market:
-    """Portions lie between `lower` and `upper`, and K(x) may not exceed `capacity`."""
+    """Portions lie between `lower` and `upper`, and no link's K(x) may exceed its capacity.
+
+    `cost` and `capacity` are those of all tenants together on one link. With `links`, those are priced instead.
+    """
 
     cost: PoolCost
     lower: Array
     upper: Array
     capacity: float = math.inf
     max_scarcity: float = MAX_SCARCITY
-    orders: PricePath | None = None
-    """Under a capacity, how the tenants without an answer give way. `Negotiation` sets it."""
+    standing: Standing | None = None
+    """Under a capacity, the tenants without an answer, which may give way. `Negotiation` sets it."""
+    links: Network | None = None
+
+    @classmethod
+    def on(
+        cls, network: Network, whole: PoolCost, lower: Array, upper: Array, max_scarcity: float = MAX_SCARCITY
+    ) -> Self:
+        if network.is_one_link:
+            return cls(network.links[0].cost, lower, upper, network.links[0].capacity, max_scarcity)
+        return cls(whole, lower, upper, max_scarcity=max_scarcity, links=network)
+
+    @cached_property
+    def network(self) -> Network:
+        return self.links or Network((Link(EVERYONE, self.cost, self.capacity),), len(self.lower))
 
     @property
-    def highest_level(self) -> float:
-        """The most that β + λ can be."""
-        return self.cost.unit_cost * (1 + self.max_scarcity)
+    def highest_levels(self) -> Array:
+        """The most that each link's β + λ can be."""
+        return self.network.unit_costs * (1 + self.max_scarcity)
+
+    @cached_property
+    def overbooked_links(self) -> Mask:
+        """Where the portions that cannot give way exceed the capacity by themselves."""
+        network = self.network
+        if not network.has_capacity:
+            return np.zeros(len(network.links), dtype=bool)
+        return network.reservations(self.lower) > network.capacities
 
     @property
     def overbooked(self) -> bool:
-        """Whether the portions that cannot give way exceed the capacity by themselves."""
-        return self.capacity < math.inf and self.cost.reservation(self.lower) > self.capacity
+        return bool(self.overbooked_links.any())
 
     @cached_property
     def path(self) -> PricePath:
-        """What to search for the price that clears the capacity. With no standing orders, that is just the level."""
-        if self.orders:
-            return self.orders
-        nobody, none = np.zeros(len(self.lower), dtype=bool), Orders.none(len(self.lower))
-        return PricePath(self.cost, self.capacity, self.highest_level, nobody, self.lower, self.lower, none)
+        """On one link, what to search for the price that clears it. With no standing orders, that is just the level."""
+        standing = self.standing or Standing.nobody(self.lower)
+        return PricePath(self.cost, self.capacity, float(self.highest_levels[0]), standing)
 
-    def with_orders(self, standing: Mask, held: Array, orders: Orders) -> Self:
-        """The same market, in which the `standing` tenants take their `held` portions as far as their orders go."""
-        if self.capacity == math.inf:
-            return self.holding(standing, held)
-        path = PricePath(self.cost, self.capacity, self.highest_level, standing, self.lower, held, orders)
-        return replace(self, upper=np.where(standing, held, self.upper), orders=path)
+    def with_orders(self, tenants: Mask, held: Array, orders: Orders) -> Self:
+        """The same market, in which these tenants take their `held` portions as far as their orders go."""
+        if not self.network.has_capacity:
+            return self.holding(tenants, held)
+        standing = Standing(tenants, self.lower, held, orders)
+        return replace(self, upper=np.where(tenants, held, self.upper), standing=standing)
 
     def holding(self, tenants: Mask, portions: Array) -> Self:
         """The same market with `tenants` fixed at their `portions`."""
@@ -60,29 +84,49 @@ class Market:
             self, lower=np.where(tenants, portions, self.lower), upper=np.where(tenants, portions, self.upper)
         )
 
-    def ration(self, portions: Array) -> Array:
-        """Make portions fit the capacity, by cutting the same share of each one's excess over its lower bound.
+    def around_overbooked_links(self) -> Self:
+        """The tenants on those links are fixed at what fits, so that any others can still be priced."""
+        if not self.overbooked:
+            return self
+        squeezed = self.network.crossing_any(self.overbooked_links)
+        fitting = self.ration(self.lower)
+        return self if squeezed.all() else replace(self, lower=fitting).holding(squeezed, fitting)
 
-        In an overbooked market the lower bounds themselves shrink, all by one factor.
+    def ration(self, portions: Array) -> Array:
+        """Make portions fit the capacities, by cutting the same share of each one's excess over its lower bound.
+
+        In an overbooked market the lower bounds themselves shrink, by one factor on each link.
         """
-        if self.capacity == math.inf:
+        network = self.network
+        if not network.has_capacity or (network.reservations(portions) <= network.capacities).all():
             return portions
-        wanted = self.cost.reservation(portions)
-        if wanted <= self.capacity:
-            return portions
-        least, room = self.cost.reservation(self.lower), self.capacity * (1 - _ROUNDING)
-        if least >= room:
-            return self.lower if least <= self.capacity else self.lower * (room / least)
-        return self.lower + (portions - self.lower) * ((room - least) / (wanted - least))  # K is convex
+        if self.overbooked:
+            return self._cut(self.lower, np.zeros_like(portions))
+        return self._cut(portions, self.lower)
+
+    def _cut(self, portions: Array, floor: Array) -> Array:
+        """Each tenant moves towards the `floor`, which fits, by as much as the fullest link of its route needs."""
+        network = self.network
+        least, room = network.reservations(floor), network.capacities * (1 - _ROUNDING)
+        for attempt in range(_CUTS + 1):
+            wanted = network.reservations(portions)
+            over = wanted > network.capacities
+            if not over.any():
+                break
+            kept = np.ones(len(wanted))
+            kept[over] = np.maximum(room - least, 0)[over] / (wanted - least)[over]  # enough, since K is convex
+            # Cutting a tenant that hedges the others can overfill another link. Cutting everyone alike cannot.
+            portions = floor + (portions - floor) * (network.least_on_routes(kept) if attempt < _CUTS else kept.min())
+        return portions
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """Portions that fit the capacity, with the prices g that are to prove them optimal.
+    """Portions that fit the capacities, with the prices g that are to prove them optimal.
 
-    The prices must satisfy (β + λ)·K(y) ≥ gᵀy for every y, where λ is the `scarcity` price.
+    The prices must satisfy Σ (βₗ + λₗ)·Kₗ(y) ≥ gᵀy for every y, where λ is the `scarcity` price of each link.
     """
 
     portions: Array
     prices: Array
-    scarcity: float = 0.0
+    scarcity: Array = field(default_factory=lambda: np.zeros(1))

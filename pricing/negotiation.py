@@ -19,6 +19,7 @@ from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
 from pricing.methods.last_curves import CurveMemory
 from pricing.methods.method import MethodName
+from pricing.network import Network
 from pricing.orders import Orders
 from pricing.provider import clear_orders
 
@@ -40,12 +41,16 @@ class Decision:
     """Less than that for a tenant that did not accept the scarcity price; see `charging`."""
     list_prices: Array
     """β·∇K(x): the part of the prices that pays for the reservation."""
+    link_scarcity: Array
+    link_reserved: Array
     scarcity: float
+    """With several links, their whole rent divided by `reserved_mbps`."""
     reserved_mbps: float
+    """K of all tenants together, as if on one link."""
     answered: Mask
     gap: float
     overbooked: bool
-    """The minimum portions alone exceeded the capacity, and were scaled down to it."""
+    """The minimum portions alone exceeded a capacity, and were scaled down to it."""
     orders_cut: bool
     """Some standing orders gave way to the capacity."""
     accepted: Array | None
@@ -70,7 +75,7 @@ class Negotiation:
         method: MethodName,
         *,
         inertia: float = 0.5,
-        scarcity: float = 0.0,
+        scarcity: Array | float = 0.0,
         orders: Orders | None = None,
         memory: CurveMemory | None = None,
     ) -> None:
@@ -78,15 +83,15 @@ class Negotiation:
 
         `held` and `scarcity` are also the first guess at the result.
         """
-        self.market = market
+        self._overbooked = market.overbooked
+        self.market = market = market.around_overbooked_links()
         self.method = method
         self._held = np.clip(held, market.lower, market.upper)
         self._orders = orders or Orders.none(len(held))
         self._evidence = Evidence(market.lower, market.upper)
-        level = min(market.cost.unit_cost + scarcity, market.highest_level)
-        guess = Proposal(
-            self._held, level * market.cost.marginal_reservation(self._held), level - market.cost.unit_cost
-        )
+        network = market.network
+        levels = np.minimum(network.unit_costs + scarcity, market.highest_levels)
+        guess = Proposal(self._held, network.prices(self._held, levels), levels - network.unit_costs)
         self._method = methods.start(method, market, self._evidence, guess, inertia, memory or CurveMemory())
         self._remembers = memory is not None
         self._answered = np.zeros(len(held), dtype=bool)
@@ -148,22 +153,25 @@ class Negotiation:
     def _certify(self, market: Market, proposal: Proposal) -> Certificate:
         """The proof is over the tenants that answered, with the standing orders as the proposal fills them."""
         certificate = certify(market.holding(~self._answered, proposal.portions), self._evidence, proposal)
-        if not self._orders_cut(proposal.portions):
+        if not self._orders_cut(proposal.portions).any():
             return certificate
         # Orders may give way only to a capacity that is used up.
-        unused = max(market.capacity - market.cost.reservation(proposal.portions), 0)
-        return replace(certificate, gap=certificate.gap + market.cost.unit_cost * unused / market.cost.full_cost)
+        network = market.network
+        unused = network.unit_costs * np.maximum(network.capacities - network.reservations(proposal.portions), 0)
+        wasted = network.least_on_routes(unused)[self._orders_cut(proposal.portions)].max()
+        return replace(certificate, gap=certificate.gap + float(wasted) / network.full_cost)
 
-    def _orders_cut(self, portions: Array) -> bool:
-        return bool((~self._answered & (portions < self._held - 1e-9)).any())
+    def _orders_cut(self, portions: Array) -> Mask:
+        return ~self._answered & (portions < self._held - 1e-9)
 
     def _worth_confirming(self) -> Mask:
         """The tenants whose answers leave open whether they accept their price. The proof can afford to ignore them."""
-        best, cost = self.best, self.market.cost
-        if best.scarcity == 0 or self._confirmations == _MOST_CONFIRMATIONS:
+        best, network = self.best, self.market.network
+        if not best.link_scarcity.any() or self._confirmations == _MOST_CONFIRMATIONS:
             return np.zeros_like(self._answered)
-        asked = best.list_prices * (1 + best.scarcity / cost.unit_cost)
-        unsure = self._answered & (best.portions > self.market.lower) & (self._accepted(best.portions, asked) < asked)
+        asked = network.prices(best.portions, network.unit_costs + best.link_scarcity)
+        paying = self._answered & (best.portions > self.market.lower) & network.crossing_any(best.link_scarcity > 0)
+        unsure = paying & (self._accepted(best.portions, asked) < asked)
         self._confirmations += bool(unsure.any())
         return np.asarray(unsure)
 
@@ -174,7 +182,8 @@ class Negotiation:
 
     def _priced_out(self, proposal: Proposal) -> bool:
         """Whether demand exceeds the capacity at the highest price, time after time. More quotes cannot help then."""
-        at_highest = self.market.cost.unit_cost + proposal.scarcity >= self.market.highest_level * (1 - 1e-9)
+        levels = self.market.network.unit_costs + proposal.scarcity
+        at_highest = (levels >= self.market.highest_levels * (1 - 1e-9)).any()
         self._times_at_highest = self._times_at_highest + 1 if at_highest and self.best.gap == math.inf else 0
         return self._times_at_highest > 2
 
@@ -183,7 +192,9 @@ class Negotiation:
         matters = np.zeros_like(self._answered)
         regretting = np.flatnonzero(certificate.regrets)
         order = regretting[np.argsort(certificate.regrets[regretting])]
-        matters[order] = np.cumsum(certificate.regrets[order]) > _IGNORED_SHARE * TOLERANCE * self.market.cost.full_cost
+        matters[order] = (
+            np.cumsum(certificate.regrets[order]) > _IGNORED_SHARE * TOLERANCE * self.market.network.full_cost
+        )
         return matters if matters.any() else self._answered  # no regret is to blame: the price level is
 
     def _without_answers(self, market: Market) -> Decision:
@@ -195,29 +206,42 @@ class Negotiation:
         return self._decision(market, clear_orders(market))
 
     def _decision(self, market: Market, proposal: Proposal, gap: float = math.inf) -> Decision:
-        cost, portions = market.cost, proposal.portions
-        level, marginal = cost.unit_cost + proposal.scarcity, cost.marginal_reservation(portions)
-        prices = level * marginal
-        if not portions.any():  # of K's subgradients at 0, take the one that clears
-            prices, marginal = proposal.prices, proposal.prices / level
-        list_prices = cost.unit_cost * marginal
+        network, portions = market.network, proposal.portions
+        prices, list_prices = _prices(network, proposal)
         accepted = None
-        if market.capacity < math.inf:
+        if network.has_capacity:
             by_answers = self._accepted(portions, prices)
             accepted = np.column_stack([self._evidence.accepted(share * portions) for share in ORDER_SHARES])
             accepted = np.maximum(accepted, np.minimum(by_answers, prices)[:, None])
-            if proposal.scarcity > 0:
-                highest = np.where(self._answered, by_answers, self._orders.accepted(portions, marginal))
+            if proposal.scarcity.any():
+                by_orders = self._orders.accepted(portions, list_prices / network.route_costs)
+                highest = np.where(self._answered, by_answers, by_orders)
                 prices = charged_prices(prices, list_prices, highest, portions, market.lower)
+        link_reserved, reserved = network.reservations(portions), market.cost.reservation(portions)
+        link_scarcity = np.broadcast_to(proposal.scarcity, link_reserved.shape)
         return Decision(
             portions=portions,
             prices=prices,
             list_prices=list_prices,
-            scarcity=proposal.scarcity,
-            reserved_mbps=cost.reservation(portions),
+            link_scarcity=link_scarcity,
+            link_reserved=link_reserved,
+            scarcity=float(link_scarcity @ link_reserved / (reserved or 1) if market.links else link_scarcity[0]),
+            reserved_mbps=reserved,
             answered=self._answered.copy(),
             gap=gap,
-            overbooked=market.overbooked,
-            orders_cut=self._orders_cut(portions),
+            overbooked=self._overbooked,
+            orders_cut=bool(self._orders_cut(portions).any()),
             accepted=accepted,
         )
+
+
+def _prices(network: Network, proposal: Proposal) -> tuple[Array, Array]:
+    """The gradient of the cost, with the scarcity prices and without."""
+    portions, levels = proposal.portions, network.unit_costs + proposal.scarcity
+    prices, list_prices = network.prices(portions, levels), network.prices(portions, network.unit_costs)
+    idle = np.array([not portions[link.crossing.tenants].any() for link in network.links])
+    if not idle.any():
+        return prices, list_prices
+    # K has a kink where nobody buys. Of its subgradients there, take the one that clears.
+    on_idle, list_share = network.crossing_any(idle), network.route_costs / network.route_levels(levels)
+    return np.where(on_idle, proposal.prices, prices), np.where(on_idle, list_share * proposal.prices, list_prices)

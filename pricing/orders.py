@@ -46,37 +46,43 @@ class Orders:
         return np.asarray(np.where(covering, prices, 0).max(axis=1, initial=0))
 
 
-class PricePath:
-    """The level, and the portions of the `standing` tenants, at each position from 0 to `end`."""
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """At the list price, each of these `tenants` orders its `held` portion. None gets less than its `lower` bound."""
 
-    def __init__(
-        self,
-        cost: PoolCost,
-        capacity: float,
-        highest_level: float,
-        standing: Mask,
-        lower: Array,
-        held: Array,
-        orders: Orders,
-    ) -> None:
-        """At the list price each standing tenant orders its `held` portion. None gets less than its `lower` bound."""
-        self.standing = standing
-        self._unit_cost = cost.unit_cost
-        self._lower = lower[standing]
-        limits = np.column_stack([np.full(len(held), cost.unit_cost), orders.limits])[standing]
-        portions = np.column_stack([held, np.minimum(orders.portions, held[:, None])])[standing]
+    tenants: Mask
+    lower: Array
+    held: Array
+    orders: Orders
 
-        # Cut each tenant's portion into slices, so that each slice has the highest limit that covers it.
+    @classmethod
+    def nobody(cls, lower: Array) -> Self:
+        return cls(np.zeros(len(lower), dtype=bool), lower, lower, Orders.none(len(lower)))
+
+    def slices(self, list_prices: Array) -> tuple[Array, Array]:
+        """A row for each: its portion above its lower bound in slices, and the highest limit that covers each."""
+        lower = self.lower[self.tenants, None]
+        limits = np.column_stack([list_prices, self.orders.limits])[self.tenants]
+        portions = np.column_stack([self.held, np.minimum(self.orders.portions, self.held[:, None])])[self.tenants]
         order = np.argsort(-limits, axis=1, kind="stable")
-        limits = np.take_along_axis(limits, order, 1)
-        tops = np.maximum.accumulate(np.maximum(np.take_along_axis(portions, order, 1), self._lower[:, None]), axis=1)
-        self._slices = np.diff(tops, axis=1, prepend=self._lower[:, None])
+        tops = np.maximum.accumulate(np.maximum(np.take_along_axis(portions, order, 1), lower), axis=1)
+        return np.diff(tops, axis=1, prepend=lower), np.take_along_axis(limits, order, 1)
+
+
+class PricePath:
+    """The level of one link, and the portions of the `standing` tenants, at each position from 0 to `end`."""
+
+    def __init__(self, cost: PoolCost, capacity: float, highest_level: float, standing: Standing) -> None:
+        self.standing = standing.tenants
+        self._unit_cost = cost.unit_cost
+        self._lower = standing.lower[self.standing]
+        self._slices, limits = standing.slices(np.full(len(self.standing), cost.unit_cost))
 
         # A flat stretch for each limit, as wide as the share of the capacity that gives way there. The search then
         # finds about the same slope everywhere. Slices that accept even the highest level never give way.
         yielding = (self._slices > 0) & ((limits < highest_level) | (limits <= cost.unit_cost))
         levels, stretch = np.unique(limits[yielding], return_inverse=True)
-        volumes = (self._slices * np.maximum(cost.alone[standing], NEGLIGIBLE_MBPS)[:, None])[yielding]
+        volumes = (self._slices * np.maximum(cost.alone[self.standing], NEGLIGIBLE_MBPS)[:, None])[yielding]
         widths = np.maximum(np.bincount(stretch, volumes, len(levels)) / capacity, _LEAST_WIDTH)
         log_levels = np.log(levels / cost.unit_cost)
         ends = log_levels + np.cumsum(widths)

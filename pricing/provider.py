@@ -11,11 +11,13 @@ Tenant i then pays c·(μᵢ + θFᵢu) plus c·θ·dᵢ/s per unit of its own p
 piecewise-quadratic dual, which Newton's method solves exactly in a few steps; s and c are roots of monotone
 functions. A damped fixed-point iteration would be shorter, but stalls where a few tenants dominate the
 variance. No step is more than linear in tenants.
+
+Such nested searches work for one link only, and are many times quicker there than the general method. A market with
+several links goes to `networks.allocation`.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
@@ -23,7 +25,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from bandmarket_runtime.arrays import Array, Mask
+from pricing.curves import Curves
 from pricing.market import Market, Proposal
+from pricing.networks import allocation
 
 _ACCURACY = 1e-6
 _LEVEL_ACCURACY = 2e-6
@@ -32,19 +36,10 @@ _NEGLIGIBLE_PORTION = 1e-6
 _LINEAR_TILT = 1e-5  # of a tenant's price without the pool
 
 
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """A row of knots per tenant, by falling price and rising portion. Beyond its knots a curve is flat.
-
-    The portions lie within the market's bounds, except for tenants that it fixes. Column-major arrays are quickest.
-    """
-
-    prices: Array
-    portions: Array
-
-
 def allocate(market: Market, curves: Curves, near: Proposal | None = None) -> Proposal:
     """The best portions against these curves. A solution `near` the answer makes it quicker."""
+    if market.links:
+        return allocation.allocate(market, curves, near)
     start = near.portions if near else market.upper
     if market.capacity == math.inf:
         return _Dual(market, curves, start).solve(market.cost.unit_cost)
@@ -55,18 +50,23 @@ def allocate(market: Market, curves: Curves, near: Proposal | None = None) -> Pr
         dual.fix(path.standing, path.portions(position))
         return dual.solve(path.level(position))
 
-    return _under_capacity(market, solve, near.scarcity if near else 0.0)
+    return _under_capacity(market, solve, float(near.scarcity[0]) if near else 0.0)
 
 
 def clear_orders(market: Market) -> Proposal:
     """The portions of a market in which nobody has answered, so that standing orders are all there is."""
     cost = market.cost
+    if market.links:
+        fixed = market.lower[:, None]
+        return allocation.allocate(market, Curves(np.zeros_like(fixed), fixed), None)
     if market.capacity == math.inf:
         return Proposal(market.lower, cost.unit_cost * cost.mean)
 
     def solve(position: float) -> Proposal:
         level = market.path.level(position)
-        return Proposal(market.path.placed(position, market.lower), level * cost.mean, level - cost.unit_cost)
+        return Proposal(
+            market.path.placed(position, market.lower), level * cost.mean, np.array([level - cost.unit_cost])
+        )
 
     return _under_capacity(market, solve, 0.0)
 
@@ -170,7 +170,7 @@ class _Dual:
         # Scaled to a length of at most 1, so that the prices suit the certificate even if the solve is inexact.
         risk = (cost.factors @ self._loading + cost.diagonal * portions / self._deviation) / max(self._length(), 1)
         portions = np.where(portions - self._least < _NEGLIGIBLE_PORTION, self._least, portions)
-        return Proposal(portions, level * (cost.mean + cost.theta * risk), level - cost.unit_cost)
+        return Proposal(portions, level * (cost.mean + cost.theta * risk), np.array([level - cost.unit_cost]))
 
     def _length(self) -> float:
         """The length of the dual vector: 1 at the solution, or less if that lies on the kink."""

@@ -1,7 +1,6 @@
 """A single period with its tenants' utilities known, and the JSON file that holds one. `solve` prices it."""
 
 import json
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,9 +15,9 @@ from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.config import Section, convert, read_text
 from bandmarket_runtime.errors import UserError
 from controller.model.roster import Roster
-from controller.model.settings import Mbps, Pool, Portion
-from forecasting.forecast import gaussian_theta
-from pricing.cost import PoolCost
+from controller.model.rules import PoolRules
+from controller.model.settings import Link, Mbps, Pool, PoolSettings, Portion
+from forecasting.forecast import Forecast, gaussian_theta
 from pricing.market import Market
 from tenant_agent.responder import Responder
 from tenant_agent.utilities import BuiltIn, Exponential, Utility
@@ -31,6 +30,7 @@ class Problem:
     market: Market
     tenants: Sequence[str]
     utilities: Sequence[Utility]
+    links: Sequence[str] = ("default",)
 
     @cached_property
     def responder(self) -> Responder:
@@ -45,7 +45,7 @@ class Problem:
         """The objective of equation (9)."""
         cost = self.market.cost
         values = self.responder.values(np.arange(len(portions)), cost.mean, cost.sd, portions[:, None])
-        return float(values.sum()) - cost.unit_cost * cost.reservation(portions)
+        return float(values.sum()) - self.market.network.cost(portions)
 
 
 class _Tenant(Section, frozen=True, kw_only=True):
@@ -57,6 +57,7 @@ class _Tenant(Section, frozen=True, kw_only=True):
     utility: BuiltIn | None = None
     min_portion: Portion = 0.0
     max_portion: Portion = 1.0
+    route: tuple[str, ...] | dict[str, float] = ()
 
     def __post_init__(self) -> None:
         if self.min_portion > self.max_portion:
@@ -76,6 +77,7 @@ class _File(Section, frozen=True, kw_only=True):
     epsilon: float = 0.01
     unit_cost: float = 0.5
     capacity_mbps: float | None = None
+    links: tuple[Link, ...] = ()
     tenants: list[_Tenant]
     covariance: _Covariance
 
@@ -97,19 +99,22 @@ def read_problem(path: Path) -> Problem:
     except (ValueError, RecursionError) as error:
         raise UserError(f"{path}: not valid JSON: {error}") from None
     file = convert(document, _File, path)
-    # Checked by the same rules as a controller's [pool].
-    pool = convert({key: getattr(file, key) for key in ("epsilon", "unit_cost", "capacity_mbps")}, Pool, path)
-    mean = np.array([tenant.mean_mbps for tenant in file.tenants], dtype=float)
-    cost = PoolCost(
-        mean,
+    # Checked and set up by the same rules as a controller's file.
+    pool = {key: getattr(file, key) for key in ("epsilon", "unit_cost", "capacity_mbps")}
+    convert(pool, Pool, path)  # first by itself, so that a mistake is named as it stands in this file
+    tenants = [{"id": tenant.id, "agent": False, "route": tenant.route} for tenant in file.tenants]
+    rules = PoolRules(convert({"pool": pool, "link": document.get("links", ()), "tenant": tenants}, PoolSettings, path))
+    forecast = Forecast(
+        np.array([tenant.mean_mbps for tenant in file.tenants], dtype=float),
         np.array(file.covariance.factors, dtype=float),
         np.array(file.covariance.diagonal, dtype=float),
-        gaussian_theta(pool.epsilon),
-        pool.unit_cost,
+        gaussian_theta(file.epsilon),
+        basis=np.zeros(len(tenants), dtype=np.intp),
     )
     lower, upper = np.array([(tenant.min_portion, tenant.max_portion) for tenant in file.tenants], dtype=float).T
     return Problem(
-        Market(cost, lower, upper, pool.capacity_mbps or math.inf),
+        Market.on(rules.network(forecast), rules.cost(forecast), lower, upper),
         [tenant.id for tenant in file.tenants],
         [tenant.chosen_utility() for tenant in file.tenants],
+        list(rules.crossings) or [rules.settings.pool.name],
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from bandmarket.offline.memory_link import Link
 from bandmarket.offline.problem import Problem
+from bandmarket_runtime.errors import UserError
 from controller.model.reservation import proven
 from controller.model.rules import Outcome
 from pricing.methods.method import MethodName
@@ -28,6 +29,14 @@ class Solution:
     def unpooled_mbps(self) -> float:
         return float(self.problem.market.cost.alone @ self.outcome.decision.portions)
 
+    @property
+    def links(self) -> list[dict[str, Any]]:
+        decision, thetas = self.outcome.decision, [link.cost.theta for link in self.problem.market.network.links]
+        rows = zip(
+            self.problem.links, decision.link_reserved.tolist(), decision.link_scarcity.tolist(), thetas, strict=True
+        )
+        return [dict(zip(("id", "reserved_mbps", "scarcity_price", "theta"), row, strict=True)) for row in rows]
+
     def to_json(self) -> dict[str, Any]:
         outcome, decision, cost = self.outcome, self.outcome.decision, self.problem.market.cost
         keys = ("id", "portion", "price", "charge", "mean_mbps", "sd_mbps", "answered")
@@ -47,6 +56,7 @@ class Solution:
             "exchanges": outcome.exchanges,
             "quotes_per_tenant": outcome.quotes / len(self.problem.tenants),
             "round_seconds": self.seconds,
+            "links": self.links,
             "tenants": [dict(zip(keys, row, strict=True)) for row in rows],
         }
 
@@ -57,13 +67,25 @@ class Solution:
             f"{outcome.method}: {outcome.status}, {outcome.reason}\n"
             f"welfare   {self.welfare:,.6g}, with a proven gap of {decision.gap:.1e}\n"
             f"reserved  {decision.reserved_mbps:,.1f} Mbit/s, against {self.unpooled_mbps:,.1f} unpooled"
-            + (f"; the capacity binds, at a scarcity price of {decision.scarcity:.4g}" if decision.scarcity else "")
+            + self._scarcity()
             + f"\ntenants   {full} buy everything, {len(decision.portions) - full - none} a part, {none} nothing\n"
             f"effort    {outcome.quotes / len(decision.portions):.2f} quotes per tenant, {self.seconds:.3f} s"
         )
 
+    def _scarcity(self) -> str:
+        decision = self.outcome.decision
+        if not self.problem.market.links:
+            return f"; the capacity binds, at a scarcity price of {decision.scarcity:.4g}" if decision.scarcity else ""
+        scarce = sorted(
+            (link for link in self.links if link["scarcity_price"]), key=lambda link: -link["scarcity_price"]
+        )
+        dearest = "".join(f"; {link['id']} at {link['scarcity_price']:.4g}" for link in scarce[:3])
+        return f"\nlinks     {len(scarce)} of {len(self.problem.links)} are scarce{dearest}"
+
 
 def solve(problem: Problem, method: MethodName = "ladder", inertia: float = 0.5) -> Solution:
+    if problem.market.links and method != "ladder":
+        raise UserError(f"--method {method} needs one link, and this problem has a network; use --method ladder")
     roster = problem.roster
     agents = dict.fromkeys(roster.agents, problem.responder.answer)
     began = time.perf_counter()

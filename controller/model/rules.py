@@ -12,6 +12,7 @@ import numpy as np
 from bandmarket_protocol.messages import Billing, Status
 from bandmarket_protocol.money import per_period
 from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.crossing import EVERYONE
 from controller.model.hearing import Hearing
 from controller.model.links import LinkReservation, crossings_of
 from controller.model.period import Period
@@ -25,6 +26,7 @@ from pricing.cost import PoolCost
 from pricing.market import Market
 from pricing.methods.last_curves import CurveMemory
 from pricing.negotiation import Decision, Negotiation
+from pricing.network import Link, Network
 from pricing.orders import Orders
 
 
@@ -81,21 +83,38 @@ class PoolRules:
     def cost(self, forecast: Forecast) -> PoolCost:
         return PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.list_price)
 
+    def network(self, forecast: Forecast) -> Network:
+        settings = self.settings
+        if not settings.links:
+            only = Link(EVERYONE, self.cost(forecast), settings.pool.limit_mbps or math.inf)
+            return Network((only,), len(forecast.mean))
+        links = []
+        for link, crossing in zip(settings.links, self.crossings.values(), strict=True):
+            own = forecast.on_link(link.id, crossing)
+            cost = PoolCost(own.mean, own.factors, own.diagonal, own.theta, settings.list_price_of(link))
+            links.append(Link(crossing, cost, link.capacity_mbps or math.inf))
+        return Network(tuple(links), len(forecast.mean))
+
     def negotiation(
         self, period: Period, forecast: Forecast, previous: Reservation | None, memory: CurveMemory | None = None
     ) -> Negotiation:
-        pool, round_ = self.settings.pool, self.settings.round
-        market = Market(self.cost(forecast), self._lower, self._upper, pool.limit_mbps or math.inf, pool.max_scarcity)
-        # Scarcity changes slowly, so the last price is the best first guess.
-        scarcity = previous.summary.scarcity_price if previous and pool.limit_mbps else 0.0
-        held, orders = self._standing_orders(period, market.cost, previous)
+        network, round_ = self.network(forecast), self.settings.round
+        market = Market.on(network, self.cost(forecast), self._lower, self._upper, self.settings.pool.max_scarcity)
+        # Scarcity changes slowly, so the last prices are the best first guess.
+        last = {link.id: link.scarcity_price for link in previous.links} if previous else {}
+        ids = self.crossings or [self.settings.pool.name]
+        scarcity = np.array([last.get(link, 0.0) for link in ids]) * np.isfinite(network.capacities)
+        held, orders = self._standing_orders(period, market.network, forecast.mean, previous)
         return Negotiation(
             market, held, round_.method, inertia=round_.inertia, scarcity=scarcity, orders=orders, memory=memory
         )
 
     def billing(self, period: Period) -> Billing:
         pool = self.settings.pool
-        return billing_of(period, self.settings.list_price, pool.currency, pool.timezone)
+        list_price = (
+            self.settings.list_price_of(self.settings.links[0]) if self.settings.links else self.settings.list_price
+        )
+        return billing_of(period, list_price, pool.currency, pool.timezone)
 
     def reservation(
         self,
@@ -109,10 +128,10 @@ class PoolRules:
         fence: int = 0,
         troubles: tuple[str, ...] = (),
     ) -> Reservation:
-        cost, decision = self.cost(forecast), outcome.decision
+        cost, network, decision = self.cost(forecast), self.network(forecast), outcome.decision
         last_answers = self._last_answers(previous).updated(decision, outcome.max_charges, cost.mean)
         # With no capacity and no budget, the portions themselves say all.
-        worth_keeping = self.settings.pool.limit_mbps or np.isfinite(last_answers.max_charges).any()
+        worth_keeping = network.has_capacity or np.isfinite(last_answers.max_charges).any()
         summary = Summary(
             pool=self.settings.pool.name,
             period=period,
@@ -122,11 +141,11 @@ class PoolRules:
             reserved_mbps=decision.reserved_mbps,
             unpooled_mbps=float(cost.alone @ decision.portions),
             forecast_mbps=float(cost.mean @ decision.portions),
-            unit_cost=cost.unit_cost,
+            unit_cost=_unit_cost(network, decision),
             epsilon=self.settings.pool.epsilon,
             theta=cost.theta,
             scarcity_price=decision.scarcity,
-            capacity_mbps=self.settings.pool.limit_mbps,
+            capacity_mbps=_capacity(network.links[0]) if network.is_one_link else None,
             gap=proven(decision.gap),
             gaps=tuple(map(proven, outcome.gaps)),
             step=outcome.step,
@@ -149,18 +168,35 @@ class PoolRules:
             last_answers=last_answers if worth_keeping else None,
             mean_mbps=cost.mean,
             sd_mbps=cost.sd,
-            rates_mbps=committed_rates(decision.portions, cost.mean, cost.sd, decision.reserved_mbps),
+            rates_mbps=_rates(network, decision),
+            network=self._link_reservations(network, decision),
             basis=forecast.basis.astype(float),
             silent_periods=np.where(decision.answered, 0, self.silence(period, previous)),
         )
 
-    def _standing_orders(self, period: Period, cost: PoolCost, previous: Reservation | None) -> tuple[Array, Orders]:
+    def _link_reservations(self, network: Network, decision: Decision) -> tuple[LinkReservation, ...]:
+        return tuple(
+            LinkReservation(
+                id=name,
+                reserved_mbps=float(decision.link_reserved[index]),
+                scarcity_price=float(decision.link_scarcity[index]),
+                theta=link.cost.theta,
+                unit_cost=link.cost.unit_cost,
+                capacity_mbps=_capacity(link),
+                forecast_mbps=float(link.cost.mean @ decision.portions[link.crossing.tenants]),
+                crossing=link.crossing,
+            )
+            for index, (name, link) in enumerate(zip(self.crossings, network.links, strict=False))
+        )
+
+    def _standing_orders(
+        self, period: Period, network: Network, mean_mbps: Array, previous: Reservation | None
+    ) -> tuple[Array, Orders]:
         last, likely = self._last_answers(previous), self._default_portions
         recent = self.roster.has_agent & (self.silence(period, previous) <= self.settings.round.hold_periods)
         if previous:
             likely = realign(previous.portions, previous.tenants, self.roster.tenants, 0)
-        capacity = bool(self.settings.pool.limit_mbps)
-        return standing_orders(cost, last, recent, self._default_portions, self._max_levels, likely, capacity=capacity)
+        return standing_orders(network, mean_mbps, last, recent, self._default_portions, self._max_levels, likely)
 
     def _last_answers(self, previous: Reservation | None) -> LastAnswers:
         if previous is None:
@@ -178,3 +214,23 @@ class PoolRules:
             return np.full(len(self.roster.tenants), np.inf)
         elapsed = max((period.start - previous.summary.period.start) // period.length, 1)
         return realign(previous.silent_periods, previous.tenants, self.roster.tenants, np.inf) + elapsed
+
+
+def _capacity(link: Link) -> float | None:
+    return link.capacity if link.capacity < math.inf else None
+
+
+def _unit_cost(network: Network, decision: Decision) -> float:
+    """With several links, what makes K of all tenants together cost as much as the links' reservations do."""
+    if network.is_one_link or not decision.reserved_mbps:
+        return float(network.route_costs.max())
+    return float(network.unit_costs @ decision.link_reserved) / decision.reserved_mbps
+
+
+def _rates(network: Network, decision: Decision) -> Array:
+    """A tenant has one rate, so it gets the least of its parts of its links' reservations."""
+    return network.least_on_routes(
+        committed_rates(decision.portions[link.crossing.tenants], link.cost.mean, link.cost.sd, reserved)
+        / (1.0 if link.crossing.shares is None else link.crossing.shares)
+        for link, reserved in zip(network.links, decision.link_reserved.tolist(), strict=True)
+    )

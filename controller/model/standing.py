@@ -14,8 +14,9 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
 from controller.model.roster import Alignment
-from pricing.cost import NEGLIGIBLE_MBPS, PoolCost
+from pricing.cost import NEGLIGIBLE_MBPS
 from pricing.negotiation import ORDER_SHARES, Decision
+from pricing.network import Network
 from pricing.orders import Orders
 
 
@@ -59,33 +60,33 @@ class LastAnswers:
 
 
 def standing_orders(
-    cost: PoolCost,
+    network: Network,
+    mean_mbps: Array,
     last: LastAnswers,
     recent: Mask,
     defaults: Array,
     max_levels: Array,
     likely_portions: Array,
-    *,
-    capacity: bool,
 ) -> tuple[Array, Orders]:
     """Each tenant's portion at the list price, and its orders above that.
 
     `recent` marks those whose last answers still count. `max_levels` are the file's highest prices as levels β + λ, or
     NaN. `likely_portions` are a guess at the round's result, to turn a tenant's price into the level that gives it.
-    Without a `capacity` the price never rises above the list price, so there are no orders.
+    With several links, a level is the sum over a tenant's route.
+    Without a capacity the price never rises above the list price, so there are no orders.
     """
-    held = np.where(recent, last.portions, defaults)
-    held = np.where(max_levels < cost.unit_cost * (1 - 1e-9), 0, held)  # even the list price is too high for these
+    list_prices, held = network.route_costs, np.where(recent, last.portions, defaults)
+    held = np.where(max_levels < list_prices * (1 - 1e-9), 0, held)  # even the list price is too high for these
     # No price exceeds the level times μ + θσ, whatever the others buy. So portions under this keep within the limit.
-    affordable = last.max_charges / np.maximum(cost.alone, NEGLIGIBLE_MBPS)
-    at_list_price = np.minimum(held, affordable / cost.unit_cost)
-    if not capacity:
+    affordable = last.max_charges / (network.price_scale / list_prices)
+    at_list_price = np.minimum(held, affordable / list_prices)
+    if not network.has_capacity:
         return at_list_price, Orders.none(len(held))
 
-    prices = np.where(recent, last.values, 0).T * cost.mean[:, None]
-    marginal = np.maximum(cost.marginal_reservation(likely_portions), NEGLIGIBLE_MBPS)
+    prices = np.where(recent, last.values, 0).T * mean_mbps[:, None]
+    marginal = np.maximum(network.prices(likely_portions, network.unit_costs) / list_prices, NEGLIGIBLE_MBPS)
     limits = np.column_stack([np.nan_to_num(max_levels), prices / marginal[:, None]])
     prices = np.column_stack([np.full(len(held), np.inf), prices])
     portions = held[:, None] * np.append(1, ORDER_SHARES)
-    portions = np.minimum(portions, affordable[:, None] / np.maximum(limits, cost.unit_cost))
+    portions = np.minimum(portions, affordable[:, None] / np.maximum(limits, list_prices[:, None]))
     return at_list_price, Orders(portions, limits, prices)

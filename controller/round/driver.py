@@ -6,7 +6,6 @@ be it slow or broken, the round ends by its deadline with the best decision so f
 
 import asyncio
 import logging
-import math
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
@@ -55,8 +54,9 @@ async def negotiate(
         billing=billing,
         silent_periods=silent_periods,
     )
-    many = _THREADED_UNDER_CAPACITY if negotiation.market.capacity < math.inf else _THREADED_TENANTS
-    driver = RoundDriver(round_, gateway.send_quote, seconds, threaded=len(roster.tenants) >= many)
+    many = _THREADED_UNDER_CAPACITY if negotiation.market.network.has_capacity else _THREADED_TENANTS
+    threaded = len(roster.tenants) >= many or negotiation.market.links is not None
+    driver = RoundDriver(round_, gateway.send_quote, seconds, threaded=threaded)
     try:
         with gateway.listening(driver), collection_paused():
             return await driver.run()

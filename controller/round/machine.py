@@ -28,6 +28,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
+from msgspec import structs
 
 from bandmarket_protocol.columns import to_rungs
 from bandmarket_protocol.messages import Billing, Quote, Reply, Status
@@ -99,13 +100,13 @@ class Round:
         self._online = set(online)
         self._ever_online = set(self._online)  # one that drops out, or is cut off from us, still went unheard
         self._deadline = deadline
-        self._halfway = now + deadline / 2 if negotiation.market.capacity < math.inf else math.inf
+        self._halfway = now + deadline / 2 if negotiation.market.network.has_capacity else math.inf
         kept = np.clip(_DECIDING_SECONDS * len(roster.tenants) / deadline, *_KEPT_FOR_DECIDING)
         self._closes_at = now + (1 - float(kept)) * deadline
         self._expires_at = expires_at
         self._billing = billing
         silent_periods = np.zeros(len(roster.tenants)) if silent_periods is None else silent_periods
-        self._places = places(roster, negotiation.market.cost.shares, silent_periods)
+        self._places = places(roster, negotiation.market.network.shares, silent_periods)
         self._window = Window(patience=_RESEND * deadline)
         self._waiting: deque[tuple[str, Indices]] = deque()
         self._resends: deque[tuple[float, str]] = deque()  # by time. An entry counts only while its time is the quote's
@@ -174,7 +175,7 @@ class Round:
         decision = self._negotiation.best
         exchanges = max(self._exchanges.copy().values(), default=0)
         online = self._roster.tenants_of(self._ever_online.copy())
-        hearing = Hearing.of(online, self._answers.heard, self._negotiation.market.cost.shares)
+        hearing = Hearing.of(online, self._answers.heard, self._negotiation.market.network.shares)
         status: Status
         after = "after 1 exchange" if exchanges == 1 else f"after {exchanges} exchanges"
         if decision.overbooked:
@@ -264,7 +265,7 @@ class Round:
         cost = self._negotiation.market.cost
         return Quote(
             round=self.name,
-            billing=self._billing,
+            billing=self._billing_for(rows),
             sequence=self._exchanges[agent] + 1,
             expires_at=self._expires_at,
             tenants=self._roster.names(rows),
@@ -274,6 +275,13 @@ class Round:
             portions=questions[:, 0].tolist() if self._bidding else None,
             max_bids=questions[:, 1].tolist() if self._bidding else None,
         )
+
+    def _billing_for(self, rows: Indices) -> Billing | None:
+        """With several links each route has its list price. A quote has room for one, the highest of its tenants'."""
+        links = self._negotiation.market.links
+        if not (self._billing and links):
+            return self._billing
+        return structs.replace(self._billing, list_price=float(links.route_costs[rows].max()))
 
     def _next_resend_at(self) -> float:
         """A quote that is still in flight is behind others, not lost. Resending it would only add to the backlog."""

@@ -29,7 +29,7 @@ class Bidding:
         self._heard = np.zeros(len(market.upper), dtype=bool)
 
     def ask(self, tenants: Indices) -> Array:
-        caps = _CAP * (self._cost.unit_cost + self._proposal.scarcity) * self._cost.alone[tenants]
+        caps = _CAP * (self._cost.unit_cost + self._proposal.scarcity[0]) * self._cost.alone[tenants]
         self._caps[tenants] = caps
         return np.column_stack([self._proposal.portions[tenants], caps])
 

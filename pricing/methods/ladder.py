@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
-from pricing.cost import NEGLIGIBLE_MBPS
+from pricing.curves import Curves
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
 from pricing.methods.last_curves import CurveMemory, LastCurves
-from pricing.provider import Curves, allocate
+from pricing.provider import allocate
 
 # With no last answers, the first rungs are these shares of the way from the guessed price to the furthest ones.
 _OPENING = np.array([1, 0.4, 0.15, 0.05, 0, -0.05, -0.15, -0.4, -1])
@@ -39,7 +39,7 @@ class Ladder:
         self._guess = self._proposal = guess
         self._memory, self._last = memory, memory.last
         self._rungs = len(_NEAR_EXPECTED) + 2 if self._last else len(_OPENING)
-        self._scale = market.cost.unit_cost * np.maximum(market.cost.alone, NEGLIGIBLE_MBPS)
+        self._scale = market.network.price_scale
         # First rungs have six digits, since the time of a large round goes into writing and reading numbers.
         self._steps_per_unit: Array = 10 ** (5 - np.floor(np.log10(self._scale[:, None])))
 
@@ -73,11 +73,10 @@ class Ladder:
     @cached_property
     def _furthest(self) -> tuple[Array, Array]:
         """Any price lies within c·(μ ± θσ) at the level c, and the first rungs span that."""
-        market, cost = self._market, self._market.cost
-        scarce = self._guess.scarcity > 0 or cost.reservation(self._guess.portions) > market.capacity
-        level = (cost.unit_cost + self._guess.scarcity) * (_SCARCE_REACH if scarce else 1)
-        least, margin = 2 * cost.mean - cost.alone, _MARGIN * self._scale
-        return level * cost.alone + margin, np.minimum(cost.unit_cost * least, level * least) - margin
+        network, guess, margin = self._market.network, self._guess, _MARGIN * self._scale
+        scarce = (guess.scarcity > 0) | (network.reservations(guess.portions) > network.capacities)
+        levels = (network.unit_costs + guess.scarcity) * np.where(scarce, _SCARCE_REACH, 1)
+        return network.highest_prices(levels) + margin, network.lowest_prices(levels) - margin
 
     @cached_property
     def _first_rungs(self) -> Array:
@@ -118,7 +117,7 @@ class Ladder:
         # Rows are padded on the left, so the highest price that a tenant answered is `counts` from the end.
         rows, first = np.arange(len(prices)), -np.maximum(self._evidence.counts, 1)
         top = np.nan_to_num(prices[rows, first], posinf=0)
-        if self._market.capacity == np.inf:  # flat instead: the solver can set aside all who never move
+        if not self._market.network.has_capacity:  # flat instead: the solver can set aside all who never move
             return Curves(np.minimum(prices, top[:, None]), np.maximum(portions, portions[rows, first, None]))
         leaves = np.maximum(top, 0) + _BEYOND * np.maximum(top, self._scale)
         return Curves(

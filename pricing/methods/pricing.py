@@ -19,7 +19,7 @@ class Pricing:
 
     def __init__(self, market: Market, guess: Proposal, inertia: float) -> None:
         self._inertia = inertia
-        self._level = market.cost.unit_cost + guess.scarcity
+        self._level = market.cost.unit_cost + float(guess.scarcity[0])
         self._position = 0.0  # on the market's path, which was made for these standing tenants:
         self._standing = np.zeros(0, dtype=bool)
         self._quoted = self._level * market.cost.alone
@@ -47,7 +47,7 @@ class Pricing:
             self._position = min(max(self._position + self._inertia / 2 * math.log(load), 0), path.end)
             self._level, wanted = path.level(self._position), path.placed(self._position, wanted)
         self._target = self._level * cost.marginal_reservation(wanted)
-        return Proposal(market.ration(wanted), self._target, self._level - cost.unit_cost)
+        return Proposal(market.ration(wanted), self._target, np.array([self._level - cost.unit_cost]))
 
     def remember(self) -> None:
         """The paper's algorithms start afresh in each round."""

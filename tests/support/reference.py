@@ -1,6 +1,7 @@
 """The optimum of a problem by CVXPY, which shares no code with the methods under test."""
 
 import warnings
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -31,7 +32,7 @@ def _value(utility, x, mean, sd, scale):
 def optimal_portions(problem, market=None):
     """Exactly feasible, so their welfare is a true lower bound on the optimum."""
     market = market or problem.market
-    cost = market.cost
+    cost, network = market.cost, market.network
     scale = cost.alone.sum() or 1
     fixed = np.array([getattr(utility, "portion", np.nan) for utility in problem.utilities])
     pinned = np.array([isinstance(utility, Fixed) for utility in problem.utilities])
@@ -39,11 +40,19 @@ def optimal_portions(problem, market=None):
     lower, upper = np.where(pinned, fixed, market.lower), np.where(pinned, fixed, market.upper)
 
     x = cp.Variable(len(cost.mean))
-    spread = cp.hstack([cost.factors.T / scale @ x, cp.multiply(np.sqrt(cost.diagonal) / scale, x)])
-    reserved = cost.mean / scale @ x + cost.theta * cp.norm(spread)
+    reserved = [reservation(link, x, scale) for link in network.links]
     total = sum(_value(u, x[i], cost.mean[i], cost.sd[i], scale) for i, u in enumerate(problem.utilities))
-    limits = [x >= lower, x <= upper] + [reserved <= market.capacity / scale] * bool(market.capacity < np.inf)
+    limits = [x >= lower, x <= upper]
+    limits += [k <= most / scale for k, most in zip(reserved, network.capacities, strict=True) if most < np.inf]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        cp.Problem(cp.Maximize(total - cost.unit_cost * reserved), limits).solve(cp.CLARABEL)
-    return type(market)(cost, lower, upper, market.capacity).ration(np.clip(x.value, lower, upper))
+        cp.Problem(cp.Maximize(total - network.unit_costs @ cp.hstack(reserved)), limits).solve(cp.CLARABEL)
+    return replace(market, lower=lower, upper=upper).ration(np.clip(x.value, lower, upper))
+
+
+def reservation(link, x, scale):
+    cost, own = link.cost, x[link.crossing.tenants]
+    if not len(cost.mean):
+        return cp.Constant(0)
+    spread = cp.hstack([cost.factors.T / scale @ own, cp.multiply(np.sqrt(cost.diagonal) / scale, own)])
+    return cost.mean / scale @ own + cost.theta * cp.norm(spread)

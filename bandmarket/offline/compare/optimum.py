@@ -7,8 +7,9 @@ import numpy as np
 from bandmarket.offline.compare.sharing_adapter import ask, price_scale
 from bandmarket.offline.problem import Problem
 from bandmarket_runtime.arrays import Array
+from pricing.curves import Curves
 from pricing.market import Proposal
-from pricing.provider import Curves, allocate
+from pricing.provider import allocate
 
 _DISTANCES = np.geomspace(1e4, 1e-8, 30)
 _RUNGS = np.concatenate([_DISTANCES, -_DISTANCES[::-1]])
@@ -45,4 +46,4 @@ def _dual(problem: Problem, proposal: Proposal) -> float:
     prices = proposal.prices[:, None]
     portions = _demand(problem, prices)
     surplus = float((ask(problem, problem.responder.values, portions) - prices * portions).sum())
-    return surplus + (proposal.scarcity * problem.market.capacity if proposal.scarcity else 0.0)
+    return surplus + problem.market.network.rent(proposal.scarcity)

@@ -1,0 +1,1 @@
+"""The provider's problem on several links. Start at `allocation`."""

@@ -1,0 +1,89 @@
+"""The best portions against given curves on several links.
+
+Each tenant's curve is cut into *segments*: pieces of its portion, each worth a price that falls along it. A standing
+order is a segment too. `interior` finds how far to fill each, and the prices that prove it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array
+from pricing.curves import Curves
+from pricing.market import Market, Proposal
+from pricing.networks import interior
+from pricing.networks.interior import Segments
+from pricing.orders import Standing
+
+_AIM = 1 - 1e-6  # of each capacity, which leaves room for tidying the solution
+_CLEAR = 1e-3  # of a tenant's price: with a gain or a loss this large, a segment is surely full or empty
+_NEGLIGIBLE_PORTION = 1e-7
+_TIE_WIDTHS = (0.01, 0.05, 0.25)  # of an order's price, tried in turn
+
+
+def allocate(market: Market, curves: Curves, near: Proposal | None) -> Proposal:
+    network, standing = market.network, market.standing or Standing.nobody(market.lower)
+    # An order gives way only to a capacity on its own route.
+    yielding = replace(standing, tenants=standing.tenants & network.crossing_any(np.isfinite(network.capacities)))
+    fixed = np.where(yielding.tenants, market.lower, standing.held)
+    answered = market.holding(standing.tenants, fixed)
+    knots = np.clip(curves.portions, answered.lower[:, None], answered.upper[:, None])
+    least, most = knots[:, 0], np.where(yielding.tenants, standing.held, knots[:, -1])
+    answers = _answer_segments(curves.prices, knots)
+
+    likely = near.portions if near else most
+    for tie_width in _TIE_WIDTHS:
+        orders = _order_segments(market, yielding, np.where(standing.tenants, standing.held, likely), tie_width)
+        proposal = _solve(market, answers.joined(orders), least, most)
+        cut = yielding.tenants & (proposal.portions < standing.held)
+        if not (cut & ~network.crossing_any(proposal.scarcity > 0)).any():
+            break
+        likely = proposal.portions  # an order was cut for no scarcity, so the guess at its list price was too low
+    return proposal
+
+
+def _answer_segments(prices: Array, knots: Array) -> Segments:
+    tenants, columns = np.nonzero(np.diff(knots, axis=1) > 0)
+    top, bottom = prices[tenants, columns], prices[tenants, columns + 1]
+    return Segments(tenants, knots[tenants, columns + 1] - knots[tenants, columns], top, top - bottom)
+
+
+def _order_segments(market: Market, standing: Standing, likely: Array, tie_width: float) -> Segments:
+    """An order's limit is a multiple of its route's list price, which is taken at the `likely` portions.
+
+    Each falls slightly, so that equal orders on one route give way together. One at the list price lies just above it.
+    """
+    network = market.network
+    widths, limits = standing.slices(network.route_costs)
+    rows, columns = np.nonzero(widths > 0)
+    tenants = np.flatnonzero(standing.tenants)[rows]
+    list_prices = network.prices(likely, network.unit_costs)[tenants]
+    size = np.maximum(np.abs(list_prices), _CLEAR * network.price_scale[tenants])
+    above_list = np.maximum(limits[rows, columns] / network.route_costs[tenants] - 1, 2 * tie_width)
+    return Segments(tenants, widths[rows, columns], list_prices + above_list * size, tie_width * size)
+
+
+def _solve(market: Market, segments: Segments, least: Array, most: Array) -> Proposal:
+    network = market.network
+    if not len(segments.tenants) and not network.has_capacity:
+        return Proposal(least, network.prices(least, network.unit_costs), np.zeros(len(network.links)))
+    fills, prices, scarcity = interior.solve(network, _AIM * network.capacities, market.highest_levels, segments, least)
+
+    def portions_of(fills: Array) -> Array:
+        portions = least + np.bincount(segments.tenants, segments.widths * fills, len(least))
+        portions = np.where(portions > most - _NEGLIGIBLE_PORTION, most, portions)
+        return np.where(portions < least + _NEGLIGIBLE_PORTION, least, portions)
+
+    # An interior point only nears 0 and 1, and is vague about tenants too small to matter. Their prices settle them.
+    gains, clear = segments.tops - prices[segments.tenants], _CLEAR * network.price_scale[segments.tenants]
+    settled = np.clip(fills, _best_fills(gains - clear, segments.drops), _best_fills(gains + clear, segments.drops))
+    overfull = network.reservations(portions_of(settled)) > network.capacities
+    if overfull.any():
+        jumped = (settled > fills + _CLEAR) & network.crossing_any(overfull)[segments.tenants]
+        settled = np.where(jumped, fills, settled)
+    return Proposal(market.ration(portions_of(settled)), prices, scarcity)
+
+
+def _best_fills(gains: Array, drops: Array) -> Array:
+    """How far each segment is worth filling, given its gain at the start."""
+    return np.where(gains >= drops, 1.0, np.maximum(gains, 0) / np.where(drops > 0, drops, 1))
