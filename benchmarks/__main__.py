@@ -7,7 +7,7 @@ import click
 
 _PARTS = (
     "startup", "solver", "wire", "agents", "overload", "reconnect", "scale", "delays", "shaping", "statements", "files",
-    "forecasts", "exchanges",
+    "forecasts", "exchanges", "networks",
 )  # fmt: skip
 
 
@@ -16,7 +16,7 @@ _PARTS = (
 def main(parts: tuple[str, ...]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    from benchmarks import crowds, exchanges, files, forecasts, rounds, shaping, solver, startup, statements
+    from benchmarks import crowds, exchanges, files, forecasts, networks, rounds, shaping, solver, startup, statements
 
     runs = {
         "startup": startup.startup,
@@ -31,6 +31,7 @@ def main(parts: tuple[str, ...]) -> None:
         "statements": statements.statements,
         "files": files.files,
         "exchanges": exchanges.exchanges,
+        "networks": networks.networks,
         "forecasts": forecasts.forecasts,
     }
     for part in parts or _PARTS:

@@ -130,3 +130,5 @@ class Proposal:
     portions: Array
     prices: Array
     scarcity: Array = field(default_factory=lambda: np.zeros(1))
+    moved: Array | None = None
+    """With several links, how far each price is from the proposal before. It shows how far the next may be."""

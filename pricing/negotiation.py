@@ -104,7 +104,11 @@ class Negotiation:
         """The best gap after each repricing."""
         self.step = 0.0
         """The largest change of a portion in the last repricing."""
-        self.best = self._without_answers(self._present_market())
+        present = self._present_market()
+        if market.links:  # clearing orders there is too slow for the caller's event loop, and waits for `reprice`
+            self.best = self._decision(present, Proposal(present.ration(self._held), guess.prices))
+        else:
+            self.best = self._without_answers(present)
 
     def ask(self, tenants: Indices) -> Array:
         return self._method.ask(tenants)

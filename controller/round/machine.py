@@ -163,6 +163,8 @@ class Round:
             if now < self._closes_at and not self._first_quotes_wait:
                 self._line_up()
             if now >= self._closes_at or (not self._waiting and self._online.isdisjoint(self._outstanding)):
+                if not self._negotiation.best.answered.any():
+                    self._negotiation.reprice()  # the standing orders alone clear the market
                 self.outcome = self.conclusion()
                 self._negotiation.finish()
                 return []

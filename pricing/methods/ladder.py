@@ -24,6 +24,7 @@ _NEAR_EXPECTED = np.array([8, 4, 2, 0.8, 0, -0.8, -2, -4, -8])
 _SCARCE_REACH = 2.0  # where the capacity may bind, the opening reaches this many times the level
 _WIDENING = 2.0  # off the ladder's end, new rungs reach this many times the distance to the nearest one
 _MARGIN = 1e-4  # of a tenant's price without the pool: keeps the rungs apart when it has no variance
+_NETWORK_MARGIN = 1e-2  # wider, since an interior point is vague about a price just under the top rung
 _BEYOND = 3.0  # above its top rung, a tenant is guessed to have left after this many times its price again
 
 
@@ -40,6 +41,7 @@ class Ladder:
         self._memory, self._last = memory, memory.last
         self._rungs = len(_NEAR_EXPECTED) + 2 if self._last else len(_OPENING)
         self._scale = market.network.price_scale
+        self._margin = (_NETWORK_MARGIN if market.links else _MARGIN) * self._scale
         # First rungs have six digits, since the time of a large round goes into writing and reading numbers.
         self._steps_per_unit: Array = 10 ** (5 - np.floor(np.log10(self._scale[:, None])))
 
@@ -73,7 +75,7 @@ class Ladder:
     @cached_property
     def _furthest(self) -> tuple[Array, Array]:
         """Any price lies within c·(μ ± θσ) at the level c, and the first rungs span that."""
-        network, guess, margin = self._market.network, self._guess, _MARGIN * self._scale
+        network, guess, margin = self._market.network, self._guess, self._margin
         scarce = (guess.scarcity > 0) | (network.reservations(guess.portions) > network.capacities)
         levels = (network.unit_costs + guess.scarcity) * np.where(scarce, _SCARCE_REACH, 1)
         return network.highest_prices(levels) + margin, network.lowest_prices(levels) - margin
@@ -105,8 +107,14 @@ class Ladder:
         above = np.where(known > price, known - price, np.inf).min(axis=1, initial=np.inf)
         below = np.where(known <= price, price - known, np.inf).min(axis=1, initial=np.inf)
         # Off either end of the ladder the gap is open, and the rungs reach out in proportion to the distance.
-        reach = _WIDENING * np.minimum(above, below) + _MARGIN * self._scale[tenants]
+        reach = _WIDENING * np.minimum(above, below) + self._margin[tenants]
         above, below = np.where(np.isinf(above), reach, above), np.where(np.isinf(below), reach, below)
+        if self._market.links:  # a tenant that is given less than it ever asked for needs rungs above its top one
+            top = np.where(np.isfinite(known), known - price, 0).max(axis=1, initial=0)
+            least_named = self._evidence.portions[tenants, -self._evidence.counts[tenants]]
+            above = np.where(
+                self._proposal.portions[tenants] < least_named, np.maximum(top + self._margin[tenants], above), above
+            )
         evenly = np.arange(self._rungs, 0, -1) / (self._rungs + 1)
         rungs: Array = price - below[:, None] + evenly * (above + below)[:, None]
         return rungs

@@ -18,6 +18,7 @@ from pricing.orders import Standing
 _AIM = 1 - 1e-6  # of each capacity, which leaves room for tidying the solution
 _CLEAR = 1e-3  # of a tenant's price: with a gain or a loss this large, a segment is surely full or empty
 _NEGLIGIBLE_PORTION = 1e-7
+_LIKELY_MOVE = 0.1  # of a tenant's price, from one proposal to the next, beyond its last move
 _TIE_WIDTHS = (0.01, 0.05, 0.25)  # of an order's price, tried in turn
 
 
@@ -31,15 +32,18 @@ def allocate(market: Market, curves: Curves, near: Proposal | None) -> Proposal:
     least, most = knots[:, 0], np.where(yielding.tenants, standing.held, knots[:, -1])
     answers = _answer_segments(curves.prices, knots)
 
+    if not len(answers.tenants) and (network.reservations(most) <= network.capacities).all():
+        return Proposal(most, network.prices(most, network.unit_costs), np.zeros(len(network.links)))
+
     likely = near.portions if near else most
     for tie_width in _TIE_WIDTHS:
         orders = _order_segments(market, yielding, np.where(standing.tenants, standing.held, likely), tie_width)
-        proposal = _solve(market, answers.joined(orders), least, most)
+        proposal = _solve_near(market, answers.joined(orders), least, most, near)
         cut = yielding.tenants & (proposal.portions < standing.held)
         if not (cut & ~network.crossing_any(proposal.scarcity > 0)).any():
             break
         likely = proposal.portions  # an order was cut for no scarcity, so the guess at its list price was too low
-    return proposal
+    return replace(proposal, moved=np.abs(proposal.prices - near.prices) if near else None)
 
 
 def _answer_segments(prices: Array, knots: Array) -> Segments:
@@ -63,10 +67,28 @@ def _order_segments(market: Market, standing: Standing, likely: Array, tie_width
     return Segments(tenants, widths[rows, columns], list_prices + above_list * size, tie_width * size)
 
 
+def _solve_near(market: Market, segments: Segments, least: Array, most: Array, near: Proposal | None) -> Proposal:
+    """Most segments lie far from the last price. They are set aside, unless the new price proves that wrong."""
+    network = market.network
+    if near is None or near.moved is None:
+        return _solve(market, segments, least, most)
+    last, reach = near.prices, _LIKELY_MOVE * np.maximum(np.abs(near.prices), network.price_scale) + near.moved
+    bottoms = segments.tops - segments.drops
+    for _ in range(2):
+        full, empty = bottoms > (last + reach)[segments.tenants], segments.tops < (last - reach)[segments.tenants]
+        filled = least + np.bincount(segments.tenants, segments.widths * full, len(least))
+        proposal = _solve(market, segments.only(~full & ~empty), np.minimum(filled, most), most)
+        prices = proposal.prices[segments.tenants]
+        wrong = (full & (bottoms < prices)) | (empty & (segments.tops > prices))
+        if not wrong.any() and (network.reservations(filled) <= network.capacities).all():
+            return proposal
+        overfull = network.crossing_any(network.reservations(filled) > network.capacities)
+        reach = np.where(overfull | (np.abs(proposal.prices - last) > reach / 2), np.inf, reach)
+    return _solve(market, segments, least, most)
+
+
 def _solve(market: Market, segments: Segments, least: Array, most: Array) -> Proposal:
     network = market.network
-    if not len(segments.tenants) and not network.has_capacity:
-        return Proposal(least, network.prices(least, network.unit_costs), np.zeros(len(network.links)))
     fills, prices, scarcity = interior.solve(network, _AIM * network.capacities, market.highest_levels, segments, least)
 
     def portions_of(fills: Array) -> Array:
@@ -76,12 +98,11 @@ def _solve(market: Market, segments: Segments, least: Array, most: Array) -> Pro
 
     # An interior point only nears 0 and 1, and is vague about tenants too small to matter. Their prices settle them.
     gains, clear = segments.tops - prices[segments.tenants], _CLEAR * network.price_scale[segments.tenants]
-    settled = np.clip(fills, _best_fills(gains - clear, segments.drops), _best_fills(gains + clear, segments.drops))
-    overfull = network.reservations(portions_of(settled)) > network.capacities
-    if overfull.any():
-        jumped = (settled > fills + _CLEAR) & network.crossing_any(overfull)[segments.tenants]
-        settled = np.where(jumped, fills, settled)
-    return Proposal(market.ration(portions_of(settled)), prices, scarcity)
+    surely = _best_fills(gains - clear, segments.drops)
+    portions = portions_of(np.clip(fills, surely, _best_fills(gains + clear, segments.drops)))
+    # If that overfills a link, it is taken from those who are nearly indifferent, where they have enough to give.
+    indifferent = replace(market, lower=portions_of(surely))
+    return Proposal((market if indifferent.overbooked else indifferent).ration(portions), prices, scarcity)
 
 
 def _best_fills(gains: Array, drops: Array) -> Array:

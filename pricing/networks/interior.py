@@ -14,12 +14,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from pricing.network import Network
 from pricing.networks.cones import Scaling
 from pricing.networks.newton import LinkCones
 
-_ACCURACY = 1e-8  # of the full cost
+_ACCURACY = 1e-7  # of the full cost
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.99
 _LEAST_SCARCITY = 1e-5  # of the unit cost
@@ -33,6 +33,9 @@ class Segments:
     widths: Array
     tops: Array
     drops: Array
+
+    def only(self, chosen: Mask) -> Self:
+        return type(self)(*(values[chosen] for values in vars(self).values()))
 
     def joined(self, other: Self) -> Self:
         return type(self)(

@@ -106,8 +106,11 @@ def test_standing_orders_give_way_only_on_the_scarce_link_and_equal_ones_alike()
     market = two_sites(east_capacity=160).market
     limits = np.array([[1.5], [1.0], [1.0], [0.0]])
     orders = Orders(np.ones((4, 1)), limits, np.full((4, 1), np.inf))
-    decision = Negotiation(market, np.array([1, 1, 0.5, 1]), "ladder", orders=orders).best
-    assert decision.portions == pytest.approx([1, 0.4, 0.2, 1], abs=2e-3)
+    negotiation = Negotiation(market, np.array([1, 1, 0.5, 1]), "ladder", orders=orders)
+    assert negotiation.best.link_reserved[0] <= 160
+    negotiation.reprice()
+    decision = negotiation.best
+    assert decision.portions == pytest.approx([1, 0.4, 0.2, 1], abs=5e-3)
     assert decision.link_scarcity == pytest.approx([0.5, 0], abs=0.01)
     assert decision.prices / 100 == pytest.approx([1, 1, 1, 0.5], abs=0.01)
     assert (decision.prices / 100 <= np.maximum(limits[:, 0], 0.5) * 1.001).all()

@@ -1,0 +1,80 @@
+"""Rounds on several links: real networks against a general solver, and a large tree."""
+
+import time
+from dataclasses import replace
+from statistics import median
+
+import cvxpy as cp
+import numpy as np
+
+from bandmarket.offline import population
+from bandmarket.offline.problem import Problem, read_problem
+from bandmarket.offline.solve import solve
+from bandmarket_runtime.crossing import Crossing
+from benchmarks.rig import SHARED, report
+from pricing.cost import PoolCost
+from pricing.market import Market
+from pricing.network import Link, Network
+from tenant_agent.utilities import Steps
+
+_SITES, _TOWERS = 14, 185
+_DEADLINE = 3.0
+
+
+def networks() -> None:
+    for name in ("geant", "geant-capped"):
+        problem = read_problem(SHARED / f"networks/{name}.json")
+        ours, theirs = median(solve(problem).seconds for _ in range(3)), _clarabel_seconds(problem)
+        figures = f"{theirs / ours:.1f} × faster: {ours:.2f} against {theirs:.2f} s"
+        report(f"{name}, against CVXPY with Clarabel", figures, theirs >= 5 * ours, target="5 ×")
+    small, large = (solve(_tree(tenants)) for tenants in (1000, 10_000))
+    for solution in (small, large):
+        outcome = solution.outcome
+        report(
+            f"{len(solution.problem.tenants):,} tenants in a tree of 200 links",
+            f"{solution.seconds:.2f} s, {outcome.exchanges} exchanges,"
+            f" {np.count_nonzero(outcome.decision.link_scarcity)} links scarce",
+            outcome.status == "converged" and solution.seconds < _DEADLINE,
+            target=f"proven in {_DEADLINE:g} s",
+        )
+    ratio = large.seconds / small.seconds
+    report("  ten times the tenants", f"{ratio:.1f} ×", ratio <= 12, target="12 ×")
+
+
+def _tree(tenants: int) -> Problem:
+    """An uplink above sites above towers. A quarter of the links can carry only half of their mean demand."""
+    random = np.random.default_rng(0)
+    mean = random.lognormal(1, 1.5, tenants)
+    whole = PoolCost(mean, 0.05 * mean[:, None] * random.normal(size=(tenants, 6)), (0.3 * mean) ** 2, 2.33, 0.5)
+    towers = random.integers(_TOWERS, size=tenants)
+    members = [towers >= 0] + [towers % _SITES == site for site in range(_SITES)]
+    members += [towers == tower for tower in range(_TOWERS)]
+    links = []
+    for index, member in enumerate(members):
+        rows = np.flatnonzero(member)
+        cost = replace(
+            whole, mean=mean[rows], factors=whole.factors[rows], diagonal=whole.diagonal[rows], unit_cost=0.13
+        )
+        capacity = 0.5 * float(cost.mean.sum()) if index % 4 == 1 and len(rows) else np.inf
+        links.append(Link(Crossing(rows, np.ones(len(rows))), cost, capacity))
+    market = Market.on(Network(tuple(links), tenants), whole, np.zeros(tenants), np.ones(tenants))
+    return Problem(market, [f"t{row}" for row in range(tenants)], population.utilities("mixed", mean + whole.sd))
+
+
+def _clarabel_seconds(problem: Problem) -> float:
+    """To state and solve the problem, with its `steps` utilities known and in one array."""
+    began, network = time.perf_counter(), problem.market.network
+    steps = [utility.steps for utility in problem.utilities if isinstance(utility, Steps)]
+    widths = np.diff([[step.up_to for step in own] for own in steps], axis=1, prepend=0)
+    values = np.array([[step.value for step in own] for own in steps]) * problem.market.cost.mean[:, None]
+    parts = cp.Variable(widths.shape, nonneg=True)
+    portions, welfare, limits = cp.sum(parts, axis=1), cp.sum(cp.multiply(values, parts)), [parts <= widths]
+    for link in network.links:
+        cost, own = link.cost, portions[link.crossing.tenants]
+        spread = cp.hstack([cost.factors.T @ own, cp.multiply(np.sqrt(cost.diagonal), own)])
+        reserved = cost.mean @ own + cost.theta * cp.norm(spread)
+        welfare -= cost.unit_cost * reserved
+        if link.capacity < np.inf:
+            limits.append(reserved <= link.capacity)
+    cp.Problem(cp.Maximize(welfare), limits).solve(cp.CLARABEL)
+    return time.perf_counter() - began
