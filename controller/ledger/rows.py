@@ -11,6 +11,7 @@ import sqlalchemy as sa
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.ledger import schema
+from controller.ledger.links import LinkRows
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.period import Period, from_ms, to_ms
@@ -32,11 +33,13 @@ class Rows:
 
     def __init__(self, pool: str, renames: Renames) -> None:
         self.renames = renames
+        self.links = LinkRows(pool)
         self._pool = pool
         self._rosters: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {}
 
     def from_reservation(self, connection: sa.Connection, reservation: Reservation) -> dict[str, Any]:
         summary = reservation.summary
+        keep_list_prices = summary.scarcity_price or reservation.network
         return {name: getattr(summary, name) for name in _PLAIN} | {
             "period_start": to_ms(summary.period.start),
             "period_end": to_ms(summary.period.end),
@@ -44,9 +47,10 @@ class Rows:
             "committed_at": to_ms(summary.committed_at),
             "roster": self._store_roster(connection, reservation.tenants),
             "columns": _pack([getattr(reservation, name) for name in _RESERVATION_COLUMNS], "<f8"),
-            "list_prices": _pack([reservation.list_prices], "<f8") if summary.scarcity_price else None,
+            "list_prices": _pack([reservation.list_prices], "<f8") if keep_list_prices else None,
             "monthly_fees": _pack([reservation.monthly_fees], "<f8") if reservation.monthly_fees.any() else None,
             "last_answers": _pack(reservation.last_answers.columns(), "<f8") if reservation.last_answers else None,
+            **self.links.from_network(connection, reservation.network),
         }
 
     def to_reservation(self, connection: sa.Connection, row: Row) -> Reservation:
@@ -55,7 +59,9 @@ class Rows:
         columns = dict(zip(_RESERVATION_COLUMNS, stored, strict=False))
         if "rates_mbps" not in columns:
             columns["rates_mbps"] = _rates_of_schema_0001(summary, columns)
-        columns["list_prices"] = columns["prices"] * (summary.unit_cost / (summary.unit_cost + summary.scarcity_price))
+        if row.list_prices is None:
+            list_share = summary.unit_cost / (summary.unit_cost + summary.scarcity_price)
+            columns["list_prices"] = columns["prices"] * list_share
         columns["monthly_fees"] = np.zeros(len(tenants))
         for name in ("list_prices", "monthly_fees"):
             if packed := getattr(row, name):
@@ -65,8 +71,10 @@ class Rows:
             summary=summary,
             tenants=tenants,
             last_answers=last,
+            network=self.links.to_network(connection, row),
             ids_at_commit=None if stored_ids is tenants else stored_ids,
             from_schema_0001=len(stored) < len(_RESERVATION_COLUMNS),
+            before_schema_0009=row.link_count is None,
             **columns,
         )
 

@@ -29,6 +29,15 @@ rosters = Table(
     Column("tenants", Text, nullable=False),  # a JSON list of ids
 )
 
+routes = Table(
+    "routes",
+    metadata,
+    Column("pool", String(64), primary_key=True),
+    Column("digest", String(32), primary_key=True),
+    # A JSON object. For each link in order: [its tenants' rows in the roster, their shares], or null for all in full.
+    Column("crossings", Text, nullable=False),
+)
+
 reservations = Table(
     "reservations",
     metadata,
@@ -72,6 +81,12 @@ reservations = Table(
     Column("online_tenants", Integer),
     Column("heard_tenants", Integer),
     Column("heard_share", Double),
+    # 0 in a pool without `[[link]]`, and null in a period from before schema 0009. The other three are then null.
+    Column("link_count", Integer),
+    Column("routes", String(32)),
+    # little-endian float64, one run per link: K, λ, θ, β, capacity (NaN for none), forecast
+    Column("links", LargeBinary),
+    Column("links_realised", LargeBinary),  # little-endian float64, NaN for a link on which nothing was measured
 )
 
 demand = Table(

@@ -13,7 +13,7 @@ import msgspec
 import sqlalchemy as sa
 
 from bandmarket_protocol.bookings import Booking
-from controller.ledger import bookings, fencing, forecasters, schema, upkeep
+from controller.ledger import bookings, fencing, forecasters, links, schema, upkeep
 from controller.ledger.database import Database, LedgerError
 from controller.ledger.read_only import ReadOnlyDatabase, no_ledger_yet
 from controller.ledger.rows import Row, Rows, from_delivery, to_delivery, to_summary
@@ -292,9 +292,13 @@ class Transaction:
         row = self._connection.execute(query).first()
         return None if row is None else self._rows.to_reservation(self._connection, row)
 
-    def set_score(self, period: Period, realised_mbps: float | None, delivery: Delivery) -> None:
+    def set_score(
+        self, period: Period, realised_mbps: float | None, delivery: Delivery, links_mbps: Sequence[float | None] = ()
+    ) -> None:
+        """`links_mbps` is what was realised on each link of the reservation's `network`."""
         update = _reservations.update().filter_by(pool=self._pool, period_start=to_ms(period.start))
-        self._connection.execute(update, {"realised_mbps": realised_mbps} | from_delivery(delivery))
+        score = {"realised_mbps": realised_mbps} | from_delivery(delivery) | links.from_realised(links_mbps)
+        self._connection.execute(update, score)
 
     def claim_batch(self, writer: str, number: int, reported: dict[str, float] | None) -> bool:
         """Note that this batch is stored. Returns False if it was already: a writer's numbers only rise."""

@@ -3,9 +3,10 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -25,11 +26,13 @@ def prune(
     of two lengths can cover the same time.
     """
     demand, reservations = schema.demand, schema.reservations
-    deleted = _prune(connection, demand, demand.c.period_length, pool, finished, keep_demand)
+    rosters = [row.roster for row in _prune(connection, demand, demand.c.period_length, pool, finished, keep_demand)]
     if keep_reservations is not None:
         length = reservations.c.period_end - reservations.c.period_start
-        deleted += _prune(connection, reservations, length, pool, finished, keep_reservations)
-    drop_unused_rosters(connection, pool, deleted)
+        deleted = _prune(connection, reservations, length, pool, finished, keep_reservations)
+        rosters += [row.roster for row in deleted]
+        _drop_unused_routes(connection, pool, {row.routes for row in deleted if row.routes})
+    drop_unused_rosters(connection, pool, rosters)
 
 
 def drop_unused_rosters(connection: sa.Connection, pool: str, suspects: Iterable[str]) -> None:
@@ -41,6 +44,12 @@ def drop_unused_rosters(connection: sa.Connection, pool: str, suspects: Iterable
         connection.execute(schema.rosters.delete().filter_by(pool=pool, digest=digest).where(~sa.or_(*users)))
 
 
+def _drop_unused_routes(connection: sa.Connection, pool: str, suspects: set[str]) -> None:
+    for digest in suspects:
+        used = sa.exists().where(schema.reservations.c.pool == pool, schema.reservations.c.routes == digest)
+        connection.execute(schema.routes.delete().filter_by(pool=pool, digest=digest).where(~used))
+
+
 def _prune(
     connection: sa.Connection,
     table: sa.Table,
@@ -48,8 +57,8 @@ def _prune(
     pool: str,
     finished: Period,
     keep: timedelta,
-) -> list[str]:
-    """The rosters of the rows that were deleted."""
+) -> Sequence[sa.Row[Any]]:
+    """Of each row that was deleted: its `roster` and, if it is a reservation, its `routes`."""
     start, length_ms = table.c.period_start, to_ms(finished.end) - to_ms(finished.start)
     starts = sa.select(start).filter_by(pool=pool)
     counted = starts.where(length == length_ms, start <= to_ms(finished.start))
@@ -60,7 +69,8 @@ def _prune(
     spare = sa.and_(start < cutoff, start + length <= cutoff)  # the first half lets an index do the work
     oldest = connection.scalars(starts.where(spare).order_by(start).limit(_ROWS_AT_ONCE))
     delete = table.delete().filter_by(pool=pool).where(spare, start <= max(oldest))
-    return list(connection.scalars(delete.returning(table.c.roster)))
+    digests = [column for column in table.c if column.name in ("roster", "routes")]
+    return connection.execute(delete.returning(*digests)).all()
 
 
 def back_up(database: Database, target: Path) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bandmarket_protocol.messages import Billing, Grant, Status
 from bandmarket_runtime.arrays import Array, Indices, Mask
-from bandmarket_runtime.crossing import EVERYONE
+from bandmarket_runtime.crossing import EVERYONE, Crossing
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
 from controller.model.hearing import Hearing
@@ -133,6 +133,8 @@ class Reservation:
     """What `tenants` were when it was committed, if any has been renamed since."""
     from_schema_0001: bool = False
     """Whether it was committed by the release that had that schema."""
+    before_schema_0009: bool = False
+    """Whether it was committed by a version whose JSON had no `links`."""
 
     def renamed(self, renames: Renames) -> "Reservation":
         tenants = renames.apply(self.tenants)
@@ -193,17 +195,19 @@ class Reservation:
         """What the tenants wanted, were promised and received, given what was measured in this period."""
         return self._delivery(demand.onto(self.tenants))
 
-    def score(self, demand: Demand, *, peak: bool) -> tuple[float | None, Delivery]:
-        """Both `realised` and `delivery`, for little more than the work of one."""
+    def score(self, demand: Demand, *, peak: bool) -> tuple[float | None, Delivery, list[float | None]]:
+        """`realised`, `delivery`, and what was realised on each link of `network`, with the demand aligned once."""
         demand = demand.onto(self.tenants)
         delivery = self._delivery(demand)
         mbps = demand.estimated_mbps(self.mean_mbps, peak=True) if peak else delivery.demand
-        return self._guaranteed(mbps), delivery
+        return self._guaranteed(mbps), delivery, [self._guaranteed(mbps, link.crossing) for link in self.network]
 
-    def _guaranteed(self, mbps: Array) -> float | None:
+    def _guaranteed(self, mbps: Array, crossing: Crossing = EVERYONE) -> float | None:
+        rows = crossing.tenants
+        mbps = mbps[rows]
         if np.isnan(mbps).all():
             return None
-        return float(self.portions @ np.where(np.isnan(mbps), self.mean_mbps, mbps))
+        return float(crossing.carried(self.portions) @ np.where(np.isnan(mbps), self.mean_mbps[rows], mbps))
 
     def _delivery(self, demand: Demand) -> Delivery:
         """The demand must follow `tenants`."""

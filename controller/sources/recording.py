@@ -35,5 +35,5 @@ def import_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool = Fal
 
 def _score(transaction: Transaction, demand: Demand, peak: bool) -> None:
     if reservation := transaction.reservation(demand.period):
-        realised_mbps, delivery = reservation.score(demand, peak=peak)
-        transaction.set_score(demand.period, realised_mbps, delivery)
+        realised_mbps, delivery, links_mbps = reservation.score(demand, peak=peak)
+        transaction.set_score(demand.period, realised_mbps, delivery, links_mbps)
