@@ -100,6 +100,7 @@ def status(config_file: Path, as_json: bool) -> None:
     help=f"Only this many.  [default: {_RECENT_PERIODS} in a table with no times]",
 )
 @click.option("--tenant", metavar="ID", help="This tenant's periods: its charge, and what it wanted and received.")
+@click.option("--link", metavar="ID", help="This link's periods: its reservation, demand and prices.")
 @options.as_json
 def history(
     config_file: Path,
@@ -107,17 +108,22 @@ def history(
     until: datetime | None,
     last: int | None,
     tenant: str | None,
+    link: str | None,
     as_json: bool,
 ) -> None:
     """List committed reservations, oldest first."""
-    from bandmarket.operations.history import Selection, print_pool, print_tenant
+    from bandmarket.operations.history import Selection, print_link, print_pool, print_tenant
     from controller.config import load
 
     options.check_span(since, until)
+    if tenant is not None and link is not None:
+        raise click.UsageError("give --tenant or --link, not both")
     if not (last or since or until or as_json):
         last = _RECENT_PERIODS
     config, selection = load(config_file), Selection(since, until, last)
-    if tenant is None:
+    if link is not None:
+        print_link(config, link, selection, as_json=as_json)
+    elif tenant is None:
         print_pool(config, selection, as_json=as_json)
     else:
         print_tenant(config, tenant, selection, as_json=as_json)

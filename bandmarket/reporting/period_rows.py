@@ -1,13 +1,16 @@
-"""A period as one line, of the pool or of one tenant: a row for people, or JSON for programs."""
+"""A period as one line, of the pool, one tenant or one link: a row for people, or JSON for programs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
 import click
 import msgspec
 
+from bandmarket_protocol.money import per_month
 from bandmarket_runtime.tables import TableLayout
+from controller.billing.link_periods import LinkPeriod
 from controller.billing.tenant_periods import TenantPeriod
+from controller.model.links import LinkReservation
 from controller.model.reservation import Reservation, Summary
 
 # The widths are fixed, since the demo prints each row before the next is known.
@@ -43,6 +46,20 @@ _SHORT = {None: "-", False: "no", True: click.style("yes", fg="red")}
 
 TENANT_HEADER = click.style(_TENANT_LAYOUT.line(list(_TENANT_WIDTHS)), bold=True)
 
+_LINK_WIDTHS = {
+    "period (UTC)": 19,
+    "forecast": 10,
+    "demand": 10,
+    "reserved": 10,
+    "capacity": 10,
+    "list price": 10,
+    "scarcity": 10,
+}
+_LINK_LAYOUT = TableLayout(list(_LINK_WIDTHS.values()))
+_MOST_LINKS_NAMED = 3
+
+LINK_HEADER = click.style(_LINK_LAYOUT.line(list(_LINK_WIDTHS)), bold=True)
+
 
 def row(summary: Summary) -> str:
     """A red `!` at the end marks a violation."""
@@ -63,8 +80,11 @@ def row(summary: Summary) -> str:
     return line
 
 
-def rows(summaries: Iterable[Summary], now: datetime) -> Iterator[str]:
-    """With a line for each run of periods that has no reservation, and a count of each finished one's short tenants."""
+def rows(summaries: Iterable[Summary], now: datetime, notes: Mapping[datetime, str]) -> Iterator[str]:
+    """With a line for each run of periods that has no reservation, and a count of each finished one's short tenants.
+
+    `notes` has what to add to a period's row, by its start.
+    """
     previous_end = None
     for summary in summaries:
         if previous_end:
@@ -72,10 +92,33 @@ def rows(summaries: Iterable[Summary], now: datetime) -> Iterator[str]:
             if missed:
                 yield _missed_row(previous_end, missed)
         previous_end = summary.period.end
+        line = row(summary)
         if summary.short_tenants and summary.period.end <= now:
-            yield row(summary) + click.style(f" {summary.short_tenants:,} short", fg="red")
-        else:
-            yield row(summary)
+            line += click.style(f" {summary.short_tenants:,} short", fg="red")
+        yield line + notes.get(summary.period.start, "")
+
+
+def scarcity_note(links: Sequence[LinkReservation]) -> str:
+    """For the end of a row: the scarce links, the dearest first."""
+    scarce = sorted((link for link in links if link.scarcity_price), key=lambda link: -link.scarcity_price)
+    named = ", ".join(link.id for link in scarce[:_MOST_LINKS_NAMED])
+    more = f" and {len(scarce) - _MOST_LINKS_NAMED:,} more" if len(scarce) > _MOST_LINKS_NAMED else ""
+    return click.style(f" scarce: {named}{more}", fg="yellow") if scarce else ""
+
+
+def link_row(entry: LinkPeriod) -> str:
+    """A red `!` at the end marks a violation on this link."""
+    link, period = entry.link, entry.summary.period
+    bandwidths = (link.forecast_mbps, link.realised_mbps, link.reserved_mbps, link.capacity_mbps)
+    cells = [
+        f"{period.start:%Y-%m-%d %H:%M:%S}",
+        *("-" if mbps is None else f"{mbps:,.1f}" for mbps in bandwidths),
+        *(
+            f"{per_month(price, period.length):,.4f}" if price else "-"
+            for price in (link.unit_cost, link.scarcity_price)
+        ),
+    ]
+    return _LINK_LAYOUT.line(cells) + (click.style(" !", fg="red") if link.violated else "")
 
 
 def tenant_row(entry: TenantPeriod) -> str:
@@ -104,5 +147,5 @@ def _missed_row(start: datetime, count: int) -> str:
     return f"{start:%Y-%m-%d %H:%M:%S} " + click.style(f"missed    {count:,} {periods}", fg="red")
 
 
-def json_line(period: Reservation | TenantPeriod) -> str:
+def json_line(period: Reservation | TenantPeriod | LinkPeriod) -> str:
     return msgspec.json.encode(period.to_json()).decode()

@@ -35,10 +35,6 @@ class BilledPeriod:
     def scarcity_rent(self) -> Array:
         return self.reservation.charges - self.cost
 
-    @property
-    def cost_alone(self) -> Array:
-        return self.reservation.summary.unit_cost * self.reservation.alone_mbps
-
 
 def billed_periods(
     ledger: Ledger, settings: PoolSettings, now: datetime, since: datetime | None, until: datetime | None

@@ -157,7 +157,7 @@ class Tally:
                 f"the currency changes from {self._currency or 'none'} to {billed.currency or 'none'} at {period},"
                 f" and a bill has only one. Bill the two parts apart, with --to {period} and with --from {period}"
             )
-        rows, cost, alone = self._rows_of(reservation.tenants), billed.cost, billed.cost_alone
+        rows, cost, alone = self._rows_of(reservation.tenants), billed.cost, reservation.cost_alone
         figures = {
             "periods": np.ones(len(rows)),
             "reserved_mbps_hours": reservation.rates_mbps * (period.length.total_seconds() / 3600),

@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from bandmarket_protocol.money import per_month
 from bandmarket_runtime.arrays import Indices
 from controller.billing.billed_periods import BilledPeriod
+from controller.billing.route_prices import RouteLink, RoutePrices
 from controller.model.delivery import Known
 from controller.model.period import to_ms
 
 _BATCH_BYTES = 48 * 2**20
 
-# Times are milliseconds since the epoch. The prices are the pool's, per Mbit/s and month.
+# Times are milliseconds since the epoch. The prices are per Mbit/s and month: the pool's, or a whole route's.
 _PERIOD = np.dtype([("start", "i8"), ("end", "i8"), ("list_price", "f8"), ("scarcity_price", "f8")])
 _FIGURES = ("portion", "rate", "demand", "delivered", "charge", "scarcity_rent", "cost_alone", "credit")
 _ITEM = np.dtype([*((name, "f8") for name in _FIGURES), ("known", "i1"), ("short", "?"), ("present", "?")])
@@ -36,6 +37,8 @@ class TenantItems:
     """With the fields of `_PERIOD`."""
     items: Records
     """With the fields of `_ITEM`. Demand and delivered are NaN where nothing was measured."""
+    route: tuple[RouteLink, ...]
+    """Empty in a pool without `[[link]]`."""
 
 
 class Itemised:
@@ -46,6 +49,7 @@ class Itemised:
         self._tenants: Collection[str] = ()
         self._periods: list[tuple[int, int, float, float]] = []
         self._counts: list[int] = []
+        self._routes = RoutePrices()
 
     def add(self, billed: BilledPeriod, rows: Indices, tenants: Collection[str]) -> None:
         reservation, delivery, summary = billed.reservation, billed.delivery, billed.reservation.summary
@@ -56,7 +60,7 @@ class Itemised:
             "delivered": delivery.delivered if delivery else np.nan,
             "charge": reservation.charges,
             "scarcity_rent": billed.scarcity_rent,
-            "cost_alone": billed.cost_alone,
+            "cost_alone": reservation.cost_alone,
             "credit": billed.credit,
             "known": delivery.known if delivery else Known.UNMEASURED,
             "short": billed.short,
@@ -68,7 +72,10 @@ class Itemised:
         self._scratch.write(items.tobytes())
         period = summary.period
         prices = per_month(summary.unit_cost, period.length), per_month(summary.scarcity_price, period.length)
+        if reservation.network:
+            prices = 0.0, 0.0  # each tenant's are added up from its own route
         self._periods.append((to_ms(period.start), to_ms(period.end), *prices))
+        self._routes.add(reservation)
         self._counts.append(len(items))
         self._tenants = tenants
 
@@ -82,8 +89,15 @@ class Itemised:
             batch = self._read(first, len(names))
             for column, name in enumerate(names):
                 if self._only in (None, name):
-                    items = batch[:, column]
-                    yield TenantItems(name, periods[items["present"]], items[items["present"]])
+                    yield self._tenant(name, periods, batch[:, column])
+
+    def _tenant(self, name: str, periods: Records, items: Records) -> TenantItems:
+        present = items["present"]
+        own, route = periods[present], self._routes.route(name, present)
+        for link in route:
+            own["list_price"] += link.share * link.list_price
+            own["scarcity_price"] += link.share * link.scarcity_price
+        return TenantItems(name, own, items[present], route)
 
     def _read(self, first: int, size: int) -> Records:
         """A row for each period, and a column for each of `size` tenants."""

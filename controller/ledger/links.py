@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -43,10 +43,20 @@ class LinkRows:
         realised = _unpack(row.links_realised, row.link_count)
         return tuple(
             LinkReservation(id=link, crossing=crossing, realised_mbps=mbps, **dict(zip(_FIGURES, own, strict=True)))
-            for (link, crossing), own, (mbps,) in zip(self.read(connection, row.routes), figures, realised, strict=True)
+            for (link, crossing), own, (mbps,) in zip(
+                self._read(connection, row.routes), figures, realised, strict=True
+            )
         )
 
-    def read(self, connection: sa.Connection, digest: str) -> Routes:
+    def ids_by_digest(self, connection: sa.Connection) -> Iterator[tuple[str, list[str]]]:
+        """Of all stored routes. They are fetched one at a time, since there may be many large ones."""
+        table = schema.routes
+        for digest in connection.scalars(sa.select(table.c.digest).filter_by(pool=self._pool)).all():
+            stored = connection.scalar(sa.select(table.c.crossings).filter_by(pool=self._pool, digest=digest))
+            if stored is not None:  # else it was pruned just now
+                yield digest, list(msgspec.json.decode(stored, type=dict[str, msgspec.Raw]))
+
+    def _read(self, connection: sa.Connection, digest: str) -> Routes:
         routes = self._routes.get(digest)
         if routes is None:
             query = sa.select(schema.routes.c.crossings).filter_by(pool=self._pool, digest=digest)

@@ -13,13 +13,15 @@ import msgspec
 import sqlalchemy as sa
 
 from bandmarket_protocol.bookings import Booking
-from controller.ledger import bookings, fencing, forecasters, links, schema, upkeep
+from controller.ledger import bookings, fencing, forecasters, schema, upkeep
 from controller.ledger.database import Database, LedgerError
+from controller.ledger.links import from_realised
 from controller.ledger.read_only import ReadOnlyDatabase, no_ledger_yet
 from controller.ledger.rows import Row, Rows, from_delivery, to_delivery, to_summary
 from controller.ledger.settings import LedgerSettings
 from controller.model.delivery import Delivery
 from controller.model.demand import Demand
+from controller.model.links import LinkReservation
 from controller.model.period import Period, from_ms, to_ms
 from controller.model.renames import NO_RENAMES, Renames
 from controller.model.reservation import Reservation, Summary
@@ -31,6 +33,7 @@ _PAGE_PERIODS = 32
 _PAGE_BYTES = 4 * 2**20
 
 _reservations, _demand = schema.reservations, schema.demand
+_SUMMARY_COLUMNS = [column for column in _reservations.c if not isinstance(column.type, sa.LargeBinary)]
 
 
 class Ledger:
@@ -89,13 +92,26 @@ class Ledger:
         self, tenant: str, count: int, since: datetime | None, until: datetime | None
     ) -> tuple[datetime, datetime] | None:
         """The narrower [since, until) in which the tenant's last `count` periods start, or None if it has none."""
-        start = _reservations.c.period_start
         with self.database.reading() as connection:
             digests = [digest for digest, tenants in self._rosters(connection) if tenant in tenants]
             own = self._select_reservations(since, until).where(_reservations.c.roster.in_(digests))
-            newest = own.with_only_columns(start).order_by(start.desc()).limit(count).subquery().c.period_start
-            first, last = connection.execute(sa.select(sa.func.min(newest), sa.func.max(newest))).one()
-        return None if first is None else (from_ms(first), from_ms(last + 1))
+            return _starts_of_last(connection, own, count)
+
+    def starts_of_last_on(
+        self, link: str, count: int, since: datetime | None, until: datetime | None
+    ) -> tuple[datetime, datetime] | None:
+        """The same for a link."""
+        with self.database.reading() as connection:
+            digests = [digest for digest, links in self._rows.links.ids_by_digest(connection) if link in links]
+            has_link: sa.ColumnElement[bool] = _reservations.c.routes.in_(digests)
+            if link == self._pool:
+                has_link |= _reservations.c.routes.is_(None)
+            return _starts_of_last(connection, self._select_reservations(since, until).where(has_link), count)
+
+    def link_ids(self) -> set[str]:
+        """Every `[[link]]` of which anything is stored."""
+        with self.database.reading() as connection:
+            return {link for _, links in self._rows.links.ids_by_digest(connection) for link in links}
 
     def tenant_ids(self) -> set[str]:
         """Every tenant of which anything is stored."""
@@ -106,11 +122,21 @@ class Ledger:
         self, since: datetime | None = None, until: datetime | None = None, last: int | None = None
     ) -> list[Summary]:
         """The same without their tenants, or only the `last` few of them."""
-        light = [column for column in _reservations.c if not isinstance(column.type, sa.LargeBinary)]
-        query = self._select_reservations(since, until).with_only_columns(*light)
+        query = self._select_reservations(since, until).with_only_columns(*_SUMMARY_COLUMNS)
         with self.database.reading() as connection:
             rows = connection.execute(query.order_by(_reservations.c.period_start.desc()).limit(last)).all()
         return [to_summary(row) for row in reversed(rows)]
+
+    def links(
+        self, since: datetime | None, until: datetime | None, *, only_scarce: bool = False
+    ) -> Iterator[tuple[Summary, tuple[LinkReservation, ...]]]:
+        """Each summary with its `Reservation.links`. `only_scarce` keeps the periods with a scarce `[[link]]`."""
+        columns = _reservations.c
+        query = self._select_reservations(since, until)
+        if only_scarce:
+            query = query.where(columns.link_count > 0, columns.scarcity_price > 0)
+        query = query.with_only_columns(*_SUMMARY_COLUMNS, columns.links, columns.links_realised)
+        return self._paged(query, columns.period_start, self._with_links)
 
     def count_and_undelivered(self, since: datetime, until: datetime) -> tuple[int, float]:
         """Of the periods that start in [since, until): their number, and the sum of their `undelivered_mbps`."""
@@ -227,6 +253,10 @@ class Ledger:
         end = connection.scalar(ends.order_by(_reservations.c.period_start.desc()).limit(1))
         return self._latest(connection, period.end) if end is not None and end > to_ms(period.start) else None
 
+    def _with_links(self, connection: sa.Connection, row: Row) -> tuple[Summary, tuple[LinkReservation, ...]]:
+        summary = to_summary(row)
+        return summary, self._rows.links.to_network(connection, row) or (summary.as_link(),)
+
     def _with_delivery(self, connection: sa.Connection, row: Row) -> tuple[Reservation, Delivery | None]:
         reservation = self._rows.to_reservation(connection, row)
         if row.delivery is not None:
@@ -247,7 +277,7 @@ class Ledger:
             if len(rows) < periods:
                 return
             size = sum(len(value) for value in rows[-1] if isinstance(value, bytes))
-            periods = min(math.ceil(_PAGE_BYTES / size), _PAGE_PERIODS)
+            periods = min(math.ceil(_PAGE_BYTES / max(size, 1)), _PAGE_PERIODS)
             page = query.where(start > rows[-1].period_start)
 
 
@@ -297,7 +327,7 @@ class Transaction:
     ) -> None:
         """`links_mbps` is what was realised on each link of the reservation's `network`."""
         update = _reservations.update().filter_by(pool=self._pool, period_start=to_ms(period.start))
-        score = {"realised_mbps": realised_mbps} | from_delivery(delivery) | links.from_realised(links_mbps)
+        score = {"realised_mbps": realised_mbps} | from_delivery(delivery) | from_realised(links_mbps)
         self._connection.execute(update, score)
 
     def claim_batch(self, writer: str, number: int, reported: dict[str, float] | None) -> bool:
@@ -315,6 +345,13 @@ class Transaction:
 
     def forget_forecaster(self) -> None:
         forecasters.forget(self._connection, self._pool)
+
+
+def _starts_of_last(connection: sa.Connection, query: sa.Select[Any], count: int) -> tuple[datetime, datetime] | None:
+    start = _reservations.c.period_start
+    newest = query.with_only_columns(start).order_by(start.desc()).limit(count).subquery().c.period_start
+    first, last = connection.execute(sa.select(sa.func.min(newest), sa.func.max(newest))).one()
+    return None if first is None else (from_ms(first), from_ms(last + 1))
 
 
 @contextlib.contextmanager

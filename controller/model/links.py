@@ -32,5 +32,9 @@ class LinkReservation:
     crossing: Crossing
     """As the routes were when the period was committed. Its rows are those of the reservation's tenants."""
 
+    @property
+    def violated(self) -> bool | None:
+        return None if self.realised_mbps is None else self.realised_mbps > self.reserved_mbps * (1 + 1e-6)
+
     def to_json(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "crossing"}

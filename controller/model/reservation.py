@@ -96,6 +96,19 @@ class Summary:
             "period_end": iso(self.period.end),
         } | {name: getattr(self, name) for name in plain + more + delivery + money + hearing}
 
+    def as_link(self) -> LinkReservation:
+        """The only link of a pool without `[[link]]`."""
+        same = (
+            "reserved_mbps",
+            "scarcity_price",
+            "theta",
+            "unit_cost",
+            "capacity_mbps",
+            "forecast_mbps",
+            "realised_mbps",
+        )
+        return LinkReservation(id=self.pool, crossing=EVERYONE, **{name: getattr(self, name) for name in same})
+
     def sentence(self) -> str:
         gap = "none" if self.gap is None else f"{self.gap:.1e}"
         heard = f", {self.hearing.percent}% heard" if self.hearing else ""
@@ -145,17 +158,7 @@ class Reservation:
     @property
     def links(self) -> tuple[LinkReservation, ...]:
         """A pool without `[[link]]` has one, which is named after it."""
-        same = (
-            "reserved_mbps",
-            "scarcity_price",
-            "theta",
-            "unit_cost",
-            "capacity_mbps",
-            "forecast_mbps",
-            "realised_mbps",
-        )
-        figures = {name: getattr(self.summary, name) for name in same}
-        return self.network or (LinkReservation(id=self.summary.pool, crossing=EVERYONE, **figures),)
+        return self.network or (self.summary.as_link(),)
 
     @cached_property
     def route_costs(self) -> Array:
@@ -182,6 +185,17 @@ class Reservation:
     def alone_mbps(self) -> Array:
         """What each tenant would have had to reserve for its portion without the pool."""
         return self.portions * (self.mean_mbps + self.summary.theta * self.sd_mbps)
+
+    @cached_property
+    def cost_alone(self) -> Array:
+        """What each tenant would have paid to reserve its portion by itself, on every link of its route."""
+        if not self.network:
+            return self.summary.unit_cost * self.alone_mbps
+        costs = np.zeros(len(self.tenants))
+        for link in self.network:
+            mean, sd = link.crossing.carried(self.mean_mbps), link.crossing.carried(self.sd_mbps)
+            costs[link.crossing.tenants] += link.unit_cost * (mean + link.theta * sd)
+        return self.portions * costs
 
     def tenants_by_basis(self) -> dict[str, int]:
         counts = np.bincount(self.basis.astype(int), minlength=len(BASIS_NAMES))

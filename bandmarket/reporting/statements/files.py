@@ -94,6 +94,8 @@ class _Pages:
             plot=plot(tenant, time),
             days=tables.days(tenant, amounts, bill.currency, time),
             prices=tables.list_prices(tenant, time),
+            route=tables.route(tenant, time),
+            scarce_links=tables.scarce_links(tenant, time),
             scarcity=tables.scarcity(tenant, amounts, bill.currency, time),
             short=tables.short_periods(tenant, time),
             credit_rule=RULE,

@@ -46,25 +46,57 @@ def scarcity(tenant: TenantItems, amounts: Amounts, currency: str | None, time: 
     """A row for each unbroken stretch of scarce periods."""
     periods = tenant.periods
     scarce = np.flatnonzero(periods["scarcity_price"] > 0)
-    groups = _split(scarce, periods["start"][scarce[1:]] != periods["end"][scarce[:-1]])
+    groups = _stretches(scarce, tenant)
     by_day = len(groups) > _MOST_ROWS
     if by_day:
         groups = _by_day(scarce, tenant, time)
     rents = apportioned(_sums(tenant.items["scarcity_rent"], groups), amounts.scarcity_rent, currency)
     prices, rows = periods["list_price"] + periods["scarcity_price"], []
     for group, rent in zip(groups, rents, strict=True):
-        start, end = periods["start"][group[0]], periods["end"][group[-1]]
-        lowest, highest = _price(prices[group].min()), _price(prices[group].max())
         rows.append(
             (
-                time.day(start) if by_day else time.stretch(start, end),
+                _when(group, tenant, time, by_day=by_day),
                 f"{len(group):,}",
-                lowest if lowest == highest else f"{lowest}\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}{highest}",
+                _price_range(prices[group]),
                 f"{tenant.items['portion'][group].mean():.0%}",
                 f"{rent:,}",
             )
         )
     return Listing(rows, len(scarce), by_day)
+
+
+def route(tenant: TenantItems, time: LocalTime) -> list[Row]:
+    """A row for each link, and another whenever its list price or the tenant's share on it changed."""
+    rows: list[Row] = []
+    for link in tenant.route:
+        terms = np.array([link.share, link.list_price])
+        changes = ~np.isclose(terms[:, 1:], terms[:, :-1], rtol=1e-9, atol=0).all(axis=0)
+        for group in _split(np.arange(len(link.share)), changes):
+            share, price = terms[:, group[0]]
+            if share:
+                when = "Throughout" if len(group) == len(link.share) else _when(group, tenant, time, by_day=False)
+                scarce = np.count_nonzero(link.scarcity_price[group])
+                rows.append((link.id, when, f"{100 * share:.4g}%", _price(price, digits=6), f"{scarce:,}"))
+    return rows
+
+
+def scarce_links(tenant: TenantItems, time: LocalTime) -> list[Row]:
+    """For each link of its route, a row for each unbroken stretch of scarce periods."""
+    scarce = [np.flatnonzero(link.scarcity_price) for link in tenant.route]
+    groups = [_stretches(periods, tenant) for periods in scarce]
+    by_day = sum(map(len, groups)) > _MOST_ROWS
+    if by_day:
+        groups = [_by_day(periods, tenant, time) for periods in scarce]
+    return [
+        (
+            link.id,
+            _when(group, tenant, time, by_day=by_day),
+            f"{len(group):,}",
+            _price_range(link.scarcity_price[group]),
+        )
+        for link, own in zip(tenant.route, groups, strict=True)
+        for group in own
+    ]
 
 
 def short_periods(tenant: TenantItems, time: LocalTime) -> Listing:
@@ -91,6 +123,15 @@ def _received(tenant: TenantItems, group: Indices) -> Row:
     return tuple(_mbps(float(mbps.sum()) / len(measured)) for mbps in (demand, portion * demand, delivered))
 
 
+def _when(group: Indices, tenant: TenantItems, time: LocalTime, *, by_day: bool) -> str:
+    start, end = tenant.periods["start"][group[0]], tenant.periods["end"][group[-1]]
+    return time.day(start) if by_day else time.stretch(start, end)
+
+
+def _stretches(rows: Indices, tenant: TenantItems) -> list[Indices]:
+    return _split(rows, tenant.periods["start"][rows[1:]] != tenant.periods["end"][rows[:-1]])
+
+
 def _by_day(rows: Indices, tenant: TenantItems, time: LocalTime) -> list[Indices]:
     return _split(rows, np.diff(time.days(tenant.periods["start"][rows])) != 0)
 
@@ -105,6 +146,11 @@ def _sums(values: Array, groups: list[Indices]) -> list[float]:
 
 def _mbps(mbps: float) -> str:
     return f"{mbps:,.{0 if mbps >= 1000 else 1 if mbps >= 10 else 3}f}"
+
+
+def _price_range(prices: Array) -> str:
+    lowest, highest = _price(prices.min()), _price(prices.max())
+    return lowest if lowest == highest else f"{lowest}\N{NO-BREAK SPACE}to\N{NO-BREAK SPACE}{highest}"
 
 
 def _price(price: float, digits: int = 3) -> str:
