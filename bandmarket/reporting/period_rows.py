@@ -99,7 +99,7 @@ def rows(summaries: Iterable[Summary], now: datetime, notes: Mapping[datetime, s
 
 
 def scarcity_note(links: Sequence[LinkReservation]) -> str:
-    """For the end of a row: the scarce links, the dearest first."""
+    """For the end of a row: the scarce links, the highest scarcity price first."""
     scarce = sorted((link for link in links if link.scarcity_price), key=lambda link: -link.scarcity_price)
     named = ", ".join(link.id for link in scarce[:_MOST_LINKS_NAMED])
     more = f" and {len(scarce) - _MOST_LINKS_NAMED:,} more" if len(scarce) > _MOST_LINKS_NAMED else ""

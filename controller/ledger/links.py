@@ -79,9 +79,9 @@ class LinkRows:
         self._routes = dict([*self._routes.items(), (digest, routes)][-_ROUTES_CACHED:])
 
 
-def from_realised(mbps: Sequence[float | None]) -> dict[str, bytes | None]:
+def from_realised(mbps: Sequence[float | None]) -> dict[str, bytes]:
     """From each link's `realised_mbps`."""
-    return {"links_realised": _pack(mbps) if mbps else None}
+    return {"links_realised": _pack(mbps)} if mbps else {}
 
 
 def _encode(routes: Routes) -> str:
