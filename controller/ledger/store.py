@@ -132,10 +132,10 @@ class Ledger:
     ) -> Iterator[tuple[Summary, tuple[LinkReservation, ...]]]:
         """Each summary with its `Reservation.links`. `only_scarce` keeps the periods with a scarce `[[link]]`."""
         columns = _reservations.c
-        query = self._select_reservations(since, until)
+        wanted = (*_SUMMARY_COLUMNS, columns.links, columns.links_realised)
+        query: sa.Select[Any] = self._select_reservations(since, until).with_only_columns(*wanted)
         if only_scarce:
             query = query.where(columns.link_count > 0, columns.scarcity_price > 0)
-        query = query.with_only_columns(*_SUMMARY_COLUMNS, columns.links, columns.links_realised)
         return self._paged(query, columns.period_start, self._with_links)
 
     def count_and_undelivered(self, since: datetime, until: datetime) -> tuple[int, float]:
