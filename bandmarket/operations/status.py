@@ -9,16 +9,20 @@ from typing import Any
 import msgspec
 
 from bandmarket_protocol.bookings import Booking
+from bandmarket_protocol.money import format_price, per_month
 from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.wording import quoted
 from controller.config import Config, Http
 from controller.ledger.store import existing_ledger
 from controller.model.bookings import Bookings
+from controller.model.links import LinkReservation
 from controller.model.period import iso, utc_now
-from controller.model.reservation import Reservation
+from controller.model.reservation import Reservation, Summary
+from controller.monitoring.links import fill, is_scarce, scarcest_first
 
 _BOOKINGS_SHOWN = 10
+_LINKS_SHOWN = 10
 
 
 class _ApiStatus(msgspec.Struct):
@@ -63,6 +67,7 @@ class Status:
             f"in force     until {end}" if self.in_force else f"expired      at {end}",
             f"tenants      {self._answers(self.latest)}",
             f"forecasts    {', '.join(bases)}",
+            *_link_lines(self.latest),
         ]
         return "\n".join([*lines, *self._booking_lines(), *map(_describe_notice, self.notices)])
 
@@ -127,6 +132,27 @@ def _get(address: Address, path: str, headers: dict[str, str]) -> tuple[int, byt
         connection.request("GET", path, headers=headers)
         response = connection.getresponse()
         return response.status, response.read(2**20)
+
+
+def _link_lines(reservation: Reservation) -> list[str]:
+    links = scarcest_first(reservation.network)
+    if not links:
+        return []
+    lines = [f"links        {sum(map(is_scarce, links)):,} of {len(links):,} scarce"]
+    lines += [f"link         {_describe_link(link, reservation.summary)}" for link in links[:_LINKS_SHOWN]]
+    more = len(links) - _LINKS_SHOWN
+    return [*lines, f"link         and {more:,} more, which --json lists"] if more > 0 else lines
+
+
+def _describe_link(link: LinkReservation, summary: Summary) -> str:
+    reserved = f"{quoted(link.id)}: reserved {link.reserved_mbps:,.1f}"
+    if link.capacity_mbps is None:
+        return f"{reserved} Mbit/s, with no limit"
+    filled = f"{reserved} of {link.capacity_mbps:,.1f} Mbit/s ({fill(link):.0%})"
+    if not link.scarcity_price:
+        return filled
+    worth = format_price(per_month(link.scarcity_price, summary.period.length), summary.currency)
+    return f"{filled}; one more is worth {worth} a month"
 
 
 def _describe_notice(notice: dict[str, Any]) -> str:

@@ -27,7 +27,8 @@ from controller.model.delivery import Delivery
 from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign
 from controller.model.score import Score
-from controller.monitoring import delivery_metrics, notices
+from controller.monitoring import delivery_metrics, links, notices
+from controller.monitoring.link_metrics import LinkMetrics
 from controller.monitoring.snapshot import Snapshot
 
 DROP_REASONS = ("late", "malformed", "unknown_agent", "foreign_tenant", "implausible", "bad_time", "oversized", "flood")
@@ -49,6 +50,7 @@ class Metrics:
         self._snapshot = snapshot
         self._scored: Summary | None = None
         self._delivered: tuple[Reservation, Delivery] | None = None
+        self.links = LinkMetrics()
 
         self._rounds = self._counter("rounds", "Committed reservations, by how their round ended.", "status")
         self._dropped = self._counter("messages_dropped", "Messages from agents that were not used.", "reason")
@@ -80,12 +82,12 @@ class Metrics:
         ProcessCollector(registry=self._registry)
 
     def exposition(self, *, tenants: bool) -> bytes:
-        """In Prometheus's text format, with or without the series that name tenants."""
+        """In Prometheus's text format, with or without the series that name tenants or links."""
         return self.exposing(tenants=tenants)()
 
     def exposing(self, *, tenants: bool) -> Callable[[], bytes]:
         """Takes the snapshot now, and returns the long rest of `exposition` as a job for any thread."""
-        gauges = _Gauges(self._snapshot(), self._scored, self._delivered, tenants)
+        gauges = _Gauges(self._snapshot(), self._scored, self._delivered, self.links, tenants)
         return lambda: generate_latest(self._registry) + generate_latest(gauges)
 
     @contextlib.contextmanager
@@ -116,6 +118,7 @@ class Metrics:
         """Show a finished period's delivery, which is None if nothing was measured in it."""
         # An unmeasured period clears the record, so that nobody goes on being shown as short.
         self._delivered = (reservation, delivery) if delivery else None
+        self.links.finished(reservation.network)
 
     def last_scored(self, summary: Summary) -> None:
         self._scored = summary
@@ -135,9 +138,15 @@ class Metrics:
 
 class _Gauges:
     def __init__(
-        self, snapshot: Snapshot, scored: Summary | None, delivered: tuple[Reservation, Delivery] | None, tenants: bool
+        self,
+        snapshot: Snapshot,
+        scored: Summary | None,
+        delivered: tuple[Reservation, Delivery] | None,
+        link_metrics: LinkMetrics,
+        tenants: bool,
     ) -> None:
         self._snapshot, self._scored, self._delivered, self._tenants = snapshot, scored, delivered, tenants
+        self._link_metrics = link_metrics
 
     def collect(self) -> Iterator[Metric]:
         now, scored = self._snapshot, self._scored
@@ -153,6 +162,8 @@ class _Gauges:
         if now.latest:
             yield from self._of_pool(now.latest.summary)
             yield from self._of_tenants(now.latest)
+        if self._tenants:
+            yield from self._link_metrics.series(now.config.pool.name, links.configured(now.config, now.latest))
         if scored and scored.realised_mbps is not None:
             yield self._bandwidth("realised", "Guaranteed demand of the last scored period.", scored.realised_mbps)
             error = scored.realised_mbps / scored.forecast_mbps - 1 if scored.forecast_mbps else 0

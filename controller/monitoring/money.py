@@ -68,7 +68,7 @@ def _prices(snapshot: Snapshot) -> Document:
         summary = snapshot.latest.summary
         price = per_month(summary.unit_cost + summary.scarcity_price, summary.period.length)
     return {
-        "capacity_mbps": config.pool.limit_mbps,
+        "capacity_mbps": None if config.links else config.pool.limit_mbps,
         "currency": config.pool.currency,
         "list_price_per_mbps_month": per_month(config.list_price, config.schedule.period),
         "price_per_mbps_month": price,

@@ -12,8 +12,9 @@ import numpy as np
 from bandmarket_protocol.money import format_price, per_month
 from bandmarket_runtime.wording import listed
 from controller.config import Config
-from controller.model.reservation import Reservation, Summary
+from controller.model.reservation import Reservation
 from controller.model.roster import realign
+from controller.monitoring.links import is_at_cap
 from forecasting.forecast import Basis
 
 UNMEASURED, UNKNOWN_TO_AGENT, OLD_ID, PRICE_AT_CAP = "unmeasured", "unknown_to_agent", "old_id", "price_at_cap"
@@ -46,7 +47,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Notice:
-    """`title` and `text` name no tenant, so anyone may read them."""
+    """`title` and `text` name no tenant and no link, so anyone may read them."""
 
     kind: str
     title: str
@@ -100,7 +101,7 @@ class Notices:
         if back := sorted(name for name in let_go_before - let_go if name in reservation.position):
             log.info("No longer let go, so reserved for and charged again: %s", listed(back, 100))
 
-        cap = _price_at_cap(reservation.summary, config.pool.max_scarcity)
+        cap = _price_at_cap(reservation, config.pool.max_scarcity)
         if cap:
             standing[PRICE_AT_CAP] = cap
             if PRICE_AT_CAP not in self.standing:
@@ -123,12 +124,17 @@ def _let_go(reservation: Reservation) -> set[str]:
     return {reservation.tenants[row] for row in np.flatnonzero(reservation.basis == Basis.LET_GO).tolist()}
 
 
-def _price_at_cap(summary: Summary, max_scarcity: float) -> Notice | None:
-    if not 0 < summary.scarcity_price >= summary.unit_cost * max_scarcity * (1 - 1e-6):
+def _price_at_cap(reservation: Reservation, max_scarcity: float) -> Notice | None:
+    summary, capped = reservation.summary, sum(is_at_cap(link, max_scarcity) for link in reservation.links)
+    if not capped:
         return None
-    monthly = per_month(summary.unit_cost + summary.scarcity_price, summary.period.length)
+    if reservation.network:
+        price = f"On {capped:,} of {len(reservation.network):,} links it is"
+    else:
+        monthly = per_month(summary.unit_cost + summary.scarcity_price, summary.period.length)
+        price = f"It is {format_price(monthly, summary.currency)} per Mbit/s and month,"
     text = (
-        f"It is {format_price(monthly, summary.currency)} per Mbit/s and month, {1 + max_scarcity:g} times the list"
-        " price. Tenants want more than the capacity even so, and are rationed. pool.max_scarcity sets the cap."
+        f"{price} {1 + max_scarcity:g} times the list price."
+        " Tenants want more than the capacity even so, and are rationed. pool.max_scarcity sets the cap."
     )
     return Notice(PRICE_AT_CAP, "The price is at its cap", text)

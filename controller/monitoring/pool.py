@@ -12,6 +12,7 @@ from controller.ledger.store import Ledger
 from controller.model.period import Period, iso
 from controller.model.reservation import Summary
 from controller.model.shaper_state import ShaperState
+from controller.monitoring import links
 from controller.monitoring.notices import Notice
 from controller.monitoring.snapshot import Snapshot
 from pricing.certificate import TOLERANCE
@@ -38,6 +39,7 @@ def status(snapshot: Snapshot, *, reasons: bool) -> Document:
         "problems": [{"part": part, "reason": why if reasons else None} for part, why in snapshot.problems.items()],
         "warnings": snapshot.warnings,
         "notices": [_notice(notice, reasons) for notice in snapshot.notices.values()],
+        "network": links.overview(config, latest),
         "shaper": _shaper(snapshot.shaper) if snapshot.shaper else None,
         "latest": _reservation(latest.summary) | _round(latest.summary, reasons) if latest else None,
     }

@@ -9,7 +9,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from controller.billing.tenant_periods import UnknownTenantError
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
-from controller.monitoring import pool, tenant, tenants
+from controller.monitoring import links, pool, tenant, tenants
 from controller.monitoring.access import Access
 from controller.monitoring.metrics import Metrics
 from controller.monitoring.money import Money
@@ -19,11 +19,11 @@ from controller.worker import Worker
 
 LEDGER_SECONDS = 5.0
 _TENANTS_SECONDS = 5.0
-_DELIVERY_SECONDS = 1.0  # that the list of tenants waits for the ledger, before it goes without their delivery
+_DELIVERY_SECONDS = 1.0  # that a list of tenants or links waits for the ledger, before it goes without their outcome
 
 
 class Routes:
-    """The handlers. `access` decides who sees tenants' data; `pool`, `tenants` and `tenant` make the documents."""
+    """The handlers. `access` decides who sees tenants' data; the imported modules make the documents."""
 
     def __init__(self, snapshot: Callable[[], Snapshot], metrics: Metrics, ledger: Ledger) -> None:
         self._snapshot = snapshot
@@ -35,12 +35,14 @@ class Routes:
         # Each has a worker to itself, so that a long read of one tenant's periods holds up nothing else.
         self._reading_tenant = Worker("reading the tenant's periods")
         self._reading_delivery = Worker("reading the last delivery")
+        self._reading_links = Worker("reading the links' last demand")
         self._exposing = Worker("writing out the metrics")
 
     def table(self) -> list[web.RouteDef]:
         return [
             web.get("/api/v1/status", self._status),
             web.get("/api/v1/periods", self._periods),
+            web.get("/api/v1/links", self._links),
             web.get("/api/v1/tenants", self._tenants),
             # The id is a parameter, since clients and proxies rewrite a path that holds "/" or "..".
             web.get("/api/v1/tenant/periods", self._tenant_periods),
@@ -64,6 +66,14 @@ class Routes:
         except (LedgerError, TimeoutError) as error:
             raise RequestError(503, str(error) if trusted else "the ledger cannot be read") from None
 
+    async def _links(self, request: web.Request) -> web.Response:
+        if refusal := await self._refusal(request):
+            raise refusal
+        Parameters(request)
+        snapshot = self._snapshot()
+        finished = await self._last_finished(snapshot, self._reading_links)
+        return _json(links.listing(snapshot.config, snapshot.latest, finished[0] if finished else None))
+
     async def _tenants(self, request: web.Request) -> web.Response:
         if refusal := await self._refusal(request):
             raise refusal
@@ -76,12 +86,7 @@ class Routes:
             limit=given.integer("limit", 100, 1, 1000),
         )
         snapshot = self._snapshot()
-        try:
-            finished = await self._reading_delivery.run(
-                lambda: self._ledger.last_finished(snapshot.now), _DELIVERY_SECONDS
-            )
-        except (LedgerError, TimeoutError):  # the route for periods reports this
-            finished = None
+        finished = await self._last_finished(snapshot, self._reading_delivery)
         try:
             return _json(await self._listing.run(lambda: tenants.listing(snapshot, query, finished), _TENANTS_SECONDS))
         except TimeoutError as error:
@@ -114,6 +119,12 @@ class Routes:
 
     async def _readiness(self, _: web.Request) -> web.Response:
         return _probe(self._snapshot().unready)
+
+    async def _last_finished(self, snapshot: Snapshot, worker: Worker) -> tenants.Finished | None:
+        try:
+            return await worker.run(lambda: self._ledger.last_finished(snapshot.now), _DELIVERY_SECONDS)
+        except (LedgerError, TimeoutError):  # the route for periods reports this
+            return None
 
     async def _refusal(self, request: web.Request) -> RequestError | None:
         return await self._access.refusal(request, self._snapshot().config.http)

@@ -4,6 +4,7 @@ from controller.billing.tenant_periods import check_known, tenant_periods
 from controller.ledger.store import Ledger
 from controller.model.period import Period
 from controller.model.shaper_state import ShaperState
+from controller.monitoring import links
 from controller.monitoring.pool import Document, class_counters
 from controller.monitoring.snapshot import Snapshot
 
@@ -16,6 +17,7 @@ def periods(snapshot: Snapshot, ledger: Ledger, tenant: str, last: int) -> Docum
     return {
         "id": tenant,
         "periods": [period.to_json() for period in found],
+        "route": links.route(snapshot.config, tenant),
         "shaper": _own_class(snapshot.shaper, tenant),
     }
 

@@ -6,6 +6,7 @@ import { duration } from "./format.js";
 import { showHistory } from "./history.js";
 import { showLink } from "./link.js";
 import { showMoney } from "./money.js";
+import { showNetwork } from "./network.js";
 import { showNotices } from "./notices.js";
 import { showRound } from "./round.js";
 import { chosenTenant, showTenant } from "./tenant.js";
@@ -20,6 +21,7 @@ let status; // the last one that came
 let unreachable = false;
 let history = {};
 let tenant = {};
+let links = {};
 
 function show() {
   showNotices(status, unreachable, history);
@@ -28,14 +30,22 @@ function show() {
   if (chosenTenant()) return showTenant(chosenTenant(), tenant);
   showTiles(status, history);
   showMoney(status);
+  showNetwork(status, links);
   showLink(status);
   showHistory(history);
   showRound(status);
 }
 
 const refreshStatus = poll("status", () => ({}), (answer) => {
+  const hadLinks = status?.network;
   status = answer.data ?? status;
   unreachable = !answer.data;
+  if (status?.network && !hadLinks) refreshLinks();
+  show();
+});
+
+const refreshLinks = poll("links", () => status?.network && {}, (answer) => {
+  if (answer.code !== 0) links = answer;
   show();
 });
 
@@ -69,6 +79,7 @@ const refreshTenants = watchTenants(refresh);
 
 function refresh() {
   refreshStatus();
+  refreshLinks();
   refreshHistory();
   refreshTenants();
   refreshTenant();

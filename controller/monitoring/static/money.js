@@ -1,11 +1,16 @@
 // The second row of figures: the capacity, the price, and the month so far.
 
-import { amount, money, percent, rate, sentence } from "./format.js";
+import { amount, count, money, percent, rate, sentence } from "./format.js";
 import { tile } from "./tiles.js";
 
 export function showMoney(status) {
-  tile("capacity", "Capacity", capacity(status));
-  tile("price", "Price per Mbit/s and month", price(status));
+  if (status.network) {
+    tile("capacity", "Scarce links", scarceLinks(status.network));
+    tile("price", "Mean price per Mbit/s and month", meanPrice(status));
+  } else {
+    tile("capacity", "Capacity", capacity(status));
+    tile("price", "Price per Mbit/s and month", price(status));
+  }
   tile("month", monthTitle(status.month_so_far), month(status));
 }
 
@@ -21,6 +26,23 @@ function price({ currency, list_price_per_mbps_month: list, price_per_mbps_month
   return {
     figure: money(latest ?? list, currency),
     note: differs ? `The list price is ${money(list, currency)}` : "The list price",
+    tone: scarce ? "warn" : "",
+  };
+}
+
+function scarceLinks({ links, scarce_links: scarce }) {
+  const unit = `of ${count(links)}`;
+  if (scarce === null) return { unit, note: "No reservation yet" };
+  return { figure: count(scarce), unit, note: "Reserved up to their capacity", tone: scarce ? "warn" : "" };
+}
+
+/** The whole network's cost and rent over K. No tenant need pay just this, since each pays for its own route. */
+function meanPrice({ currency, price_per_mbps_month: latest, network: { list_price_per_mbps_month: list } }) {
+  if (list === null) return { note: "No reservation yet" };
+  const scarce = latest > list * (1 + 1e-9);
+  return {
+    figure: money(latest, currency),
+    note: `Over all routes${scarce ? `; ${money(list, currency)} at list prices` : ", at list prices"}`,
     tone: scarce ? "warn" : "",
   };
 }

@@ -1,7 +1,7 @@
 // One tenant's view: what it wanted, was promised and received. Its address is #tenant=ID, so it can be linked to.
 
 import { byId, empty, fill, html, pill } from "./dom.js";
-import { classCounters, count, money, plural, portion, rate, sentence } from "./format.js";
+import { classCounters, count, money, percent, plural, portion, rate, sentence } from "./format.js";
 import { spansOf, Timeline } from "./timeline.js";
 
 // For each `demand_known`: a name, and what it means.
@@ -25,6 +25,8 @@ export function showTenant(id, { data, error, code }) {
   const periods = data?.periods ?? [];
   fill(byId("tenant-name"), id);
   fill(byId("tenant-verdict"), verdict(periods));
+  byId("tenant-route").hidden = !data?.route.length;
+  fill(byId("tenant-route"), data && `Route: ${data.route.map(hop).join(", ")}`);
   fill(byId("tenant-known"), howKnown(periods));
   byId("tenant-known-title").hidden = !periods.length;
   fill(byId("tenant-note"), data?.shaper && `Its HTB class: ${classCounters(data.shaper)}.`);
@@ -34,6 +36,8 @@ export function showTenant(id, { data, error, code }) {
   else if (code === 404) timeline.clear(empty("There is no such tenant", sentence(error)));
   else timeline.clear(error && empty("This tenant cannot be shown", sentence(error)));
 }
+
+const hop = ({ link, share }) => (share === 1 ? link : `${link} (${percent(share)} of its traffic)`);
 
 function verdict(periods) {
   const judged = periods.filter(({ short }) => short !== null);

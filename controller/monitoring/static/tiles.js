@@ -5,9 +5,11 @@ import { count, percent, plural, rate, time } from "./format.js";
 
 export function showTiles(status, history) {
   const absent = { note: "No reservation yet" };
-  tile("reserved", "Reserved", status.latest ? reserved(status.latest) : absent);
+  // A link can be violated while the sum of all tenants is not.
+  const scope = status.network ? ", all tenants together" : "";
+  tile("reserved", `Reserved${scope}`, status.latest ? reserved(status.latest) : absent);
   tile("saving", "Saved by pooling", status.latest ? saving(status.latest) : absent);
-  tile("violations", "Violations", violations(status.epsilon, history));
+  tile("violations", `Violations${scope}`, violations(status.epsilon, history));
   if (status.leading) tile("agents", "Agents online", agents(status));
   else tile("agents", "Agents in the last round", status.latest ? agents(status) : absent);
 }

@@ -4,12 +4,15 @@ import dataclasses
 
 import pytest
 import pytest_asyncio
+from msgspec import structs
 from playwright.async_api import async_playwright, expect
 
 from controller.model.delivery import Known
+from controller.model.settings import Link
 from tests.support.billing import BERLIN, bill_json
 from tests.support.ledgers import full_link
 from tests.support.machine import CHROMIUM_FLAGS, program
+from tests.support.towers import TOWERS
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -297,3 +300,31 @@ async def test_a_tenant_that_was_let_go_is_named_in_a_notice_and_marked_in_the_l
     await expect(page.locator("#notices")).to_contain_text("No longer measured, so let go: 1 tenant.")
     await expect(page.locator("#notices samp")).to_have_text("bolt")
     await expect(page.locator("#rows tr", has_text="bolt").locator(".warn")).to_have_text("let go")
+
+
+async def test_of_200_links_the_scarce_come_first_and_fit_a_phone(open_site, page):
+    site = await open_site(**TOWERS | {"extra": BERLIN + TOWERS["extra"]})
+    latest = await site.play()
+    calm = [dataclasses.replace(latest.network[2], id=f"tower-{number}") for number in range(197)]
+    scarce = [
+        dataclasses.replace(latest.network[1], id=name, scarcity_price=euros / 4320)
+        for name, euros in zip(MARKUP, (3, 2, 1), strict=True)
+    ]
+    config = structs.replace(site.controller.snapshot().config, links=tuple(Link(id=each.id) for each in calm + scarce))
+    await site.disguise(config=config, latest=dataclasses.replace(latest, network=(*calm, *scarce)))
+    await page.set_viewport_size({"width": 360, "height": 740})
+    await page.goto(site.url)
+    names = page.locator("#network-rows td:first-child")
+    await expect(names).to_have_count(8)
+    assert (await names.all_text_contents())[:3] == MARKUP
+    await expect(page.locator("#network .worth")).to_have_text(["EUR 3.00", "EUR 2.00", "EUR 1.00"])
+    await expect(page.locator("#capacity")).to_contain_text("Scarce links3 of 200")
+    await page.get_by_role("button", name="Show all 200 links").click()
+    await expect(names).to_have_count(200)
+    assert await page.locator("#network-table").evaluate("table => table.scrollWidth <= table.clientWidth")
+    await page.locator("#network-search").fill("ER-196")
+    await expect(names).to_have_text(["tower-196"])
+
+    await page.locator("#rows").get_by_text("acme").first.click()
+    await expect(page.locator("#tenant-route")).to_have_text("Route: uplink, north")
+    await expect(page.locator("#network")).to_be_hidden()
