@@ -1,6 +1,6 @@
 # Alerts for the operator of a pool. docs/monitoring.md has an entry for each.
 #
-# Everything is aggregated by pool, so that a standby, a takeover or a new `instance` neither starts nor ends an alert.
+# Everything is aggregated by pool or link, so a standby, a takeover or a new `instance` neither starts nor ends an alert.
 groups:
   - name: bandmarket
     rules:
@@ -217,12 +217,15 @@ groups:
           description: The {{ $labels.part }} enforcer of pool {{ $labels.pool }} is failing.
           runbook: docs/monitoring.md#bandmarketenforcementfailing
 
-      # An overbooked pool is at its capacity with no scarcity price.
+      # An overbooked pool is at its capacity with no scarcity price. Where links are scraped, the next alert names them.
       - alert: BandmarketCapacityBinding
         expr: |
-          max by (pool) (bandmarket_scarcity_price) > 0
-          or max by (pool) (bandmarket_reserved_bytes_per_second)
-            >= 0.999 * max by (pool) (bandmarket_capacity_bytes_per_second)
+          (
+            max by (pool) (bandmarket_scarcity_price) > 0
+            or max by (pool) (bandmarket_reserved_bytes_per_second)
+              >= 0.999 * max by (pool) (bandmarket_capacity_bytes_per_second)
+          )
+          unless on (pool) bandmarket_link_scarcity_price
         for: 30m
         labels:
           severity: warning
@@ -230,6 +233,47 @@ groups:
           summary: The pool is full.
           description: Tenants of pool {{ $labels.pool }} want more than its capacity, and are being rationed.
           runbook: docs/monitoring.md#bandmarketcapacitybinding
+
+      # Minutes are counted, since a link at its limit is scarce on and off. The last line lets go of a removed link.
+      - alert: BandmarketLinkScarce
+        expr: |
+          count_over_time((
+            max by (pool, link) (bandmarket_link_scarcity_price) > 0
+            or max by (pool, link) (bandmarket_link_reserved_bytes_per_second)
+              >= 0.999 * max by (pool, link) (bandmarket_link_capacity_bytes_per_second)
+          )[6h:1m]) > 180
+          and on (pool, link) last_over_time(bandmarket_link_scarcity_price[15m])
+        labels:
+          severity: warning
+        annotations:
+          summary: A link has been scarce for hours.
+          description: >-
+            Link {{ $labels.link }} of pool {{ $labels.pool }} was at its capacity for {{ $value }} minutes of the last
+            6 hours.
+          runbook: docs/monitoring.md#bandmarketlinkscarce
+
+      # The same margin for chance as for the pool's violations.
+      - record: link:bandmarket_link_violations_promised:1d
+        expr: |
+          sum by (pool, link) (increase(bandmarket_link_periods_scored_total[1d]))
+            * on (pool) group_left max by (pool) (last_over_time(bandmarket_epsilon_ratio[1h]))
+
+      - alert: BandmarketLinkViolations
+        expr: |
+          sum by (pool, link) (increase(bandmarket_link_violations_total[1d]))
+            > 1.5 * link:bandmarket_link_violations_promised:1d
+              + 3 * sqrt(link:bandmarket_link_violations_promised:1d) + 2
+          and sum by (pool, link) (increase(bandmarket_link_violations_total[6h]))
+            > sum by (pool, link) (increase(bandmarket_link_periods_scored_total[6h]))
+              * on (pool) group_left max by (pool) (last_over_time(bandmarket_epsilon_ratio[1h]))
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Demand on a link exceeds its reservation more often than promised.
+          description: >-
+            Link {{ $labels.link }} of pool {{ $labels.pool }} had {{ $value | printf "%.0f" }} violations in a day.
+          runbook: docs/monitoring.md#bandmarketlinkviolations
 
       - alert: BandmarketPartFailing
         expr: max by (pool, part) (bandmarket_failing{part=~"broker|ledger|forecast|configuration"}) == 1

@@ -17,7 +17,10 @@ import yaml
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from bandmarket_runtime.crossing import EVERYONE
+from controller.model.links import LinkReservation
 from controller.monitoring import delivery_metrics
+from controller.monitoring.link_metrics import LinkMetrics
 from tests.support.ledgers import full_link
 from tests.support.machine import ROOT, free_port, get, program, wait_for
 from tests.support.pools import FAST, run_agent, run_controller, running_pool, write_config
@@ -72,7 +75,7 @@ def controller(*, pool="east", instance="a", period=600, start=0, end=math.inf, 
 
     def named(key):
         name, _, value = key.partition("__")
-        label = {"failing": "part", "rounds_total": "status", "tenants_by_basis": "basis"}.get(name)
+        label = {"failing": "part", "rounds_total": "status", "tenants_by_basis": "basis"}.get(name, "link")
         return f'bandmarket_{name}{{pool="{pool}",instance="{instance}"' + (f',{label}="{value}"}}' if value else "}")
 
     def alive(value):
@@ -101,6 +104,18 @@ def rounds(*unconverged):
 
 def heard_too_few(*minutes):
     return rounds(*minutes) | {"rounds_heard_too_few_total": events(*minutes)}
+
+
+def link(name, **changes):
+    """A calm link's series, as changes to a `controller`."""
+    calm = {
+        "scarcity_price": 0,
+        "reserved_bytes_per_second": 400,
+        "capacity_bytes_per_second": 500,
+        "periods_scored_total": lambda minute: minute // 10,
+        "violations_total": 0,
+    }
+    return {f"link_{series}__{name}": value for series, value in (calm | changes).items()}
 
 
 def takeover(at, **changes):
@@ -234,6 +249,45 @@ STORIES = {
     "scarcity has a price": Story(controller(scarcity_price=0.2), 31, "CapacityBinding"),
     "the pool is overbooked": Story(controller(reserved_bytes_per_second=900), 31, "CapacityBinding"),
     "the pool is full for one period": Story(controller(scarcity_price=between(10, 20)), 45, quiet="CapacityBinding"),
+    "a link is scarce on and off, through a takeover": Story(
+        takeover(
+            100,
+            scarcity_price=0.1,
+            **link("north", scarcity_price=lambda minute: int(minute % 40 >= 10)),
+            **link("south"),
+        ),
+        5 * HOUR,
+        "LinkScarce",
+        "CapacityBinding",
+        step=5,
+    ),
+    "a link is overbooked": Story(
+        controller(**link("north", reserved_bytes_per_second=500)), 190, "LinkScarce", step=5
+    ),
+    "two links are scarce for two hours each": Story(
+        controller(**link("north", scarcity_price=between(0, 120)), **link("south", scarcity_price=between(120, 240))),
+        250,
+        quiet="LinkScarce",
+        step=5,
+    ),
+    "a scarce link is removed": Story(
+        controller(**link("north", scarcity_price=between(0, 190, otherwise=None))), 215, step=5
+    ),
+    "one link is violated twice an hour": Story(
+        controller(**link("north", violations_total=lambda minute: minute // 30), **link("south")),
+        4 * HOUR,
+        "LinkViolations",
+        "ViolationsBurningFast",
+        step=5,
+    ),
+    "two links have three violations each": Story(
+        controller(
+            **link("north", violations_total=events(20, 60, 90)), **link("south", violations_total=events(30, 70, 80))
+        ),
+        2 * HOUR,
+        quiet="LinkViolations",
+        step=5,
+    ),
     "a standby cannot reach the ledger": Story(
         controller() | controller(instance="b", leader=0, failing__ledger=1), 6, "PartFailing", "EnforcementFailing"
     ),
@@ -411,6 +465,20 @@ class Live:
         return bool(result)
 
 
+def one_link():
+    """Serves the series of a made-up link, on which a period passes with each scrape."""
+    figures = {"reserved_mbps": 50, "capacity_mbps": 50, "forecast_mbps": 40, "realised_mbps": 45}
+    links = [LinkReservation(id="north", scarcity_price=0.1, theta=2, unit_cost=0.5, crossing=EVERYONE, **figures)]
+    metrics = LinkMetrics()
+
+    def serve(*_):
+        metrics.committed(links)
+        metrics.finished(links)
+        return 200, generate_latest(SimpleNamespace(collect=lambda: metrics.series("default", links))).decode()
+
+    return serve
+
+
 @pytest.fixture(scope="module")
 def live(tmp_path_factory):
     folder, ports = tmp_path_factory.mktemp("live"), {"Controller": free_port(), "Agent": free_port()}
@@ -425,6 +493,7 @@ def live(tmp_path_factory):
         shaper = SimpleNamespace(collect=lambda: delivery_metrics.of_shaper("default", full_link("acme"), ["acme"]))
         url = stack.enter_context(web_server(lambda *_: (200, generate_latest(shaper).decode())))
         ports["Shaper"] = urllib.parse.urlsplit(url).port
+        ports["Links"] = urllib.parse.urlsplit(stack.enter_context(web_server(one_link()))).port
         prometheus = stack.enter_context(Prometheus(folder, *ports.values(), rule_files=[str(RULE_FILE)]))
         for ready in ("increase(bandmarket_periods_scored_total[1m]) > 0", "bandmarket_agent_lease_held == 1"):
             wait_for(lambda ready=ready: prometheus.query(ready), 90)
@@ -442,7 +511,7 @@ def test_every_panel_shows_data_from_a_live_pool(live, name, seconds):
 
 def test_the_rules_run_on_series_that_a_live_pool_has(live):
     for rule in RULES:
-        for selector in re.findall(r"(?:pool:)?bandmarket_[\w:]+(?:\{.*?\})?", rule["expr"]):
+        for selector in re.findall(r"(?:pool:|link:)?bandmarket_[\w:]+(?:\{.*?\})?", rule["expr"]):
             print(selector)
             wait_for(lambda selector=selector: live.prometheus.query(selector))
     evaluated = [rule for group in live.api("rules")["groups"] for rule in group["rules"]]
@@ -451,7 +520,13 @@ def test_the_rules_run_on_series_that_a_live_pool_has(live):
 
 
 @pytest.mark.parametrize(
-    ("section", "prefix"), [("Controller", "bandmarket_"), ("Shaper", "bandmarket_"), ("Agent", "bandmarket_agent_")]
+    ("section", "prefix"),
+    [
+        ("Controller", "bandmarket_"),
+        ("Shaper", "bandmarket_"),
+        ("Links", "bandmarket_"),
+        ("Agent", "bandmarket_agent_"),
+    ],
 )
 def test_the_docs_list_exactly_the_exported_series(live, section, prefix):
     table = (ROOT / "docs/metrics.md").read_text().partition(f"## {section}\n")[2].partition("\n## ")[0]

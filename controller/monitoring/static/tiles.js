@@ -24,8 +24,9 @@ function reserved(latest) {
   return { figure, unit, note: `For ${time(latest.period_start)} to ${time(latest.period_end)} UTC` };
 }
 
+// Before there is any history, the two can differ by a rounding error alone.
 const saving = ({ reserved_mbps, unpooled_mbps }) => ({
-  figure: percent(unpooled_mbps ? Math.max(0, 1 - reserved_mbps / unpooled_mbps) : 0),
+  figure: percent(reserved_mbps < unpooled_mbps * (1 - 1e-9) ? 1 - reserved_mbps / unpooled_mbps : 0),
   note: `Alone, tenants would reserve ${rate(unpooled_mbps)}`,
 });
 

@@ -9,7 +9,7 @@ spec:
   endpoints:
     - port: http
       interval: 15s
-      # Without the token, the tenants' series are left out.
+      # Without the token, the tenants' and the links' series are left out.
       authorization:
         credentials: {name: bandmarket-controller, key: http-token}
 ---
