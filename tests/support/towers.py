@@ -1,7 +1,5 @@
 """A pool of two towers under an uplink. The northern one is too small for its tenant."""
 
-from dataclasses import replace
-
 TOWERS = {
     "extra": """
 [[link]]
@@ -18,10 +16,3 @@ capacity_mbps = 5000
         {"id": "bolt", "expected_mbps": 100, "route": ["uplink", "south"]},
     ],
 }
-
-
-def towers_with(reservation, **changes):
-    """`changes` has new values for fields of the links that it names."""
-    return replace(
-        reservation, network=tuple(replace(link, **changes.get(link.id, {})) for link in reservation.network)
-    )

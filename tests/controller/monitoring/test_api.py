@@ -47,6 +47,7 @@ async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
         "problems": [],
         "warnings": [],
         "notices": [],
+        "network": None,
         "shaper": None,
     }
     fields = "status reserved_mbps unpooled_mbps forecast_mbps method exchanges round_seconds gap reason"

@@ -1,12 +1,11 @@
 """A pool's links in the API, the metrics and `bandmarket status`."""
 
-from dataclasses import replace
-
 import pytest
+from msgspec import structs
 
 from bandmarket.operations.status import read_status
 from controller.config import load
-from tests.support.towers import TOWERS, towers_with
+from tests.support.towers import TOWERS
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -43,29 +42,34 @@ async def test_the_scarce_link_comes_first_with_its_worth_in_every_view(open_sit
     assert site.metric("link_reserved_bytes_per_second", link="uplink") == uplink.reserved_mbps * BYTES
     assert site.metric("link_capacity_bytes_per_second", link="uplink") is None
 
-    lines = replace(read_status(load(site.path)), latest=committed[-1]).describe().splitlines()
+    lines = read_status(load(site.path)).describe().splitlines()
     count, first, _, last = (line[13:] for line in lines if line.startswith("link"))
     assert count == "1 of 3 scarce"
     assert first.startswith("'north': reserved 50.0 of 50.0 Mbit/s (100%); one more is worth ")
     assert last.endswith("with no limit")
 
 
-async def test_only_measured_links_are_scored_and_a_removed_link_vanishes(open_site):
+async def test_each_link_is_scored_by_itself_and_a_removed_link_vanishes(open_site):
     site = await open_site(**TOWERS)
-    latest = towers_with(await site.play(), north={"realised_mbps": 60}, south={"realised_mbps": 1})
-    site.controller.metrics.finished(latest, None)
+    await site.play()
+    await site.play_shaped({"acme": (1000, 50), "bolt": (1, 1)})
+    await site.play()
+    rows = {row["id"]: row for row in (await site.api("links"))["links"]}
+    assert [rows[link]["violated"] for link in ("north", "south")] == [True, False]
+
+    latest = await site.play()
     names = ("link_periods_scored_total", "link_violations_total", "link_realised_bytes_per_second")
-    assert {link: [site.metric(name, link=link) for name in names] for link in ("uplink", "north", "south")} == {
-        "uplink": [0, 0, None],
-        "north": [1, 1, 60 * BYTES],
+    assert {link: [site.metric(name, link=link) for name in names] for link in ("north", "south")} == {
+        "north": [1, 1, rows["north"]["realised_mbps"] * BYTES],
         "south": [1, 0, BYTES],
     }
 
-    await site.disguise(latest=towers_with(latest, south={"id": "removed"}))
+    config = site.controller.snapshot().config
+    await site.disguise(config=structs.replace(config, links=config.links[:2]), latest=latest)
     assert [row["id"] for row in (await site.api("links"))["links"]] == ["north", "uplink"]
     _, text = await site.get("/metrics")
     assert 'link="north"' in text
-    assert "removed" not in text
+    assert "south" not in text
 
 
 async def test_no_link_is_named_without_access_to_tenants_data(open_site):
