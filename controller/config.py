@@ -17,6 +17,7 @@ from bandmarket_runtime.config import Section
 from bandmarket_runtime.credentials import read_secret
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.wording import listed
+from controller.customers.networks import read_links, read_routes
 from controller.customers.reading import read_tenants
 from controller.enforcement.htb.settings import check_shapeable
 from controller.enforcement.settings import Enforce
@@ -140,12 +141,27 @@ class Config(PoolSettings, frozen=True, kw_only=True):
 
 def load(path: Path) -> Config:
     loaded = config.load(path, Config)
-    if loaded.pool.tenants_file:
-        tenants = read_tenants(loaded.pool.tenants_file, loaded.pool, loaded.tenants, shaped=bool(loaded.enforce.htb))
-        fields = structs.asdict(loaded)
-        fields["tenants"] = tenants
+    if loaded.pool.tenants_file or loaded.awaits_network_files:
         try:
-            loaded = Config(**fields)  # made anew, so that the checks across tables run again
+            loaded = _with_csv_files(loaded)
         except ValueError as error:
-            raise UserError(f"{loaded.pool.tenants_file}: {error}") from None
+            is_network = loaded.links or loaded.awaits_network_files  # whose faults can span several files
+            raise UserError(f"{path if is_network else loaded.pool.tenants_file}: {error}") from None
     return structs.replace(loaded, ledger=loaded.ledger.beside(path))
+
+
+def _with_csv_files(loaded: Config) -> Config:
+    pool, links, tenants = loaded.pool, loaded.links, loaded.tenants
+    if pool.links_file:
+        links = read_links(pool.links_file, pool, links)
+    if pool.tenants_file:
+        link_ids = dict.fromkeys(link.id for link in links)
+        tenants = read_tenants(pool.tenants_file, pool, tenants, shaped=bool(loaded.enforce.htb), links=link_ids)
+    if pool.routes_file:
+        if not links:
+            raise ValueError("pool.routes_file is set, but there are no links; add [[link]] or pool.links_file")
+        routes = read_routes(pool.routes_file, links, pool, tenants)
+        tenants = tuple(structs.replace(tenant, route=routes.get(tenant.id, tenant.route)) for tenant in tenants)
+    fields = structs.asdict(loaded)
+    fields.update(pool=structs.replace(pool, links_file=None, routes_file=None), links=links, tenants=tenants)
+    return Config(**fields)  # made anew, so that the checks across tables run again

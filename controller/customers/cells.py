@@ -1,22 +1,24 @@
-"""A cell of the customer list as the value that its key would have in TOML. `reading` comes next.
+"""A cell as the value that its key would have in TOML. `reading` and `networks` come next.
 
-How a cell is read follows from its key's type in `Tenant`, so a new key needs nothing here. A key is taken for money if
+How a cell is read follows from its key's type, so a new key needs nothing here. A key is taken for money if
 its name has one of `_MONEY_WORDS`, for bandwidth if it ends in `_mbps`, and for a share if it cannot exceed 1.
 """
 
 import math
 import re
+from pathlib import Path
+from typing import Any
 
 from msgspec import inspect
 
-from bandmarket_runtime import numbers
-from bandmarket_runtime.errors import ContentError
+from bandmarket_runtime import config, numbers
+from bandmarket_runtime.errors import ContentError, UserError
 from bandmarket_runtime.numbers import DecimalMark
 from bandmarket_runtime.wording import quoted
-from controller.customers.table import KEYS, Table
+from controller.customers.table import Table
+from controller.model.routes import check_once_each
 from controller.model.settings import Pool, parse_prefix
 
-_DECIMAL_KEY = "pool.tenants_decimal"
 _MONEY_WORDS = {"price", "fee", "budget", "charge", "cost", "credit"}
 
 # Spreadsheets write TRUE and FALSE in their user's language.
@@ -55,13 +57,19 @@ _SIGN = "|".join(["[A-Z]{3}", *map(re.escape, sorted(_SIGNS, key=len, reverse=Tr
 _SIGN_AT_AN_END = re.compile(rf"^(?:{_SIGN})|(?:{_SIGN})$")
 _LONGEST_NUMBER = 100
 
+# A row of sums would otherwise be billed as the largest customer.
+_SUMS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_BETWEEN_LINKS = re.compile(r"[;|\n]|(?<!\d),|,(?!\d)")  # a comma between digits is a decimal mark
+_SHARE = inspect.FloatType(le=1)
+
 
 class Cells:
     """Reads the cells of one table, all with the same decimal mark."""
 
     def __init__(self, table: Table, pool: Pool) -> None:
         self._currency = pool.currency
-        self._types = {key: _types_of(key) for key in table.columns}
+        self._decimal_key = f"pool.{table.layout.settings}_decimal"
+        self._types = {key: _types_of(table.layout.types[key]) for key in table.columns}
         self._number_types = {
             key: kind
             for key, types in self._types.items()
@@ -70,7 +78,7 @@ class Cells:
         }
         # Semicolons are what spreadsheets write where the comma is the decimal mark.
         self._point_is_usual = table.delimiter != ";"
-        self._mark = pool.tenants_decimal or self._mark_of(
+        self._mark = table.layout.decimal(pool) or self._mark_of(
             [cell for _, cells in table.rows for key, cell in cells.items() if key in self._number_types]
         )
 
@@ -80,7 +88,9 @@ class Cells:
         if inspect.BoolType in types and (word in _YES or word in _NO):
             return word in _YES
         if key in self._number_types:
-            return self._number(key, cell)
+            return self._number(key, self._number_types[key], cell)
+        if key == "route":
+            return self._route(cell)
         if inspect.VarTupleType in types or inspect.ListType in types:
             return _prefixes(cell) if key == "prefixes" else _names(cell)
         return _name(cell)
@@ -89,12 +99,20 @@ class Cells:
         """None if only cells like 1,234 have a mark, so that it could be for decimals or for thousands."""
         bare = (_SIGN_AT_AN_END.sub("", cell[:_LONGEST_NUMBER]) for cell in cells)
         try:
-            return numbers.decimal_mark(((0, [cell]) for cell in bare), self._point_is_usual, _DECIMAL_KEY)
+            return numbers.decimal_mark(((0, [cell]) for cell in bare), self._point_is_usual, self._decimal_key)
         except ContentError:
             return None
 
-    def _number(self, key: str, cell: str) -> float:
-        kind = self._number_types[key]
+    def _route(self, cell: str) -> dict[str, float]:
+        """From `uplink; east=50%; west=50%`."""
+        steps = [step.partition("=") for step in _BETWEEN_LINKS.split(cell) if step.strip()]
+        check_once_each((link.strip() for link, _, _ in steps), "in the route")
+        return {
+            _name(link.strip()): self._number("share", _SHARE, share.strip()) if equals else 1.0
+            for link, equals, share in steps
+        }
+
+    def _number(self, key: str, kind: inspect.FloatType | inspect.IntType, cell: str) -> float:
         if len(cell) > _LONGEST_NUMBER:
             raise ValueError(f"{quoted(cell)} is too long for a number")
         bare = cell if _MONEY_WORDS.isdisjoint(key.split("_")) else self._without_currency(cell)
@@ -104,9 +122,9 @@ class Cells:
         if mark is None:
             raise ValueError(
                 f"the mark in {quoted(cell)} could be for decimals or for thousands;"
-                f' set {_DECIMAL_KEY} to "point" or "comma", whichever the file has for decimals'
+                f' set {self._decimal_key} to "point" or "comma", whichever the file has for decimals'
             )
-        number, unit = numbers.parse(bare, mark, _DECIMAL_KEY)
+        number, unit = numbers.parse(bare, mark, self._decimal_key)
         if not math.isfinite(number):
             raise ValueError(f"{quoted(cell)} is not a finite number; for no limit, leave the cell empty")
         is_share = kind.le == 1
@@ -125,9 +143,23 @@ class Cells:
         return _SIGN_AT_AN_END.sub("", cell).strip()
 
 
-def _types_of(key: str) -> dict[type, inspect.Type]:
+def refusal(value: object, kind: Any, path: Path) -> str | None:
+    """Why a value is not of this type, or outside its bounds."""
+    try:
+        config.convert(value, kind, path)
+    except UserError as error:
+        return str(error).removeprefix(f"{path}: ")
+    return None
+
+
+def check_not_sums(name: str, otherwise: str) -> None:
+    if _SUMS.fullmatch(name):
+        raise ValueError(f"{quoted(name)} looks like a row of sums; remove it, or {otherwise}")
+
+
+def _types_of(annotation: Any) -> dict[type, inspect.Type]:
     """The types that a key takes, by their kind."""
-    info = inspect.type_info(KEYS[key].type)
+    info = inspect.type_info(annotation)
     return {type(member): member for member in (info.types if isinstance(info, inspect.UnionType) else [info])}
 
 

@@ -1,34 +1,46 @@
 """The customer list as tenants, or one error that lists everything that is wrong with it."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
+
+from msgspec import structs
 
 from bandmarket_protocol.topics import check_tenant_ids
 from bandmarket_runtime import config
 from bandmarket_runtime.errors import ContentError, UserError
 from bandmarket_runtime.wording import quoted
-from controller.customers.cells import Cells
-from controller.customers.table import KEYS, Faults, Table, read_table
+from controller.customers.cells import Cells, check_not_sums, refusal
+from controller.customers.table import Faults, Layout, Table, read_table
 from controller.enforcement.htb.settings import prefix_faults
 from controller.model.renames import rename_faults
+from controller.model.routes import check_known
 from controller.model.settings import Pool, Tenant
 
-# A row of sums would otherwise be billed as the largest customer.
-_SUMS = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_CUSTOMERS = Layout(
+    types={field.encode_name: field.type for field in structs.fields(Tenant)},
+    required=("id",),
+    example="id,agent,expected_mbps",
+    rows_are="customers",
+    max_rows=200_000,
+    settings="tenants",
+)
 
 Row = tuple[int, dict[str, Any]]
 """A line, and the values of those of its cells that could be read."""
 
 
-def read_tenants(path: Path, pool: Pool, tables: Sequence[Tenant], *, shaped: bool) -> tuple[Tenant, ...]:
+def read_tenants(
+    path: Path, pool: Pool, tables: Sequence[Tenant], *, shaped: bool, links: Collection[str] = ()
+) -> tuple[Tenant, ...]:
     """The `[[tenant]]` tables, and after them the file's customers. `shaped` says that HTB needs their prefixes."""
     faults = Faults()
     try:
-        table = read_table(path, pool, faults)
+        table = read_table(path, _CUSTOMERS, pool, faults)
         tenants, rows = _read_rows(table, Cells(table, pool), path, faults)
-        for line, key, cause in _faults_between(rows, table, tables, shaped):
+        for line, key, cause in chain(_faults_between(rows, table, tables, shaped), _route_faults(rows, links)):
             faults.add(line, table.columns.get(key, table.columns["id"]), key, cause)
     except ContentError as error:
         raise UserError(f"{path}: {error}") from None
@@ -64,32 +76,32 @@ def _read_rows(table: Table, cells: Cells, path: Path, faults: Faults) -> tuple[
 
 def _check_id(text: str) -> None:
     check_tenant_ids([text])
-    if _SUMS.fullmatch(text):
-        raise ValueError(f"{quoted(text)} looks like a row of sums; remove it, or give this customer a [[tenant]]")
+    check_not_sums(text, "give this customer a [[tenant]]")
 
 
 def _explain(values: dict[str, Any], known: dict[str, str], path: Path) -> dict[str, str]:
     """Why a row is no `Tenant`, by key. The conversion stops at its first fault, so each cell is tried alone."""
     causes = {}
     for key, value in values.items():
-        if cause := _refusal(value, KEYS[key].type, path):
+        if cause := refusal(value, _CUSTOMERS.types[key], path):
             causes[key] = f"{cause}, not {quoted(str(value))}"
     sound = {"id": "unread"} | {key: value for key, value in values.items() if key not in causes}
     # What is left concerns several cells. The agent's name is tried apart, since it would hide or be hidden by those.
     naming = {key: sound[key] for key in ("id", "agent") if key in sound}
-    if "agent" not in known and (cause := _refusal(naming, Tenant, path)):
+    if "agent" not in known and (cause := refusal(naming, Tenant, path)):
         causes["agent"] = f"{cause}. Under `agent`, write its agent's name, or no if it has none"
-    if cause := _refusal(sound | {"agent": False if sound.get("agent") is False else "any"}, Tenant, path):
+    if cause := refusal(sound | {"agent": False if sound.get("agent") is False else "any"}, Tenant, path):
         causes[next((key for key in sound if re.search(rf"\b{key}\b", cause)), "id")] = cause
     return causes
 
 
-def _refusal(value: object, kind: Any, path: Path) -> str | None:
-    try:
-        config.convert(value, kind, path)
-    except UserError as error:
-        return str(error).removeprefix(f"{path}: ")
-    return None
+def _route_faults(rows: list[Row], links: Collection[str]) -> Iterator[tuple[int, str, str]]:
+    for line, values in rows:
+        try:
+            for link in values.get("route", ()):
+                check_known(link, links)
+        except ValueError as error:
+            yield line, "route", str(error)
 
 
 def _faults_between(

@@ -1,33 +1,60 @@
-"""The customer list as a header and rows of text, and the faults that are found in it. `cells` comes next."""
+"""A CSV file as a header and rows of text, and the faults that are found in it. `cells` comes next."""
 
 import csv
 import difflib
 import io
 import itertools
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-
-from msgspec import structs
+from typing import Any, Literal
 
 from bandmarket_runtime import text_files
 from bandmarket_runtime.errors import ContentError
+from bandmarket_runtime.numbers import DecimalMark
 from bandmarket_runtime.wording import quoted
-from controller.model.settings import Pool, Tenant
+from controller.model.settings import Pool
 
 MAX_CHARACTERS = 32 * 2**20
 MAX_LINES = 1_100_000  # a spreadsheet may save all its 1,048,576 rows, though they are empty
-MAX_CUSTOMERS = 200_000
 MAX_COLUMNS = 16_384
 MAX_FAULTS = 1000
 
-KEYS = {field.encode_name: field for field in structs.fields(Tenant)}
-
-_ENCODING_KEY = "pool.tenants_encoding"
 _DELIMITERS = ",;\t|"
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 20_000  # where the header is looked for, and how much of each line
 _FOR_PEOPLE = re.compile(r"#.*|(note|comment|remark|description|name|company|contact|email|phone|address)s?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """What one kind of file holds."""
+
+    types: Mapping[str, Any]
+    """The type of each key that may head a column."""
+    required: tuple[str, ...]
+    example: str
+    rows_are: str
+    max_rows: int
+    settings: Literal["tenants", "network"]
+    """Which of the pool's `_encoding` and `_decimal` keys apply."""
+    synonyms: Mapping[str, str] = field(default_factory=dict)
+
+    def encoding(self, pool: Pool) -> str | None:
+        return pool.tenants_encoding if self.settings == "tenants" else pool.network_encoding
+
+    def decimal(self, pool: Pool) -> DecimalMark | None:
+        return pool.tenants_decimal if self.settings == "tenants" else pool.network_decimal
+
+    def key(self, heading: str, currency: str | None) -> str | None:
+        """The key that a heading like `Expected Mbit/s` or `Monthly fee (EUR)` names."""
+        plain = _plain(heading)
+        return self._by_plain.get(plain) or self._by_plain.get(plain.removesuffix((currency or "").casefold()))
+
+    @cached_property
+    def _by_plain(self) -> dict[str, str]:
+        return {_plain(key): key for key in self.types} | dict(self.synonyms)
 
 
 class Faults:
@@ -53,22 +80,23 @@ class Faults:
 
 @dataclass(frozen=True)
 class Table:
+    layout: Layout
     delimiter: str
     columns: dict[str, int]
     """Where each key stands."""
     rows: list[tuple[int, dict[str, str]]]
-    """Each customer's line, and its cells that are not empty, by key."""
+    """Each row's line, and its cells that are not empty, by key."""
 
 
-def read_table(path: Path, pool: Pool, faults: Faults) -> Table:
+def read_table(path: Path, layout: Layout, pool: Pool, faults: Faults) -> Table:
     """Raises ContentError if the file is no table at all. Whatever else is wrong goes to `faults`."""
-    text = io.StringIO(_decoded(path, pool.tenants_encoding))
+    text = io.StringIO(_decoded(path, layout.encoding(pool), f"pool.{layout.settings}_encoding"))
     head = list(itertools.islice(text, _HEAD_LINES))
-    above, delimiter = _find_header(head, pool.currency)
+    above, delimiter = _find_header(head, layout, pool.currency)
     records = _records(itertools.chain(head[above:], text), delimiter, above, faults)
     header_line, headings = next(records, (0, []))
-    columns = _columns(header_line, headings, pool.currency, faults)
-    if "id" not in columns:
+    columns = _columns(header_line, headings, layout, pool.currency, faults)
+    if not columns.keys() >= set(layout.required):
         raise ContentError(f"line {above + 1}: the header cannot be read; check its quotes")
 
     rows = []
@@ -84,45 +112,44 @@ def read_table(path: Path, pool: Pool, faults: Faults) -> Table:
             filled = {key: cells[column] for key, column in columns.items() if column < len(cells) and cells[column]}
             if filled:  # else the row holds only a note
                 rows.append((line, filled))
-        if len(rows) > MAX_CUSTOMERS:
-            raise ContentError(f"is past the limit of {MAX_CUSTOMERS:,} customers")
-    return Table(delimiter, columns, rows)
+        if len(rows) > layout.max_rows:
+            raise ContentError(f"is past the limit of {layout.max_rows:,} {layout.rows_are}")
+    return Table(layout, delimiter, columns, rows)
 
 
-def _decoded(path: Path, encoding: str | None) -> str:
+def _decoded(path: Path, encoding: str | None, encoding_key: str) -> str:
     """UTF-8 is tried first. Otherwise a list that is saved as UTF-8 one day would get other ids, without an error."""
     try:
-        return _text(path, None)
+        return _text(path, None, encoding_key)
     except ContentError:
         if encoding is None:
             raise
-    return _text(path, encoding)
+    return _text(path, encoding, encoding_key)
 
 
-def _text(path: Path, encoding: str | None) -> str:
-    with text_files.opened(path, encoding, _ENCODING_KEY) as file:
+def _text(path: Path, encoding: str | None, encoding_key: str) -> str:
+    with text_files.opened(path, encoding, encoding_key) as file:
         text = file.read(MAX_CHARACTERS + 1)
     if len(text) > MAX_CHARACTERS:
         raise ContentError(f"is past the limit of {MAX_CHARACTERS:,} characters")
     if text.count("\n") > MAX_LINES:
         raise ContentError(f"is past the limit of {MAX_LINES:,} lines")
-    return text_files.checked(text, 1, _ENCODING_KEY)
+    return text_files.checked(text, 1, encoding_key)
 
 
-def _find_header(head: list[str], currency: str | None) -> tuple[int, str]:
-    """How many lines stand above the header, and the delimiter. The header has `id`, and the most other keys."""
+def _find_header(head: list[str], layout: Layout, currency: str | None) -> tuple[int, str]:
+    """How many lines stand above the header, and the delimiter. The header has the required keys, and most others."""
     best, most = None, 0
     for (above, line), delimiter in itertools.product(enumerate(head), _DELIMITERS):
         cells = next(csv.reader([line[:_HEAD_CHARACTERS]], delimiter=delimiter, skipinitialspace=True))
-        keys = {_key(cell, currency) for cell in cells} - {None}
+        keys = {layout.key(cell, currency) for cell in cells} - {None}
         # Among equals, such as where `id` is the only key, the delimiter that splits the line is the right one.
         score = len(keys) * _HEAD_CHARACTERS + len(cells)
-        if "id" in keys and score > most:
+        if keys.issuperset(layout.required) and score > most:
             best, most = (above, delimiter), score
     if best is None:
-        raise ContentError(
-            f"has no header with a column `id` in its first {_HEAD_LINES} lines, like id,agent,expected_mbps"
-        )
+        wanted = " and ".join(f"a column `{key}`" for key in layout.required)
+        raise ContentError(f"has no header with {wanted} in its first {_HEAD_LINES} lines, like {layout.example}")
     return best
 
 
@@ -145,34 +172,25 @@ def _records(lines: Iterator[str], delimiter: str, above: int, faults: Faults) -
             yield line, [cell.strip() for cell in cells]
 
 
-def _columns(line: int, headings: list[str], currency: str | None, faults: Faults) -> dict[str, int]:
+def _columns(line: int, headings: list[str], layout: Layout, currency: str | None, faults: Faults) -> dict[str, int]:
     """An unknown heading is a fault: it may be a misspelt key, and customers would be billed by its default."""
     columns: dict[str, int] = {}
     for column, heading in enumerate(headings):
-        key, plain = _key(heading, currency), _plain(heading)
+        key, plain = layout.key(heading, currency), _plain(heading)
         if key in columns:
             faults.add(line, column, key, f"column {_letters(columns[key])} has the same heading")
         elif key:
             columns[key] = column
         elif heading and not _FOR_PEOPLE.fullmatch(plain):
-            near = difflib.get_close_matches(heading.casefold()[:100], KEYS, n=1)
-            hint = f"did you mean `{near[0]}`?" if near else f"the keys are {', '.join(KEYS)}."
+            near = difflib.get_close_matches(heading.casefold()[:100], layout.types, n=1)
+            hint = f"did you mean `{near[0]}`?" if near else f"the keys are {', '.join(layout.types)}."
             advice = "To have a column ignored, start its heading with #"
             faults.add(line, column, None, f"unknown heading {quoted(heading)}; {hint} {advice}")
     return columns
 
 
-def _key(heading: str, currency: str | None) -> str | None:
-    """The key that a heading like `Expected Mbit/s` or `Monthly fee (EUR)` names."""
-    plain = _plain(heading)
-    return _KEYS_BY_PLAIN.get(plain) or _KEYS_BY_PLAIN.get(plain.removesuffix((currency or "").casefold()))
-
-
 def _plain(heading: str) -> str:
     return re.sub(r"[\s_()\[\]/.\ufeff\u200b-]", "", heading.casefold().replace("mbit/s", "mbps"))
-
-
-_KEYS_BY_PLAIN = {_plain(key): key for key in KEYS}
 
 
 def _letters(column: int) -> str:

@@ -40,8 +40,8 @@ class Bookings:
 
     def configure(self, settings: PoolSettings) -> None:
         self._length = settings.schedule.period
-        capacity = settings.pool.limit_mbps or np.inf
-        self._bounds = {tenant.id: min(tenant.most_booked_mbps, capacity) for tenant in settings.tenants}
+        limits = zip(settings.tenants, settings.route_limits_mbps(), strict=True)
+        self._bounds = {tenant.id: min(tenant.most_booked_mbps, limit) for tenant, limit in limits}
         self._current_id = {old: tenant.id for tenant in settings.tenants for old in tenant.previous_ids}
         self.load([booking for own in self.by_tenant.values() for booking in own])
 

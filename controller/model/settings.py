@@ -4,6 +4,7 @@ docs/configuration.md describes every key, and `controller.config` adds the tabl
 """
 
 import ipaddress
+import math
 import re
 from datetime import timedelta
 from pathlib import Path
@@ -16,6 +17,8 @@ from bandmarket_protocol.topics import check_name, check_tenant_ids, is_name
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.durations import Duration
 from bandmarket_runtime.numbers import DecimalMark
+from bandmarket_runtime.wording import listed, quoted
+from controller.model import routes
 from controller.model.renames import Renames, rename_faults
 from forecasting.forecaster import ThetaRule
 from forecasting.models import ModelName
@@ -47,6 +50,10 @@ class Pool(Section, frozen=True):
     tenants_file: Path | None = None
     tenants_encoding: str | None = None
     tenants_decimal: DecimalMark | None = None
+    links_file: Path | None = None
+    routes_file: Path | None = None
+    network_encoding: str | None = None
+    network_decimal: DecimalMark | None = None
 
     def __post_init__(self) -> None:
         check_name("name", self.name)
@@ -72,6 +79,11 @@ class Link(Section, frozen=True, kw_only=True):
     capacity_mbps: Annotated[float, Meta(ge=1e-6, le=1e12)] | None = None
     unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] | None = None
     price_per_mbps_month: Annotated[float, Meta(ge=1e-6, le=1e9)] | None = None
+
+    def __post_init__(self) -> None:
+        routes.check_link_id(self.id)
+        if self.price_per_mbps_month and self.unit_cost:
+            raise ValueError(f"give link {quoted(self.id)} price_per_mbps_month or unit_cost, not both")
 
 
 class Schedule(Section, frozen=True):
@@ -174,6 +186,11 @@ class Tenant(Section, frozen=True, kw_only=True):
             check_name("agent" if self.agent == self.agent_id else "without an `agent` key, the id", self.agent_id)
         for prefix in self.prefixes:
             parse_prefix(prefix)
+        if self.route:
+            routes.check_route_length(len(self.route))
+            routes.check_once_each(iter(self.route), f"in the route of {quoted(self.id)}")
+            for link, share in self.link_shares.items():
+                routes.check_share(link, share)
 
 
 class PoolSettings(Section, frozen=True, kw_only=True):
@@ -191,6 +208,44 @@ class PoolSettings(Section, frozen=True, kw_only=True):
             check_tenant_ids(tenant.id for tenant in self.tenants)
         for _, cause in rename_faults({tenant.id: tenant.previous_ids for tenant in self.tenants}):
             raise ValueError(cause)
+        if not self.awaits_network_files:
+            self._check_links()
+            self._check_routes()
+
+    @property
+    def awaits_network_files(self) -> bool:
+        """Links or routes are still missing. `controller.config.load` puts each file's content in place of its name."""
+        return bool(self.pool.links_file or self.pool.routes_file)
+
+    def _check_links(self) -> None:
+        if len(self.links) > routes.MAX_LINKS:
+            raise ValueError(f"{len(self.links):,} links are past the limit of {routes.MAX_LINKS:,}")
+        routes.check_once_each((link.id for link in self.links), "as a [[link]]")
+        if self.links and self.pool.capacity_mbps:
+            raise ValueError("pool.capacity_mbps is for a pool without links; give each link its own capacity_mbps")
+        if len(self.links) > 1 and self.round.method != "ladder":
+            raise ValueError(
+                f'round.method "{self.round.method}" needs one link, but there are {len(self.links):,}; use "ladder"'
+            )
+
+    def _check_routes(self) -> None:
+        link_ids = dict.fromkeys(link.id for link in self.links)
+        if link_ids and (routeless := [tenant.id for tenant in self.tenants if not tenant.route]):
+            raise ValueError(
+                f"there is no route for {listed(routeless)}; in a pool with links, each tenant needs a `route`"
+                " or rows in pool.routes_file"
+            )
+        for tenant in self.tenants:
+            try:
+                for link in tenant.route:
+                    routes.check_known(link, link_ids)
+            except ValueError as error:
+                raise ValueError(f"tenant {quoted(tenant.id)}: {error}") from None
+            if self.round.method != "ladder" and any(share < 1 for share in tenant.link_shares.values()):
+                raise ValueError(
+                    f'round.method "{self.round.method}" needs one link that every tenant crosses in full, but'
+                    f' {quoted(tenant.id)} has a share under 1; use "ladder"'
+                )
 
     @property
     def renames(self) -> Renames:
@@ -220,6 +275,20 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         if link.price_per_mbps_month:
             return per_period(link.price_per_mbps_month, self.schedule.period)
         return link.unit_cost or self.list_price
+
+    def route_list_prices(self) -> list[float]:
+        """What 1 Mbit/s along its whole route costs each tenant for one period, when nothing is scarce."""
+        if not self.links:
+            return [self.list_price] * len(self.tenants)
+        prices = {link.id: self.list_price_of(link) for link in self.links}
+        return [sum(share * prices[link] for link, share in tenant.link_shares.items()) for tenant in self.tenants]
+
+    def route_limits_mbps(self) -> list[float]:
+        """The most that could be reserved for each tenant alone: what fills the tightest link of its route."""
+        if not self.links:
+            return [self.pool.limit_mbps or math.inf] * len(self.tenants)
+        capacities = {link.id: link.capacity_mbps or math.inf for link in self.links}
+        return [min(capacities[link] / share for link, share in tenant.link_shares.items()) for tenant in self.tenants]
 
 
 def parse_prefix(text: str) -> Prefix:
