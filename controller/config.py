@@ -4,6 +4,8 @@ A stage's own table stands beside that stage, in its `settings` module. This mod
 spans several tables.
 """
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -111,16 +113,32 @@ class Config(PoolSettings, frozen=True, kw_only=True):
         ]
 
     def tenant_warnings(self) -> list[str]:
-        """Like `warnings`, but these name tenants, so they are not for the status page."""
-        monthly = per_month(self.list_price, self.schedule.period)
-        limits = {tenant.id: tenant.max_price_per_mbps_month for tenant in self.tenants}
-        too_low = [tenant for tenant, limit in limits.items() if limit is not None and limit < monthly * (1 - 1e-9)]
-        if not too_low:
-            return []
-        return [
-            f"max_price_per_mbps_month is below the list price of {format_price(monthly, self.pool.currency)} for"
-            f" {listed(too_low)}. Without an answer from an agent, such a tenant gets only its min_portion."
+        """Like `warnings`, but these name tenants or links, so they are not for the status page."""
+        return [*self._price_warnings(), *self._link_warnings()]
+
+    def _price_warnings(self) -> Iterator[str]:
+        monthly = per_month(1, self.schedule.period)
+        too_low = [
+            tenant.id
+            for tenant, price in zip(self.tenants, self.route_list_prices(), strict=True)
+            if (limit := tenant.max_price_per_mbps_month) is not None and limit < price * monthly * (1 - 1e-9)
         ]
+        if too_low:
+            pools = format_price(per_month(self.list_price, self.schedule.period), self.pool.currency)
+            yield (
+                f"max_price_per_mbps_month is below the list price of {'the whole route' if self.links else pools} for"
+                f" {listed(too_low)}. Without an answer from an agent, such a tenant gets only its min_portion."
+            )
+
+    def _link_warnings(self) -> Iterator[str]:
+        crossed = self.tenants_on_links()
+        if unused := [link.id for link in self.links if link.id not in crossed]:
+            yield f"no route crosses {listed(unused)}, so nothing is reserved there. Is a link missing from a route?"
+        if self.links and self.pool.link_mbps and math.inf in self.route_limits_mbps():
+            yield (
+                "pool.link_mbps does not limit what is reserved in a pool with links, and some routes cross no link"
+                " with a capacity_mbps. Give one to the link that stands for that interface."
+            )
 
     def bills_as_stated(self, tenant: Tenant) -> bool:
         """Whether it is meant to be billed by its `expected_mbps`: that is given, and nothing could measure it."""

@@ -46,7 +46,7 @@ def run(config_file: Path, log_format: str) -> None:
 @connect_option
 def check(config_file: Path, connect: bool) -> None:
     """Check the configuration file."""
-    from bandmarket.operations import checking, costs
+    from bandmarket.operations import checking, costs, network_summary
     from bandmarket_runtime import checks
     from controller.config import load
 
@@ -64,6 +64,8 @@ def check(config_file: Path, connect: bool) -> None:
         f"ledger    {config.ledger}\n"
         f"http      {config.http.listen}"
     )
+    if config.links:
+        click.echo(network_summary.describe(config))
     click.echo(costs.describe(config))
     for warning in config.warnings() + config.tenant_warnings() + costs.warnings(config):
         click.echo(f"Warning: {warning}", err=True)

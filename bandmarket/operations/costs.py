@@ -1,11 +1,16 @@
 """What `bandmarket check` says of money: the list price, the worst that a month could cost, and what looks wrong."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bandmarket_protocol.money import format_amount, format_price, per_month
+from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.crossing import Crossing
 from bandmarket_runtime.wording import listed, quoted
 from controller.config import Config
-from controller.model.settings import Tenant
+from controller.model.links import crossings_of
+from controller.model.settings import Link, Tenant
 from forecasting.forecast import Forecast
 
 _INDENT = "\n" + " " * 10
@@ -13,23 +18,29 @@ _INDENT = "\n" + " " * 10
 
 def describe(config: Config) -> str:
     pool, tenants = config.pool, config.tenants
-    list_price = per_month(config.list_price, config.schedule.period)
-    price = f"{format_price(list_price, pool.currency)} per Mbit/s and month"
-    # Without a capacity nothing is ever scarce.
-    cap = list_price * (1 + pool.max_scarcity) if pool.limit_mbps else list_price
-    if pool.limit_mbps:
-        price += f", and up to {format_price(cap, pool.currency)} while the capacity binds"
+    list_prices = np.array([per_month(price, config.schedule.period) for price in config.route_list_prices()])
+    caps = list_prices + pool.max_scarcity * _scarce_parts(config, list_prices)
+    price = f"{_span(list_prices, pool.currency)} per Mbit/s and month"
+    if config.links:
+        price += " for a whole route"
+    if any(link.capacity_mbps for link in config.links):
+        price += f", and up to {format_price(caps.max(), pool.currency)} while its links' capacities bind"
+    elif not config.links and pool.limit_mbps:
+        price += f", and up to {format_price(caps.max(), pool.currency)} while the capacity binds"
 
     forecast = Forecast.without_history(np.array([tenant.expected_mbps for tenant in tenants]), pool.epsilon)
     margin = forecast.theta * forecast.factors[:, 0]
     portions = np.array([tenant.max_portion if tenant.agent_id else tenant.held_portion for tenant in tenants])
-    reserved = np.minimum(portions * (forecast.mean + margin), pool.limit_mbps or np.inf)
-    prices = np.array([_highest_price(tenant, list_price, cap) for tenant in tenants])
+    reserved = np.minimum(portions * (forecast.mean + margin), config.route_limits_mbps())
+    prices = np.array([_highest_price(*each) for each in zip(tenants, list_prices, caps, strict=True)])
     fees = np.array([tenant.monthly_fee for tenant in tenants])
     charges = reserved * prices + fees
     dearest = int(charges.argmax())
 
-    if pool.limit_mbps:
+    if config.links:
+        total = _most_for_links(config, reserved, prices - list_prices) + fees.sum()
+        assumed = "each link with a capacity is sold out at its highest price; on others, more demand costs more"
+    elif pool.limit_mbps:
         total = pool.limit_mbps * prices.max() + fees.sum()
         assumed = f"all {pool.limit_mbps:,.0f} Mbit/s are sold at the highest price that any customer can be charged"
     else:
@@ -58,6 +69,42 @@ def warnings(config: Config) -> list[str]:
         f"expected_mbps is left out for {listed(guessed)}. Until a tenant is measured, it is billed as if it used"
         " 200 Mbit/s. Set what you expect of each."
     ]
+
+
+def _span(prices: Array, currency: str | None) -> str:
+    least, most = format_price(prices.min(), currency), format_price(prices.max(), currency)
+    return least if least == most else f"{least} to {most}"
+
+
+def _scarce_parts(config: Config, list_prices: Array) -> Array:
+    """The part of each tenant's list price that is for links with a capacity. Nothing else is ever scarce."""
+    if not config.links:
+        return list_prices * bool(config.pool.limit_mbps)
+    parts = np.zeros(len(list_prices))
+    for link, price, crossing in _priced_links(config):
+        if link.capacity_mbps:
+            parts[crossing.tenants] += price * crossing.carried(np.ones(len(parts)))
+    return parts
+
+
+def _most_for_links(config: Config, reserved: Array, surcharges: Array) -> float:
+    """`surcharges` are the most that each tenant pays above its list price. Any one of its links may take all that."""
+    total, ones = 0.0, np.ones(len(reserved))
+    for link, price, crossing in _priced_links(config):
+        shares = crossing.carried(ones)
+        if link.capacity_mbps and len(shares):
+            scarcity = min(price * config.pool.max_scarcity, (surcharges[crossing.tenants] / shares).max())
+            total += link.capacity_mbps * (price + scarcity)
+        else:
+            total += crossing.carried(reserved).sum() * price
+    return total
+
+
+def _priced_links(config: Config) -> Iterator[tuple[Link, float, Crossing]]:
+    """Each link, its list price for a month, and who crosses it."""
+    crossings = crossings_of([link.id for link in config.links], [tenant.link_shares for tenant in config.tenants])
+    for link, crossing in zip(config.links, crossings, strict=True):
+        yield link, per_month(config.list_price_of(link), config.schedule.period), crossing
 
 
 def _highest_price(tenant: Tenant, list_price: float, cap: float) -> float:

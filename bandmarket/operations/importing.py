@@ -15,6 +15,7 @@ from controller.ledger import fencing
 from controller.ledger.database import Database
 from controller.ledger.store import Ledger
 from controller.model.demand import Demand
+from controller.model.links import crossings_of
 from controller.model.period import utc_now
 from controller.sources.recording import import_demand
 
@@ -88,14 +89,27 @@ def _refuse_guesses(config: Config, path: Path, trace: Trace) -> None:
     """What is stored feeds bills, so a guess that a replay only points out is refused here."""
     if trace.doubts:
         raise UserError(f"{path}: is not imported, as {trace.doubts[0]}")
-    capacity = config.pool.limit_mbps
-    if trace.unit_assumed and capacity:
-        mean = np.nansum(trace.mbps) / max(int(np.sum(~np.isnan(trace.mbps).all(axis=1))), 1)
-        if mean > _MOST_OVER_CAPACITY * capacity:
+    if not trace.unit_assumed:
+        return
+    for place, mean, capacity in _mean_loads(config, trace):
+        if capacity and mean > _MOST_OVER_CAPACITY * capacity:
             raise UserError(
                 f"{path}: is not imported, as in the assumed unit it averages {mean:,.0f} Mbit/s"
-                f" on a pool of {capacity:,g} Mbit/s; give --unit"
+                f" on {place} of {capacity:,g} Mbit/s; give --unit"
             )
+
+
+def _mean_loads(config: Config, trace: Trace) -> list[tuple[str, float, float | None]]:
+    """For each link: what to call it, the trace's mean traffic on it, and its capacity."""
+    means = np.nansum(trace.mbps, axis=0) / max(int(np.sum(~np.isnan(trace.mbps).all(axis=1))), 1)
+    if not config.links:
+        return [("a pool", float(means.sum()), config.pool.limit_mbps)]
+    routes = {tenant.id: tenant.link_shares for tenant in config.tenants}
+    crossings = crossings_of([link.id for link in config.links], [routes[name] for name in trace.names])
+    return [
+        (f"the link {link.id!r}", float(crossing.carried(means).sum()), link.capacity_mbps)
+        for link, crossing in zip(config.links, crossings, strict=True)
+    ]
 
 
 def _listed(names: list[str]) -> str:

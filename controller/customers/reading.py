@@ -19,7 +19,7 @@ from controller.model.renames import rename_faults
 from controller.model.routes import check_known
 from controller.model.settings import Pool, Tenant
 
-_CUSTOMERS = Layout(
+CUSTOMERS = Layout(
     types={field.encode_name: field.type for field in structs.fields(Tenant)},
     required=("id",),
     example="id,agent,expected_mbps",
@@ -38,7 +38,7 @@ def read_tenants(
     """The `[[tenant]]` tables, and after them the file's customers. `shaped` says that HTB needs their prefixes."""
     faults = Faults()
     try:
-        table = read_table(path, _CUSTOMERS, pool, faults)
+        table = read_table(path, CUSTOMERS, pool, faults)
         tenants, rows = _read_rows(table, Cells(table, pool), path, faults)
         for line, key, cause in chain(_faults_between(rows, table, tables, shaped), _route_faults(rows, links)):
             faults.add(line, table.columns.get(key, table.columns["id"]), key, cause)
@@ -83,7 +83,7 @@ def _explain(values: dict[str, Any], known: dict[str, str], path: Path) -> dict[
     """Why a row is no `Tenant`, by key. The conversion stops at its first fault, so each cell is tried alone."""
     causes = {}
     for key, value in values.items():
-        if cause := refusal(value, _CUSTOMERS.types[key], path):
+        if cause := refusal(value, CUSTOMERS.types[key], path):
             causes[key] = f"{cause}, not {quoted(str(value))}"
     sound = {"id": "unread"} | {key: value for key, value in values.items() if key not in causes}
     # What is left concerns several cells. The agent's name is tried apart, since it would hide or be hidden by those.

@@ -6,6 +6,7 @@ docs/configuration.md describes every key, and `controller.config` adds the tabl
 import ipaddress
 import math
 import re
+from collections import Counter
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal
@@ -275,6 +276,9 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         if link.price_per_mbps_month:
             return per_period(link.price_per_mbps_month, self.schedule.period)
         return link.unit_cost or self.list_price
+
+    def tenants_on_links(self) -> Counter[str]:
+        return Counter(link for tenant in self.tenants for link in tenant.route)
 
     def route_list_prices(self) -> list[float]:
         """What 1 Mbit/s along its whole route costs each tenant for one period, when nothing is scarce."""

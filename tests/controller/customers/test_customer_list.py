@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from bandmarket_runtime.errors import UserError
 from controller.config import load
 from controller.customers import table
+from controller.customers.reading import CUSTOMERS
 from controller.model.settings import Tenant
 from tests.support.pools import running_pool, write_config
 
@@ -114,7 +115,7 @@ def test_htb_names_every_row_whose_packets_it_could_not_tell(tmp_path):
         (lambda: b"PK\x03\x04", "workbook"),
         (lambda: gzip.compress(b"x" * (table.MAX_CHARACTERS + 1), 1), "limit of .* characters"),
         (lambda: b"id" + b"\n" * (table.MAX_LINES + 1), "limit of .* lines"),
-        (lambda: b"id\n" + b"a\n" * (table.MAX_CUSTOMERS + 1), "limit of .* customers"),
+        (lambda: b"id\n" + b"a\n" * (CUSTOMERS.max_rows + 1), "limit of .* customers"),
         (lambda: b"id\n" + b"a\n" * 2000, "stopped at 1,000 errors"),
     ],
 )
@@ -124,10 +125,10 @@ def test_what_is_no_customer_list_is_refused(tmp_path, content, message):
 
 
 @settings(max_examples=60)
-@given(st.lists(st.text('aE1,.;%€"- \n/', max_size=6), min_size=len(table.KEYS), max_size=len(table.KEYS)))
+@given(st.lists(st.text('aE1,.;%€"- \n/', max_size=6), min_size=len(CUSTOMERS.types), max_size=len(CUSTOMERS.types)))
 def test_any_cells_give_tenants_or_a_message(tmp_path_factory, cells):
     text = io.StringIO()
-    csv.writer(text).writerows([table.KEYS, cells])
+    csv.writer(text).writerows([CUSTOMERS.types, cells])
     with contextlib.suppress(UserError):
         assert len(read(tmp_path_factory.mktemp("list"), text.getvalue())) == 1
 
