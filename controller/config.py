@@ -134,6 +134,13 @@ class Config(PoolSettings, frozen=True, kw_only=True):
         crossed = self.tenants_on_links()
         if unused := [link.id for link in self.links if link.id not in crossed]:
             yield f"no route crosses {listed(unused)}, so nothing is reserved there. Is a link missing from a route?"
+        unpriced = [link.id for link in self.links if not (link.unit_cost or link.price_per_mbps_month)]
+        if 0 < len(unpriced) < len(self.links) and not self.pool.states_price:
+            default = format_price(per_month(self.list_price, self.schedule.period), self.pool.currency)
+            yield (
+                f"no price is given for {listed(unpriced)}, nor for the pool, so the default of {default} per Mbit/s"
+                " and month applies. Set price_per_mbps_month."
+            )
         if self.links and self.pool.link_mbps and math.inf in self.route_limits_mbps():
             yield (
                 "pool.link_mbps does not limit what is reserved in a pool with links, and some routes cross no link"

@@ -6,6 +6,7 @@ its name has one of `_MONEY_WORDS`, for bandwidth if it ends in `_mbps`, and for
 
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from bandmarket_runtime.errors import ContentError, UserError
 from bandmarket_runtime.numbers import DecimalMark
 from bandmarket_runtime.wording import quoted
 from controller.customers.table import Table
-from controller.model.routes import check_once_each
+from controller.model.routes import check_once_each, check_share
 from controller.model.settings import Pool, parse_prefix
 
 _MONEY_WORDS = {"price", "fee", "budget", "charge", "cost", "credit"}
@@ -78,9 +79,7 @@ class Cells:
         }
         # Semicolons are what spreadsheets write where the comma is the decimal mark.
         self._point_is_usual = table.delimiter != ";"
-        self._mark = table.layout.decimal(pool) or self._mark_of(
-            [cell for _, cells in table.rows for key, cell in cells.items() if key in self._number_types]
-        )
+        self._mark = table.layout.decimal(pool) or self._mark_of(list(self._numbers_in(table)))
 
     def value(self, key: str, cell: str) -> object:
         """Raises ValueError, with the cause. The value is still to be checked against the key's type and bounds."""
@@ -95,6 +94,14 @@ class Cells:
             return _prefixes(cell) if key == "prefixes" else _names(cell)
         return _name(cell)
 
+    def _numbers_in(self, table: Table) -> Iterator[str]:
+        for _, cells in table.rows:
+            for key, cell in cells.items():
+                if key in self._number_types:
+                    yield cell
+                elif key == "route":
+                    yield from (share for _, share in _steps(cell) if share)
+
     def _mark_of(self, cells: list[str]) -> DecimalMark | None:
         """None if only cells like 1,234 have a mark, so that it could be for decimals or for thousands."""
         bare = (_SIGN_AT_AN_END.sub("", cell[:_LONGEST_NUMBER]) for cell in cells)
@@ -105,12 +112,12 @@ class Cells:
 
     def _route(self, cell: str) -> dict[str, float]:
         """From `uplink; east=50%; west=50%`."""
-        steps = [step.partition("=") for step in _BETWEEN_LINKS.split(cell) if step.strip()]
-        check_once_each((link.strip() for link, _, _ in steps), "in the route")
-        return {
-            _name(link.strip()): self._number("share", _SHARE, share.strip()) if equals else 1.0
-            for link, equals, share in steps
-        }
+        steps = _steps(cell)
+        check_once_each((link for link, _ in steps), "in the route")
+        route = {_name(link): 1.0 if share is None else self._number("share", _SHARE, share) for link, share in steps}
+        for link, share in route.items():
+            check_share(link, share)
+        return route
 
     def _number(self, key: str, kind: inspect.FloatType | inspect.IntType, cell: str) -> float:
         if len(cell) > _LONGEST_NUMBER:
@@ -161,6 +168,12 @@ def _types_of(annotation: Any) -> dict[type, inspect.Type]:
     """The types that a key takes, by their kind."""
     info = inspect.type_info(annotation)
     return {type(member): member for member in (info.types if isinstance(info, inspect.UnionType) else [info])}
+
+
+def _steps(route: str) -> list[tuple[str, str | None]]:
+    """Each link, and its share if one is written."""
+    steps = (step.partition("=") for step in _BETWEEN_LINKS.split(route) if step.strip())
+    return [(link.strip(), share.strip() if equals else None) for link, equals, share in steps]
 
 
 def _prefixes(cell: str) -> list[str]:

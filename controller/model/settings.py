@@ -68,8 +68,12 @@ class Pool(Section, frozen=True):
             raise ValueError("capacity_mbps cannot exceed link_mbps")
 
     @property
+    def states_price(self) -> bool:
+        return bool(self.price_per_mbps_month) or self.unit_cost is not _UNIT_COST
+
+    @property
     def limit_mbps(self) -> float | None:
-        """The most that may be reserved."""
+        """The most that may be reserved, in a pool without links."""
         return self.capacity_mbps or self.link_mbps
 
 

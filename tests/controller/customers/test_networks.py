@@ -64,7 +64,7 @@ def test_files_are_read_as_a_spreadsheet_saves_them(tmp_path):
     config = from_files(
         tmp_path,
         'currency = "EUR"\nnetwork_encoding = "cp1252"\n',
-        tenants='id,agent,previous_ids,route\nacme,no,old\nbolt,no,,"Süd=25%, a>b"',
+        tenants='id,agent,previous_ids,route\nacme,no,old\nbolt,no,,"Süd=0,25, a>b"',
         links="Netz\r\n\r\nLink;Capacity Mbit/s;Unit cost;Notes\r\nSüd;1.200;0,5 €;neu\r\na>b;;;\r\n".encode("cp1252"),
         routes="Customer\tLink\tShare\nacme\tSüd\t50 %\nold\ta>b\t\n".encode("utf-16"),
     )
@@ -138,7 +138,7 @@ def test_a_booking_is_capped_by_the_tightest_link_of_the_route(tmp_path):
 
 def test_check_gives_the_network_and_the_price_of_whole_routes(tmp_path):
     tenants = (
-        '[[tenant]]\nid = "acme"\nexpected_mbps = 1000\nroute = { east = 0.5, west = 1 }\nmax_price_per_mbps_month = 2\n'
+        '[[tenant]]\nid = "acme"\nroute = { east = 0.5, west = 1 }\nmax_price_per_mbps_month = 2\n'
         '[[tenant]]\nid = "bolt"\nroute = ["east"]\nmax_price_per_mbps_month = 2\n'
     )
     from_toml(tmp_path, "[pool]\nmax_scarcity = 3\n" + EAST + WEST + '[[link]]\nid = "spare"\n' + tenants)
@@ -147,5 +147,6 @@ def test_check_gives_the_network_and_the_price_of_whole_routes(tmp_path):
     assert "east: 100 Mbit/s; tenants: 2" in output
     assert re.search(r"1\.0* to 2\.50* per Mbit/s and month for a whole route, and up to 4\b", output)
     assert "cost the pool 800" in output  # all 100 Mbit/s of east at 4, and acme's 200 on west at 2
+    assert "no price is given for 'spare'," in output
     assert "no route crosses 'spare'" in output
     assert "below the list price of the whole route for 'acme'." in output
