@@ -6,9 +6,9 @@ past the last period with any demand, so an outage that is filled in later leave
 A tenant's demand in a booked period is a gap to it, so that an event leaves none either.
 The periods in which a tenant was not measured are counted along the way, for `controller.model.letting_go`.
 
-Demand can also arrive for periods that it has passed, and a tenant can come back with a stored history. The
-forecaster cannot unlearn, so a second one then learns the whole history anew, for a few seconds in each cycle, and
-takes its place when it has caught up.
+Demand can also arrive for periods that it has passed, a tenant can come back with a stored history, and routes can
+change. The forecaster cannot unlearn, so a second one then learns the whole history anew, for a few seconds in each
+cycle, and takes its place when it has caught up.
 
 Its state is saved in the ledger, and a restart carries on from there with the same forecasts.
 """
@@ -127,7 +127,7 @@ class LedgerForecaster:
     def __init__(self, ledger: Ledger, rules: PoolRules) -> None:
         self._ledger = ledger
         self._rules = rules
-        self._forecaster = Forecaster(rules.forecast_settings, len(self._tenants))
+        self._forecaster = Forecaster(rules.forecast_settings, len(self._tenants), rules.crossings)
         self._learnt_until: datetime | None = None
         self.unlearnt = self._tenants, np.zeros(len(self._tenants))  # one value, since another thread reads it
         self._revision = 0  # no period that is learnt had changed, up to this revision of the ledger's demand
@@ -150,7 +150,7 @@ class LedgerForecaster:
             self._learnt_until, self._unsaved = past.demand.period.end, self._unsaved + 1
         self._keep_fitted(running.index)
 
-        ahead = state.rearranged(self._forecaster, self._tenants, self._tenants)
+        ahead = state.rearranged(self._forecaster, self._tenants, self._tenants, self._rules.crossings)
         unlearnt: Array = np.zeros(len(self._tenants))
         for past in self._history(running.start, running.end):
             self._learn(ahead, past)
@@ -177,11 +177,14 @@ class LedgerForecaster:
         tenants = rules.roster.renames.apply_to_learnt(self._tenants, self._rules.roster.renames.current_id)
         if tenants and rules.forecast_settings == self._rules.forecast_settings:
             self._outdated |= self._any_returns(rules.roster.tenants, tenants)
-            self._forecaster = state.rearranged(self._forecaster, tenants, rules.roster.tenants)
+            self._forecaster = state.rearranged(self._forecaster, tenants, rules.roster.tenants, rules.crossings)
+            self._outdated |= self._forecaster.rerouted
         else:
             self._learnt_until = None
         if self._learnt_until is None or rules.roster.tenants != tenants:
             self._fit = self._relearning = None
+        elif self._forecaster.rerouted or rules.crossings.keys() != self._rules.crossings.keys():
+            self._relearning = None  # it was learning the old links
         self._rules = rules
 
     def _start_over(self, running: Period) -> datetime:
@@ -197,11 +200,10 @@ class LedgerForecaster:
         if saved:
             learnt_until, packed, revision = saved
             # A state from the future, after the clock was set back, knows too much.
-            restored = (
-                state.restore(packed, settings, self._tenants, renamed) if learnt_until <= running.start else None
-            )
-            if restored:
+            usable = learnt_until <= running.start
+            if restored := usable and state.restore(packed, settings, self._tenants, renamed, self._rules.crossings):
                 self._forecaster, self._revision = restored, revision
+                self._outdated |= restored.rerouted
                 return learnt_until
         fresh = self._from_nothing(running)
         self._forecaster, self._revision, self._outdated = fresh.forecaster, fresh.revision, False
@@ -210,7 +212,7 @@ class LedgerForecaster:
     def _from_nothing(self, running: Period) -> _Relearning:
         revision, _ = self._ledger.revised_since(0, running.length)
         latest = self._ledger.last_measured(running.length, before=running.start) or running
-        forecaster = Forecaster(self._rules.forecast_settings, len(self._tenants))
+        forecaster = Forecaster(self._rules.forecast_settings, len(self._tenants), self._rules.crossings)
         return _Relearning(forecaster, latest.end - self._rules.settings.forecast.history, revision)
 
     def _any_returns(self, tenants: tuple[str, ...], learnt: tuple[str, ...]) -> bool:

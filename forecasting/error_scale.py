@@ -1,4 +1,4 @@
-"""How large the pool's next error is likely to be.
+"""How large the next error of a total, the pool's or a link's, is likely to be.
 
 Σ alone is a poor guide: a few past bursts dominate it, while the next one comes from someone else. So this
 averages four indicators, the last two scaled to the first one's long-run mean:
@@ -38,9 +38,6 @@ class ExcessDemand:
         self.recent_squared = np.zeros(tenants)
         self.daily = SeasonalProfile(DAY, 144, period_seconds, tenants)
 
-    def indicators(self, period: int) -> Array:
-        return np.array([math.sqrt(self.recent_squared.sum()), self.daily.at(period).sum()])
-
     def learn(self, period: int, sample: Sample) -> None:
         excess = np.maximum(sample.clipped(sample.error), 0)
         self.recent_squared += _RECENT_EXCESS_GAIN * (excess**2 - self.recent_squared)
@@ -49,9 +46,9 @@ class ExcessDemand:
 
 
 class ErrorScale:
-    """Owns the averages of the pool's total error, and predicts the size of the next one.
+    """Owns the averages of a total's error, and predicts the size of the next one.
 
-    `Forecaster` uses that size to set θ, and `limit` and `largest_burst` to cap outliers. Nothing here is per
+    `Calibration` uses that size to set θ, and `limit` and `largest_burst` cap outliers. Nothing here is per
     tenant, so it all survives a change of tenants.
     """
 
@@ -74,7 +71,7 @@ class ErrorScale:
         return max(float(self.largest_error * growth), limit) or math.inf
 
     def predict(self, indicators: Array) -> float:
-        """The likely absolute error of the total, in Mbit/s, given the two `indicators` of `ExcessDemand`."""
+        """The likely absolute error of the total, in Mbit/s, given the two `indicators` from `ExcessDemand`."""
         scaled = (
             np.where(self.typical_indicators > 0, indicators / (self.typical_indicators + TINY), 1) * self.typical_error
         )

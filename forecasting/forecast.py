@@ -47,28 +47,42 @@ class Forecast:
     basis: Indices
     link_thetas: Mapping[str, float] = field(default_factory=dict)
     """By id. A link that is not here has the pool's θ."""
+    allowance_factors: int = 0
+    """How many of the last factors are *allowances*: margins for new or stale tenants, divided by θ."""
+    allowance_variance: Array | None = None
+    """The part of the diagonal that is an allowance, as for a booked tenant."""
 
     def on_link(self, link: str, crossing: Crossing) -> "Forecast":
-        """Of the traffic on one link, with a row for each tenant that crosses it."""
-        return Forecast(
-            crossing.carried(self.mean),
-            crossing.carried(self.factors),
-            crossing.carried_variance(self.diagonal),
-            self.link_thetas.get(link, self.theta),
-            self.basis[crossing.tenants],
-        )
+        """Of the traffic on one link, with a row for each tenant that crosses it.
+
+        An allowance stands for so many Mbit/s whatever θ is, so it is scaled from the pool's θ to the link's.
+        """
+        theta = self.link_thetas.get(link, self.theta)
+        factors, diagonal = crossing.carried(self.factors), crossing.carried_variance(self.diagonal)
+        scale = self.theta / theta
+        if self.allowance_factors:
+            scales = np.ones(factors.shape[1])
+            scales[-self.allowance_factors :] = scale
+            factors = factors * scales
+        if self.allowance_variance is not None:
+            diagonal = diagonal + (scale**2 - 1) * crossing.carried_variance(self.allowance_variance)
+        return Forecast(crossing.carried(self.mean), factors, diagonal, theta, self.basis[crossing.tenants])
 
     def rearranged(self, rows: Indices, expected: Array, epsilon: float) -> Self:
         """For other tenants. `rows` gives each one's place in this forecast, or -1 for one that is new."""
         new, unknown = rows < 0, self.without_history(expected, epsilon)
         # The newcomers' factor is scaled so that their margin is the Gaussian one, whatever θ is.
         newcomers = unknown.factors * new[:, None] * (unknown.theta / self.theta)
+        allowed = self.allowance_variance
         return type(self)(
             mean=np.where(new, expected, self.mean[rows]),
             factors=np.hstack([self.factors[rows] * ~new[:, None], newcomers]),
             diagonal=np.where(new, 0, self.diagonal[rows]),
             theta=self.theta,
             basis=np.where(new, unknown.basis, self.basis[rows]),
+            link_thetas=self.link_thetas,
+            allowance_factors=self.allowance_factors + 1,
+            allowance_variance=None if allowed is None else np.where(new, 0, allowed[rows]),
         )
 
     @classmethod

@@ -3,29 +3,28 @@
     sample_filter marks gaps and caps outliers
     model         each tenant's mean and variance
     correlation   joins the variances into Σ
-    error_scale   how large the pool's error is likely to be just now
-    margin        how much to reserve above the mean, judged by the errors of the guaranteed total
+    calibration   θ, for the whole pool and for each link, from that total's own errors
 
-θ is that margin over the deviation that Σ gives for the whole pool. It is fixed before the round, so the
-cost stays convex in it. Tenants with little or no recent history get a wide deviation on top, and take no
-part in the calibration.
+Tenants with little or no recent history get a wide deviation on top, and take no part in the calibration.
 
 Periods go by their index since the epoch. The state is a pure function of what has been observed;
 `state` saves and restores it.
 """
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
+from bandmarket_runtime.crossing import EVERYONE, Crossing
+from forecasting.calibration import Calibration, TenantOutlook, TotalOutlook
 from forecasting.correlation import Correlation
-from forecasting.error_scale import ErrorScale, ExcessDemand
+from forecasting.error_scale import ExcessDemand
 from forecasting.fitting import MIN_SAMPLES
-from forecasting.forecast import TINY, UNKNOWN_SD_SHARE, Basis, Forecast, gaussian_theta
-from forecasting.margin import Margin, Proposal
+from forecasting.forecast import UNKNOWN_SD_SHARE, Basis, Forecast, gaussian_theta
 from forecasting.models import Model, ModelName
 from forecasting.models.adaptive import Adaptive
 from forecasting.models.arima_garch import ArimaGarch
@@ -37,7 +36,6 @@ _SHORT_HISTORY = 12  # periods over which a new tenant's extra deviation fades
 _STALE_SD_SHARE = 0.2  # of the mean: the extra deviation of a tenant that is no longer measured
 _MOST_GAUSSIAN_MARGINS = 1.5
 _LEAST_SD_SHARE = 1e-3  # of the mean, so that even a constant tenant has a margin
-_THETA_RANGE = (0.05, 100.0)  # θ is a ratio to the deviation, which can be next to nothing
 
 
 @dataclass(frozen=True)
@@ -52,17 +50,10 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class _Prediction:
-    """What the history alone says of one period. It covers the `fresh` tenants, and is zero for the rest."""
-
     period: int
-    fresh: Mask
-    mean: Array
-    factors: Array
-    diagonal: Array
-    deviation: float
-    indicators: Array
-    proposal: Proposal
-    theta: float
+    tenants: TenantOutlook
+    pool: TotalOutlook
+    links: Mapping[str, TotalOutlook]
 
 
 class TenantState:
@@ -86,11 +77,15 @@ class Forecaster:
     the result. Any array added here or in a part needs a row in the tables of `state`.
     """
 
-    def __init__(self, settings: Settings, tenants: int) -> None:
+    def __init__(self, settings: Settings, tenants: int, crossings: Mapping[str, Crossing] | None = None) -> None:
+        """`crossings` says who crosses each link, by its id."""
         self.settings = settings
         self.tenants = TenantState(settings, tenants)
-        self.error_scale = ErrorScale()
-        self.margin = Margin(settings.epsilon)
+        calibration = partial(Calibration, epsilon=settings.epsilon, gaussian=settings.theta == "gaussian")
+        self.pool = calibration(EVERYONE)
+        self.links = {link: calibration(crossing) for link, crossing in (crossings or {}).items()}
+        self.rerouted = False
+        """Set by `state` if a link is new, or was calibrated on other routes than today's."""
         self.fitted_at = np.float64(-np.inf)
         self._prediction: _Prediction | None = None
 
@@ -101,23 +96,28 @@ class Forecaster:
     def forecast(self, period: int, expected: Array) -> Forecast:
         """`expected` stands in for tenants that have never been measured."""
         prediction, sample_filter = self._predict(period), self.tenants.sample_filter
+        outlook, theta = prediction.tenants, prediction.pool.theta
         unknown = self.never_measured
-        mean = np.where(
-            prediction.fresh, prediction.mean, np.where(unknown, expected, self.tenants.model.usual(period))
-        )
+        mean = np.where(outlook.fresh, outlook.mean, np.where(unknown, expected, self.tenants.model.usual(period)))
         sd_share = UNKNOWN_SD_SHARE * np.maximum(1 - sample_filter.age / _SHORT_HISTORY, 0) ** 2
-        sd_share = np.where(prediction.fresh, sd_share, np.maximum(sd_share, _STALE_SD_SHARE))
+        sd_share = np.where(outlook.fresh, sd_share, np.maximum(sd_share, _STALE_SD_SHARE))
         # θ was calibrated on the others, so for these it may count only so much more than a Gaussian one, and no less.
         gaussian = gaussian_theta(self.settings.epsilon)
-        bounded_theta = min(max(prediction.theta, gaussian), _MOST_GAUSSIAN_MARGINS * gaussian)
-        extra_sd = sd_share * mean * bounded_theta / prediction.theta
+        bounded_theta = min(max(theta, gaussian), _MOST_GAUSSIAN_MARGINS * gaussian)
+        extra_sd = sd_share * mean * bounded_theta / theta
         # As one more factor, it is fully correlated: nothing shows yet that pooling these tenants saves anything.
         factors = (
-            np.column_stack([prediction.factors, extra_sd])
-            if extra_sd.any()
-            else np.ascontiguousarray(prediction.factors)
+            np.column_stack([outlook.factors, extra_sd]) if extra_sd.any() else np.ascontiguousarray(outlook.factors)
         )
-        return Forecast(mean, factors, prediction.diagonal, prediction.theta, self._basis(prediction.fresh))
+        return Forecast(
+            mean,
+            factors,
+            outlook.diagonal,
+            theta,
+            self._basis(outlook.fresh),
+            link_thetas={link: total.theta for link, total in prediction.links.items()},
+            allowance_factors=int(extra_sd.any()),
+        )
 
     def observe(
         self, period: int, demand: Array, portions: Array | None = None, lower_bounds: Mask | None = None
@@ -128,28 +128,25 @@ class Forecaster:
         """
         prediction, tenants = self._predict(period), self.tenants
         self._prediction = None
-        # A step that is common enough to be reserved for is no outlier, however it compares with the typical error.
-        limit = max(self.error_scale.limit(float(prediction.mean.sum())), prediction.proposal.large_step)
+        outlook, limit = prediction.tenants, prediction.pool.limit
         held = np.zeros(len(demand), dtype=bool)
         if lower_bounds is not None and lower_bounds.any():
             # A bound below what we expected says nothing new, so the tenant stays where it was. It may rise with its
             # forecast, but only to its usual level: a forecast that fed on itself could drift without end.
             usual = tenants.model.usual(period)
-            forecast = np.where(prediction.fresh, prediction.mean, usual)
+            forecast = np.where(outlook.fresh, outlook.mean, usual)
             level = np.maximum(tenants.sample_filter.last, np.minimum(forecast, usual))
             # A bound between that level and the forecast raises the level, but does not show the forecast too high.
             held = lower_bounds & (demand < np.maximum(level, forecast))
             demand = np.where(held, np.maximum(demand, level), demand)
         sample = tenants.sample_filter.take(
-            period, demand, prediction.mean, held, limit=limit, largest_burst=self.error_scale.largest_burst(limit)
+            period, demand, outlook.mean, held, limit=limit, largest_burst=self.pool.error_scale.largest_burst(limit)
         )
-        errors = np.where(sample.scored, demand - prediction.mean, 0)
+        errors = np.where(sample.scored, demand - outlook.mean, 0)
         guaranteed = np.where(sample.scored, 1.0 if portions is None else portions, 0)
-        if guaranteed.any():
-            self._learn_margin(prediction, guaranteed, errors)
-        if sample.scored.any():
-            self.error_scale.learn_largest(float(errors.sum()), limit)
-            self.error_scale.learn(prediction.indicators, float(sample.error.sum()), limit)
+        self.pool.learn(prediction.pool, sample, errors, guaranteed)
+        for link, calibration in self.links.items():
+            calibration.learn(prediction.links[link], sample, errors, guaranteed)
         tenants.model.learn(period, sample)
         tenants.correlation.learn(sample)
         tenants.excess.learn(period, sample)
@@ -178,39 +175,30 @@ class Forecaster:
         if isinstance(model, ArimaGarch) and np.isfinite(other.fitted_at):
             self.adopt(int(other.fitted_at), np.where(model.fitted, model.parameters, np.nan))
 
-    def _learn_margin(self, prediction: _Prediction, guaranteed: Array, errors: Array) -> None:
-        """From the error of the guaranteed total, before capping, scaled up to the whole pool as the margin is."""
-        error = float(guaranteed @ errors)
-        deviation = _deviation(prediction.factors, prediction.diagonal, guaranteed)
-        violated = error > prediction.theta * deviation
-        if deviation > 0:
-            error *= prediction.deviation / deviation
-        self.margin.learn(prediction.proposal, error, violated)
-
     def _predict(self, period: int) -> _Prediction:
         """Kept until the next `observe`, which scores the same prediction that `forecast` used."""
         if self._prediction is None or self._prediction.period != period:
-            tenants, sample_filter = self.tenants, self.tenants.sample_filter
-            fresh = sample_filter.fresh(period)
-            modelled, variance = tenants.model.predict(period)
-            mean = np.maximum(modelled, sample_filter.burst) * fresh
-            variance = np.maximum(variance * fresh, (_LEAST_SD_SHARE * mean) ** 2)
-            factors, diagonal = tenants.correlation.covariance(variance)
-            deviation = _deviation(factors, diagonal, fresh.astype(float))
-            indicators = tenants.excess.indicators(period)
-            last_total = np.maximum(sample_filter.last, sample_filter.burst) @ fresh
-            proposal = self.margin.propose(self.error_scale.predict(indicators), float(last_total - mean.sum()))
-            theta = self._theta(proposal.margin, deviation)
-            self._prediction = _Prediction(
-                period, fresh, mean, factors, diagonal, deviation, indicators, proposal, theta
-            )
+            outlook = self._outlook(period)
+            links = {link: calibration.predict(outlook) for link, calibration in self.links.items()}
+            self._prediction = _Prediction(period, outlook, self.pool.predict(outlook), links)
         return self._prediction
 
-    def _theta(self, margin: float, deviation: float) -> float:
-        gaussian = gaussian_theta(self.settings.epsilon)
-        if self.settings.theta == "gaussian" or deviation == 0 or self.error_scale.periods == 0:
-            return gaussian
-        return min(max(margin / (deviation + TINY), _THETA_RANGE[0]), _THETA_RANGE[1])
+    def _outlook(self, period: int) -> TenantOutlook:
+        tenants, sample_filter = self.tenants, self.tenants.sample_filter
+        fresh = sample_filter.fresh(period)
+        modelled, variance = tenants.model.predict(period)
+        mean = np.maximum(modelled, sample_filter.burst) * fresh
+        variance = np.maximum(variance * fresh, (_LEAST_SD_SHARE * mean) ** 2)
+        factors, diagonal = tenants.correlation.covariance(variance)
+        return TenantOutlook(
+            fresh=fresh,
+            mean=mean,
+            factors=factors,
+            diagonal=diagonal,
+            last=np.maximum(sample_filter.last, sample_filter.burst),
+            recent_excess_squared=tenants.excess.recent_squared,
+            daily_excess=tenants.excess.daily.at(period),
+        )
 
     def _basis(self, fresh: Mask) -> Indices:
         """Where several apply, the later assignment wins."""
@@ -223,9 +211,3 @@ class Forecaster:
         basis[~fresh] = Basis.STALE
         basis[sample_filter.age == 0] = Basis.NO_HISTORY
         return basis
-
-
-def _deviation(factors: Array, diagonal: Array, portions: Array) -> float:
-    """√(xᵀΣx)."""
-    common = portions @ factors
-    return math.sqrt(common @ common + diagonal @ (portions * portions))

@@ -48,7 +48,7 @@ class Proposal:
 class Margin:
     """Owns the recent errors, how the two rules have fared, and the feedback.
 
-    `Forecaster` asks for a `Proposal` before a period, and hands it back with the error afterwards.
+    `Calibration` asks for a `Proposal` before a period, and hands it back with the error afterwards.
     """
 
     def __init__(self, epsilon: float) -> None:

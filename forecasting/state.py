@@ -1,7 +1,7 @@
 """Save, restore and rearrange what a forecaster has learnt.
 
 A saved state is an .npz archive: the arrays in the tables below, the tenants' `names`, any `previous_ids` under
-which they were learnt too, and a `label` with the settings.
+which they were learnt too, and a `label` with the settings. With links it also has what `link_state` packs.
 
 It is only a cache of the history that it was learnt from: one that does not fit is ignored,
 and learnt again.
@@ -9,12 +9,14 @@ and learnt again.
 
 import io
 import zipfile
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from bandmarket_runtime.crossing import Crossing
+from forecasting import link_state
 from forecasting.forecaster import Forecaster, Settings
 from forecasting.models import ModelName
 
@@ -33,22 +35,22 @@ _COMMON_ATTRIBUTES = {
     "tenants.correlation.variance": "tenants.correlation.variance",
     "tenants.surprises.lately_squared": "tenants.excess.recent_squared",
     "tenants.surprises.daily.slots": "tenants.excess.daily.slots",
-    "turbulence.periods": "error_scale.periods",
-    "turbulence.typical_error": "error_scale.typical_error",
-    "turbulence.recent_error": "error_scale.recent_error",
-    "turbulence.typical_signs": "error_scale.typical_indicators",
-    "calibration.scores": "margin.scores",
-    "calibration.feedback": "margin.feedback",
+    "turbulence.periods": "pool.error_scale.periods",
+    "turbulence.typical_error": "pool.error_scale.typical_error",
+    "turbulence.recent_error": "pool.error_scale.recent_error",
+    "turbulence.typical_signs": "pool.error_scale.typical_indicators",
+    "calibration.scores": "pool.margin.scores",
+    "calibration.feedback": "pool.margin.feedback",
     "fitted_at": "fitted_at",
 }
 # The state of an earlier release may lack these. They then start as in a new forecaster.
 _ADDED_ATTRIBUTES = {
     "tenants.missed": "tenants.missed",
     "tenants.intake.burst": "tenants.sample_filter.burst",
-    "turbulence.largest_error": "error_scale.largest_error",
-    "calibration.steps": "margin.steps",
-    "calibration.extra_loss": "margin.extra_loss",
-    "calibration.extra_loss_squared": "margin.extra_loss_squared",
+    "turbulence.largest_error": "pool.error_scale.largest_error",
+    "calibration.steps": "pool.margin.steps",
+    "calibration.extra_loss": "pool.margin.extra_loss",
+    "calibration.extra_loss_squared": "pool.margin.extra_loss_squared",
 }
 _MODEL_ATTRIBUTES: dict[ModelName, dict[str, str]] = {
     "adaptive": {
@@ -76,10 +78,17 @@ _MODEL_ATTRIBUTES: dict[ModelName, dict[str, str]] = {
         "tenants.model.variance": "tenants.model.variance",
     },
 }
+# Stored key: attribute of a `Calibration`. Each link has the same as the pool.
+_LINK_ATTRIBUTES = {
+    key: path.removeprefix("pool.")
+    for key, path in (_COMMON_ATTRIBUTES | _ADDED_ATTRIBUTES).items()
+    if path.startswith("pool.")
+}
 
 
 def save(forecaster: Forecaster, tenants: Sequence[str], previous_ids: Sequence[str] = ()) -> bytes:
     values = _values(forecaster) | ({"previous_ids": _joined(previous_ids)} if previous_ids else {})
+    values |= link_state.packed(_links(forecaster, len(tenants)))
     packed = io.BytesIO()
     np.savez(packed, allow_pickle=False, label=_label(forecaster.settings), names=_joined(tenants), **values)
     return packed.getvalue()
@@ -90,8 +99,9 @@ def restore(
     settings: Settings,
     tenants: Sequence[str],
     renamed: Callable[[tuple[str, ...], Collection[str]], tuple[str, ...] | None] = lambda names, _: names,
+    crossings: Mapping[str, Crossing] | None = None,
 ) -> Forecaster | None:
-    """The saved forecaster for today's tenants, or None if it was saved with other settings or is damaged.
+    """The saved forecaster for today's tenants and links, or None if it has other settings or is damaged.
 
     `renamed` is given the saved names and previous ids. It returns today's names, or None to refuse the state.
     """
@@ -101,36 +111,73 @@ def restore(
                 return None
             previous_ids = set(_split(values["previous_ids"])) if "previous_ids" in values else set()
             names = renamed(_split(values["names"]), previous_ids)
-            return None if names is None else _rebuilt(values, settings, names, tenants)
+            if names is None:
+                return None
+            return _rebuilt(values, link_state.unpacked(values), settings, names, tenants, crossings)
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
 
 
-def rearranged(forecaster: Forecaster, tenants: Sequence[str], onto: Sequence[str]) -> Forecaster:
-    """An independent copy for the tenants `onto`. Those that are new start with no history."""
-    return _rebuilt(_values(forecaster), forecaster.settings, tenants, onto)
+def rearranged(
+    forecaster: Forecaster, tenants: Sequence[str], onto: Sequence[str], crossings: Mapping[str, Crossing] | None = None
+) -> Forecaster:
+    """An independent copy for the tenants `onto`, and the links in `crossings`. New ones start with no history."""
+    links = _links(forecaster, len(tenants)) if crossings else {}
+    return _rebuilt(_values(forecaster), links, forecaster.settings, tenants, onto, crossings)
 
 
-def _rebuilt(values: Any, settings: Settings, tenants: Sequence[str], onto: Sequence[str]) -> Forecaster:
-    forecaster = Forecaster(settings, len(onto))
+def _rebuilt(
+    values: Any,
+    links: link_state.Links,
+    settings: Settings,
+    tenants: Sequence[str],
+    onto: Sequence[str],
+    crossings: Mapping[str, Crossing] | None,
+) -> Forecaster:
+    forecaster = Forecaster(settings, len(onto), crossings)
     # The positions, before and after, of the tenants that stay. Slices spare a copy when all do.
     old: Any = slice(None)
     new: Any = slice(None)
     if tuple(tenants) != tuple(onto):
         position = {tenant: index for index, tenant in enumerate(tenants)}
-        new = [index for index, tenant in enumerate(onto) if tenant in position]
-        old = [position[onto[index]] for index in new]
+        new = np.array([index for index, tenant in enumerate(onto) if tenant in position], dtype=np.intp)
+        old = np.array([position[onto[index]] for index in new.tolist()], dtype=np.intp)
     for key, path in _attributes(settings).items():
         if key in _ADDED_ATTRIBUTES and key not in values:
             continue
-        owner_path, _, name = path.rpartition(".")
-        owner = attrgetter(owner_path)(forecaster) if owner_path else forecaster
         if key.startswith("tenants."):
-            getattr(owner, name)[..., new] = values[key][..., old]
+            attrgetter(path)(forecaster)[..., new] = values[key][..., old]
         else:
-            # A scalar is stored as an array of no dimensions. `[()]` unwraps that, and leaves other arrays alone.
-            setattr(owner, name, np.array(values[key])[()])
+            _assign(forecaster, path, values[key])
+    for link, calibration in forecaster.links.items():
+        if link in links:
+            for key, path in _LINK_ATTRIBUTES.items():
+                _assign(calibration, path, links[link][key])
+    forecaster.rerouted = any(
+        link not in links
+        or not np.array_equal(
+            link_state.shares(links[link], len(tenants))[old],
+            link_state.shares(link_state.routes(crossing, len(onto)), len(onto))[new],
+        )
+        for link, crossing in (crossings or {}).items()
+    )
     return forecaster
+
+
+def _assign(root: object, path: str, value: Any) -> None:
+    """Set the attribute to a copy of the value."""
+    owner_path, _, name = path.rpartition(".")
+    owner = attrgetter(owner_path)(root) if owner_path else root
+    # A scalar is stored as an array of one number.
+    setattr(owner, name, np.array(value) if np.ndim(getattr(owner, name)) else np.float64(np.asarray(value).item()))
+
+
+def _links(forecaster: Forecaster, tenants: int) -> link_state.Links:
+    return {
+        link: {key: attrgetter(path)(calibration) for key, path in _LINK_ATTRIBUTES.items()}
+        | link_state.routes(calibration.crossing, tenants)
+        for link, calibration in forecaster.links.items()
+    }
 
 
 def _attributes(settings: Settings) -> dict[str, str]:

@@ -151,7 +151,8 @@ def with_bookings(forecast: Forecast, booked: Array, latest: Array) -> Forecast:
     mean = np.maximum(forecast.mean, np.maximum(booked, latest))
     extra_sd = np.maximum(_HEADROOM * latest - mean, 0) / forecast.theta
     basis = np.where(booked > 0, Basis.BOOKED, forecast.basis)
-    return replace(forecast, mean=mean, diagonal=forecast.diagonal + extra_sd**2, basis=basis)
+    diagonal = forecast.diagonal + extra_sd**2
+    return replace(forecast, mean=mean, diagonal=diagonal, basis=basis, allowance_variance=extra_sd**2)
 
 
 def _is_open(booking: Booking, now: datetime) -> bool:

@@ -3,6 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from controller.config import load
 from controller.forecasts import LedgerForecaster
@@ -12,6 +13,7 @@ from controller.ledger.store import Ledger
 from controller.model.demand import Demand
 from controller.model.period import Period
 from controller.model.rules import PoolRules
+from controller.model.settings import Link
 from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
 from tests.forecasting.test_forecaster import reserved, traffic
@@ -57,6 +59,25 @@ def test_an_outage_gives_a_steady_forecast_and_leaves_no_mark_once_filled(tmp_pa
     assert np.ptp([reserved(forecast) for forecast in during]) < 0.3 * reserved(during[0])
     after = FIRST.shifted(170)
     assert reserved(running.forecast(after)) == reserved(forecaster(tmp_path, ledger).forecast(after))
+
+
+def test_new_links_and_routes_are_learnt_from_history_after_a_reload_or_a_restart(tmp_path, ledger):
+    config = load(write_config(tmp_path))
+
+    def routed(*routes):
+        tenants = tuple(structs.replace(t, route=route) for t, route in zip(config.tenants, routes, strict=True))
+        return PoolRules(structs.replace(config, links=(Link(id="east"), Link(id="west")), tenants=tenants))
+
+    measure(ledger, range(30))
+    period, running = FIRST.shifted(30), LedgerForecaster(ledger, PoolRules(config))
+    changes = routed(("east",), ("west",)), routed(("east", "west"), ("east",))
+    from_nothing = [LedgerForecaster(ledger, rules).forecast(period).link_thetas for rules in changes]
+    assert from_nothing[0] != from_nothing[1]
+    assert running.forecast(period).link_thetas == {}
+    for rules, expected in zip(changes, from_nothing, strict=True):
+        running.save()
+        assert LedgerForecaster(ledger, rules).forecast(period).link_thetas == expected
+        assert running.forecast(period, rules).link_thetas == expected
 
 
 def test_the_peak_can_stand_for_a_period(tmp_path, ledger):

@@ -47,9 +47,9 @@ def test_a_lower_bound_never_leaves_a_forecast_below_where_no_sample_would(model
 @each_model
 def test_a_bound_just_below_the_forecast_is_not_learnt_as_an_error(model):
     forecaster = taught(model, history("rising"))
-    scores, errors = len(forecaster.margin.scores), forecaster.error_scale.periods
+    scores, errors = len(forecaster.pool.margin.scores), forecaster.pool.error_scale.periods
     forecaster.observe(400, 0.9999 * forecaster.forecast(400, NOTHING).mean, lower_bounds=ALL)
-    assert (len(forecaster.margin.scores), forecaster.error_scale.periods) == (scores, errors)
+    assert (len(forecaster.pool.margin.scores), forecaster.pool.error_scale.periods) == (scores, errors)
 
 
 @each_model
