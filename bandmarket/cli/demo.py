@@ -1,15 +1,22 @@
 """`bandmarket demo`."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
-from bandmarket.cli import options
+from bandmarket.cli import networks, options
 from bandmarket.cli.traces import Read, trace_options
 from bandmarket_runtime.commands import Number
 from bandmarket_runtime.durations import Duration
+
+if TYPE_CHECKING:
+    from bandmarket.offline.topology import Topology
+    from bandmarket.offline.traffic import Traffic
+    from bandmarket.traces.trace import Trace
 
 _TENANTS, _AGENTS, _PERIODS = 100, 16, 24
 _LONGEST_DEADLINE = Duration(minutes=5)
@@ -27,6 +34,8 @@ _LONGEST_DEADLINE = Duration(minutes=5)
 @options.method
 @options.inertia
 @click.option("--capacity", type=Number(1e-6, 1e12), metavar="MBPS", help="Limit the reservation.")
+@click.option("--network", is_flag=True, help="Play on a built-in tree of links, of which one is scarce.")
+@networks.network_options
 @click.option("--deadline", type=options.Length(), default="3s", show_default=True, help="Of each round.")
 @click.option("--periods", type=click.IntRange(0, options.MOST_PERIODS), help=f"0 keeps going.  [default: {_PERIODS}]")
 @click.option("--broker", metavar="URL", help="Use this broker.  [default: an embedded one]")
@@ -40,6 +49,10 @@ def demo(
     method: Any,
     inertia: float,
     capacity: float | None,
+    network: bool,
+    links_file: Path | None,
+    routes_file: Path | None,
+    capacity_scale: float | None,
     deadline: Duration,
     periods: int | None,
     broker: str | None,
@@ -47,9 +60,9 @@ def demo(
     as_json: bool,
 ) -> None:
     """Run a broker, a controller and agents on a fast clock."""
-    from bandmarket.offline import traffic
     from bandmarket.offline.demo.display import Display
     from bandmarket.offline.demo.play import Options, play
+    from bandmarket.offline.topology import Topology
     from bandmarket_runtime import logs, process
     from controller.config import ControllerBroker
     from controller.model.settings import RoundSettings
@@ -61,13 +74,21 @@ def demo(
         broker_settings = ControllerBroker(url=broker, listen="127.0.0.1:0")
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--broker") from None
-    played = traffic.from_trace(read(trace), str(trace), tenants) if trace else traffic.synthetic(tenants or _TENANTS)
+    topology = networks.read_topology(links_file, routes_file)
+    if network and topology:
+        raise click.UsageError("give --network, or --links and --routes, not both")
+    if capacity and (network or topology):
+        raise click.UsageError("--capacity is for one link; scale a network's capacities with --capacity-scale")
+    if network and click.get_current_context().get_parameter_source("utility") is ParameterSource.DEFAULT:
+        utility = "mixed"  # `paper` tenants would pay almost anything, and take the scarcity price to its ceiling
+    played = _traffic(trace, read, tenants, topology)
     left = len(played.trace.mbps) - played.warm_up
     settings = Options(
         agents=agents,
         utility=utility,
         round=RoundSettings(method=method, inertia=inertia),
         capacity_mbps=capacity,
+        topology=networks.scaled(Topology.tree(played) if network else topology, capacity_scale),
         broker=broker_settings,
         periods=min(_PERIODS, left) if periods is None else periods,
         rest=_rest_seconds(periods, as_json),
@@ -76,6 +97,23 @@ def demo(
     if settings.periods > left:
         click.echo(f"The traffic ends after {left} periods, and then starts over.", err=True)
     process.run(play(played, settings, Display(as_json=as_json)))
+
+
+def _traffic(trace: Path | None, read: Read, tenants: int | None, topology: "Topology | None") -> "Traffic":
+    from bandmarket.offline import traffic
+
+    def routed(samples: "Trace", origin: str) -> "Trace":
+        if topology is None:
+            return samples
+        samples, left_out = topology.routed(samples, origin)
+        for note in left_out:
+            click.echo(note, err=True)
+        return samples
+
+    if trace:
+        return traffic.from_trace(routed(read(trace), str(trace)), str(trace), tenants)
+    made_up = traffic.synthetic(tenants or _TENANTS)
+    return replace(made_up, trace=routed(made_up.trace, made_up.origin))
 
 
 def _rest_seconds(periods: int | None, as_json: bool) -> float:

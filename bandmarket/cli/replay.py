@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from bandmarket.cli import options
+from bandmarket.cli import networks, options
 from bandmarket.cli.outputs import check_writable
 from bandmarket.cli.traces import Read, trace_options
 from bandmarket_runtime.commands import Number
 
 if TYPE_CHECKING:
+    from bandmarket.offline.topology import Topology
     from controller.config import Config
 
 
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 @click.option("--currency", metavar="CODE", help="Of --price, such as EUR.")
 @click.option("--out", type=Path, metavar="CSV", help="Write a row per period.")
 @click.option("--report", type=Path, metavar="HTML", help="Write a page with charts.")
+@networks.network_options
 @options.as_json
 @trace_options
 def replay(
@@ -64,6 +66,9 @@ def replay(
     currency: str | None,
     out: Path | None,
     report: Path | None,
+    links_file: Path | None,
+    routes_file: Path | None,
+    capacity_scale: float | None,
     as_json: bool,
     **forecast: Any,
 ) -> None:
@@ -77,12 +82,14 @@ def replay(
     from bandmarket.offline.replay.findings import Findings
     from bandmarket.offline.replay.fluid import FluidLink
     from bandmarket.offline.replay.history import History
+    from bandmarket.offline.replay.network import NetworkScores
     from bandmarket.offline.replay.output import write_csv
     from bandmarket.offline.traffic import by_period
     from bandmarket.reporting.progress import track
     from bandmarket_runtime.process import settle_memory
     from controller.config import load
     from controller.model.period import utc_now
+    from controller.model.rules import PoolRules
     from controller.model.settings import ForecastSettings, Pool
 
     settle_memory()
@@ -93,6 +100,7 @@ def replay(
         raise click.UsageError("each of --flood-hours and --link needs --congested")
 
     configured = load(config_file) if config_file else None
+    topology = networks.scaled(_topology(configured, links_file, routes_file), capacity_scale)
     settings = ForecastSettings(**forecast)
     if configured:
         settings = structs.replace(configured.forecast, **{name: forecast[name] for name in filter(_given, forecast)})
@@ -110,7 +118,8 @@ def replay(
         pool = Pool(epsilon=epsilon, currency=currency)  # without the price: see `costs`
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--currency") from None
-    _check_outputs(out, report, inputs=(path, config_file, configured.ledger.file if configured else None))
+    ledger_file = configured.ledger.file if configured else None
+    _check_outputs(out, report, inputs=(path, config_file, ledger_file, links_file, routes_file))
 
     if path:
         samples, origin, name, cautions = read(path), str(path), path.name, []
@@ -122,8 +131,13 @@ def replay(
         samples, origin, name, cautions = past.trace, past.origin, f"pool {configured.pool.name}", past.cautions
         click.echo(f"Read {len(samples.names):,} of {len(configured.tenants):,} tenants from {origin}.", err=True)
 
+    if topology:
+        samples, left_out = topology.routed(samples, origin)
+        cautions = [*cautions, *left_out]
     history = History.of(by_period(samples, origin, period, peak))
     config = run.config_for(history.trace, pool, settings)
+    if topology:
+        config = topology.laid_on(config)
     link = FluidLink(samples, history, timedelta(hours=flood_hours or 24), link_mbps) if congested else None
     buying = (1.0,) if guarantee_all else portions or utility
     steps = list(track(run.replay(history, config, buying, link), "Replaying", len(history) - 1))
@@ -132,7 +146,9 @@ def replay(
     findings = Findings(result, buying, cautions)
     if congested:
         findings.add_flood(link_mbps)
-    if price:
+    if topology:
+        findings.add_network(NetworkScores.of(result, PoolRules(config)))
+    elif price:
         findings.add_costs(price, currency)
     if out:
         write_csv(out, result)
@@ -143,6 +159,20 @@ def replay(
 
 def _given(option: str) -> bool:
     return click.get_current_context().get_parameter_source(option) is not ParameterSource.DEFAULT
+
+
+def _topology(configured: "Config | None", links_file: Path | None, routes_file: Path | None) -> "Topology | None":
+    """The files' network, or else the pool's own if it has one."""
+    from bandmarket.offline.topology import Topology
+
+    topology = networks.read_topology(links_file, routes_file)
+    if topology is None and configured and configured.links:
+        topology = Topology.of_pool(configured)
+    if topology and _given("congested"):
+        raise click.UsageError("--congested models one link, so it does not go with a network of links")
+    if topology and _given("price"):
+        raise click.UsageError("--price is for one link, so it does not go with a network of links")
+    return topology
 
 
 def _check_source(path: Path | None, config_file: Path | None, span: timedelta | None) -> None:

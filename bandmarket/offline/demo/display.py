@@ -1,6 +1,7 @@
 """What the demo prints: a row per period and a summary, or JSON lines with the words on standard error."""
 
 import statistics
+from collections import Counter
 from dataclasses import replace
 
 import click
@@ -11,6 +12,8 @@ from controller.daemon import Controller
 from controller.model.reservation import Reservation, Summary
 from forecasting.seasonal_profile import DAY
 
+_LINKS_NAMED = 3
+
 
 class Display:
     """`play` calls `begin`, then `period` for each one, then `end`. It keeps the summaries for the closing words."""
@@ -18,13 +21,17 @@ class Display:
     def __init__(self, *, as_json: bool) -> None:
         self._as_json = as_json
         self._played: list[Summary] = []
+        self._scarce_periods: Counter[str] = Counter()
+        self._has_links = False
 
     def begin(self, traffic: Traffic, controller: Controller, agents: int, utility: str) -> None:
         config = controller.config
         days = traffic.warm_up * traffic.trace.step / DAY
+        self._has_links = bool(config.links)
+        links = f", over {len(config.links):,} links. Demand and K are of all tenants together" if config.links else ""
         self._say(
             f"Playing {traffic.origin}: {len(config.tenants):,} tenants with `{utility}` utilities on {agents} agents,"
-            f"\nin periods of {config.schedule.period} on a fast clock, after {days:.3g} days of history."
+            f"\nin periods of {config.schedule.period} on a fast clock, after {days:.3g} days of history{links}."
             f"\nStatus page http://{controller.address}/, broker {controller.broker.endpoint()}\n"
         )
         if not self._as_json:
@@ -34,7 +41,11 @@ class Display:
         summary = replace(reservation.summary, realised_mbps=realised_mbps)
         self._played.append(summary)
         scored = replace(reservation, summary=summary)
-        click.echo(period_rows.json_line(scored) if self._as_json else period_rows.row(summary))
+        dearest_first = sorted(reservation.network, key=lambda link: -link.scarcity_price)
+        scarce = [link.id for link in dearest_first if link.scarcity_price > 0]
+        self._scarce_periods.update(scarce)
+        note = click.style(f"  scarce: {_first_few(scarce)}", fg="yellow") if scarce else ""
+        click.echo(period_rows.json_line(scored) if self._as_json else period_rows.row(summary) + note)
 
     def end(self) -> None:
         played = self._played
@@ -51,8 +62,18 @@ class Display:
             f" {sum(bool(summary.violated) for summary in played)} of {len(played)} periods;"
             f" the long-run target is {played[0].epsilon:.0%}."
         )
+        if self._has_links:
+            scarce = [
+                f"{link} in {count} of {len(played)} periods" for link, count in self._scarce_periods.most_common()
+            ]
+            self._say(f"Scarce links: {_first_few(scarce) or 'none'}.")
         if too_few := sum(summary.heard_too_few for summary in played):
             self._say(f"{too_few} of {len(played)} rounds heard too few of the tenants; lengthen --deadline.")
 
     def _say(self, text: str) -> None:
         click.echo(text, err=self._as_json)
+
+
+def _first_few(items: list[str]) -> str:
+    more = len(items) - _LINKS_NAMED
+    return ", ".join(items[:_LINKS_NAMED]) + (f" and {more:,} more" if more > 0 else "")

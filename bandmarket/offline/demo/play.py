@@ -16,6 +16,7 @@ import numpy as np
 
 from bandmarket.offline import population
 from bandmarket.offline.demo import fleet
+from bandmarket.offline.topology import Topology
 from bandmarket.offline.traffic import Traffic, first_period
 from bandmarket_protocol.connection import probe
 from bandmarket_runtime.arrays import Array
@@ -48,6 +49,7 @@ class Options:
     rest: float
     """Real seconds between periods."""
     deadline: Duration = _USUAL.deadline
+    topology: Topology | None = None
     fleet: Sequence[str] = fleet.COMMAND
     """Starts the agents' process."""
 
@@ -144,7 +146,7 @@ async def _count_up(count: Callable[[], int], goal: int, verb: str) -> None:
 
 def _config(traffic: Traffic, options: Options, sizes: Array, folder: Path) -> Config:
     lead = Duration(seconds=(_USUAL.lead - _USUAL.deadline + options.deadline).total_seconds())
-    return Config(
+    config = Config(
         pool=Pool(name="demo", capacity_mbps=options.capacity_mbps),
         schedule=Schedule(period=Duration(seconds=traffic.trace.step), lead=lead, deadline=options.deadline),
         round=options.round,
@@ -156,3 +158,4 @@ def _config(traffic: Traffic, options: Options, sizes: Array, folder: Path) -> C
             for index, (name, size) in enumerate(zip(traffic.trace.names, sizes, strict=True))
         ),
     )
+    return options.topology.laid_on(config) if options.topology else config

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bandmarket.offline.replay import coverage, output, received
 from bandmarket.offline.replay.costs import Costs
+from bandmarket.offline.replay.network import NetworkScores
 from bandmarket.offline.replay.scores import Result
 from bandmarket.reporting.sections import Notice, Section, as_text
 from bandmarket_runtime.durations import Duration
@@ -15,7 +16,8 @@ class Findings:
         """`cautions` are those about the source of the history."""
         self._result = result
         period = Duration(seconds=result.history.trace.step)
-        self._summary = f"Periods of {period}, with {output.describe_buying(buying)}. {output.verdict(result)}"
+        self._setting = f"Periods of {period}, with {output.describe_buying(buying)}."
+        self._summary = f"{self._setting} {output.verdict(result)}"
         self._judgement = output.judgement(result)
         self._cautions = [*cautions, *coverage.cautions(result)]
         self._tiles = output.tiles(result)
@@ -27,6 +29,15 @@ class Findings:
         self._tiles.append(received.tile(delivery))
         self._tables.insert(0, received.section(delivery, link_mbps))
         self.document["congested"] = delivery.to_json()
+
+    def add_network(self, network: NetworkScores) -> None:
+        self._summary = (
+            f"{self._setting} {network.in_words()} Figures that name no link or route are of all tenants together,"
+            f" as if on one link. {output.verdict(self._result)}"
+        )
+        self._tiles.insert(0, network.tile())
+        self._tables[:0] = network.sections()
+        self.document["network"] = network.to_json()
 
     def add_costs(self, price: float, currency: str | None) -> None:
         costs = Costs(self._result, price, currency)

@@ -44,6 +44,8 @@ class ReplayedPeriod:
     exchanges: int
     fluid: FluidPeriod | None
     """Only on a flooded link."""
+    link_reserved_mbps: Array
+    link_scarcity: Array
 
 
 def config_for(trace: Trace, pool: Pool, forecast: ForecastSettings) -> Config:
@@ -64,7 +66,7 @@ def replay(
     On a flooded `link`, the forecaster learns what the shaper makes of the demand.
     """
     rules, tenants = PoolRules(config), len(history.trace.names)
-    forecaster = Forecaster(rules.forecast_settings, tenants)
+    forecaster = Forecaster(rules.forecast_settings, tenants, rules.crossings)
     market = _Market(rules, history, buying) if isinstance(buying, str) else None
     forecaster.observe(history.period(0).index, history.mbps[0])
     for row in range(1, len(history)):
@@ -78,8 +80,11 @@ def replay(
         if market:
             outcome = market.price(row, period, forecast)
             portions, converged, exchanges = outcome.decision.portions, outcome.status == "converged", outcome.exchanges
+            link_reserved, link_scarcity = outcome.decision.link_reserved, outcome.decision.link_scarcity
         else:
             portions, converged, exchanges = np.resize(np.array(buying, dtype=float), tenants), True, 0
+            link_reserved = rules.network(forecast).reservations(portions)
+            link_scarcity = np.zeros_like(link_reserved)
         cost = rules.cost(forecast)
         reserved, fluid = cost.reservation(portions), None
         if link and row >= history.warm_up:
@@ -95,6 +100,8 @@ def replay(
             converged=converged,
             exchanges=exchanges,
             fluid=fluid,
+            link_reserved_mbps=link_reserved,
+            link_scarcity=link_scarcity,
         )
         if fluid:
             learn(forecaster, fluid.measured, portions, rules.expected_mbps)

@@ -1,0 +1,95 @@
+"""The links and routes that `replay` and `demo` play traffic over: from files, from a pool, or built in."""
+
+import statistics
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from msgspec import structs
+
+from bandmarket.offline.traffic import Traffic
+from bandmarket.traces.trace import Trace
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.wording import listed
+from controller.config import Config
+from controller.customers.networks import read_links, read_routes
+from controller.model.settings import Link, PoolSettings
+
+_MEAN_ROUTE_COST = 0.5  # what the made-up utilities assume
+_NAMED = 3  # of the series or routes that do not match
+# Each link's capacity in the built-in tree, over its mean demand.
+_UPLINK = 2.0
+_SITES = {"north": 2.5, "east": 0.8, "south": 2.5}
+
+
+@dataclass(frozen=True)
+class Topology:
+    links: tuple[Link, ...]
+    routes: Mapping[str, Mapping[str, float]]
+    """Each tenant's share on each of its links."""
+
+    @classmethod
+    def read(cls, links_file: Path, routes_file: Path) -> Self:
+        links = read_links(links_file)
+        return cls(links, read_routes(routes_file, links))
+
+    @classmethod
+    def of_pool(cls, pool: PoolSettings) -> Self:
+        links = tuple(_costing(link, pool.list_price_of(link)) for link in pool.links)
+        return cls(links, {tenant.id: tenant.link_shares for tenant in pool.tenants})
+
+    @classmethod
+    def tree(cls, traffic: Traffic) -> Self:
+        """An uplink above three sites, which take the tenants in turn. The second site is too small for its demand."""
+        names, sites = traffic.trace.names, list(_SITES)
+        routes = {name: {"uplink": 1.0, sites[index % len(sites)]: 1.0} for index, name in enumerate(names)}
+        means = np.ma.masked_invalid(traffic.trace.mbps[: traffic.warm_up]).mean(axis=0).filled(0)
+        demands = {"uplink": means.sum()} | {site: means[index :: len(sites)].sum() for index, site in enumerate(sites)}
+        links = (
+            Link(id=link, capacity_mbps=float(f"{size * demands[link]:.2g}") or None)
+            for link, size in ({"uplink": _UPLINK} | _SITES).items()
+        )
+        return cls(tuple(links), routes)
+
+    def scaled(self, factor: float) -> Self:
+        """With every capacity multiplied."""
+        links = (
+            structs.replace(link, capacity_mbps=link.capacity_mbps and factor * link.capacity_mbps)
+            for link in self.links
+        )
+        return replace(self, links=tuple(links))
+
+    def routed(self, trace: Trace, origin: str) -> tuple[Trace, list[str]]:
+        """The series that have a route, and a note for the user on each kind of mismatch."""
+        kept = [column for column, name in enumerate(trace.names) if name in self.routes]
+        if not kept:
+            raise UserError(
+                f"{origin}: no series has a route. The series are {listed(trace.names, _NAMED)};"
+                f" the routes are for {listed(list(self.routes), _NAMED)}"
+            )
+        notes = []
+        if unrouted := [name for name in trace.names if name not in self.routes]:
+            notes.append(f"Left out for having no route: {len(unrouted):,} series ({listed(unrouted, _NAMED)}).")
+        if unseen := sorted(self.routes.keys() - trace.names):
+            notes.append(f"Left out for having no series: {len(unseen):,} of the routes ({listed(unseen, _NAMED)}).")
+        return replace(trace, names=tuple(trace.names[column] for column in kept), mbps=trace.mbps[:, kept]), notes
+
+    def laid_on(self, pool: Config) -> Config:
+        """The pool with these links, whose prices keep their ratios but are scaled to suit the made-up utilities."""
+        routes = [dict(self.routes[tenant.id]) for tenant in pool.tenants]
+        tenants = tuple(
+            structs.replace(tenant, route=route) for tenant, route in zip(pool.tenants, routes, strict=True)
+        )
+        try:
+            routed = Config(**structs.asdict(pool) | {"links": self.links, "tenants": tenants})
+        except ValueError as error:
+            raise UserError(str(error)) from None
+        scale = _MEAN_ROUTE_COST / statistics.fmean(routed.route_list_prices())
+        links = tuple(_costing(link, scale * routed.list_price_of(link)) for link in self.links)
+        return structs.replace(routed, links=links)
+
+
+def _costing(link: Link, unit_cost: float) -> Link:
+    return structs.replace(link, unit_cost=unit_cost, price_per_mbps_month=None)
