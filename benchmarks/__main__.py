@@ -7,7 +7,7 @@ import click
 
 _PARTS = (
     "startup", "solver", "wire", "agents", "overload", "reconnect", "scale", "delays", "shaping", "statements", "files",
-    "forecasts", "exchanges", "networks",
+    "forecasts", "exchanges", "networks", "backbone",
 )  # fmt: skip
 
 
@@ -32,6 +32,7 @@ def main(parts: tuple[str, ...]) -> None:
         "files": files.files,
         "exchanges": exchanges.exchanges,
         "networks": networks.networks,
+        "backbone": networks.backbone,
         "forecasts": forecasts.forecasts,
     }
     for part in parts or _PARTS:

@@ -1,5 +1,8 @@
-"""Rounds on several links: real networks against a general solver, and a large tree."""
+"""Rounds on several links: real networks against a general solver, a live backbone, and a large tree."""
 
+import json
+import subprocess
+import sys
 import time
 from dataclasses import replace
 from statistics import median
@@ -11,7 +14,7 @@ from bandmarket.offline import population
 from bandmarket.offline.problem import Problem, read_problem
 from bandmarket.offline.solve import solve
 from bandmarket_runtime.crossing import Crossing
-from benchmarks.rig import SHARED, report
+from benchmarks.rig import SHARED, mosquitto, report, spread
 from pricing.cost import PoolCost
 from pricing.market import Market
 from pricing.network import Link, Network
@@ -19,6 +22,7 @@ from tenant_agent.utilities import Steps
 
 _SITES, _TOWERS = 14, 185
 _DEADLINE = 3.0
+_GEANT_SCALE = 0.04  # of the real capacities, at which about a quarter of the links are scarce
 
 
 def networks() -> None:
@@ -39,6 +43,28 @@ def networks() -> None:
         )
     ratio = large.seconds / small.seconds
     report("  ten times the tenants", f"{ratio:.1f} ×", ratio <= 12, target="12 ×")
+
+
+def backbone(scale: float = _GEANT_SCALE, periods: int = 81) -> None:
+    files = {"trace": "traces/geant.csv.gz", "links": "networks/geant-links.csv", "routes": "networks/geant-routes.csv"}
+    command = [sys.executable, "-m", "bandmarket", "demo", "--utility=mixed", "--agents=100", "--json"]
+    command += [f"--{option}={SHARED / file}" for option, file in files.items()]
+    with mosquitto() as broker:
+        more = [f"--capacity-scale={scale}", f"--periods={periods}", f"--broker={broker}"]
+        printed = subprocess.run(command + more, capture_output=True, check=True, text=True).stdout
+    rounds = [json.loads(line) for line in printed.splitlines()]
+    converged, seconds = (
+        sum(each["status"] == "converged" for each in rounds),
+        [each["round_seconds"] for each in rounds],
+    )
+    scarce = median(sum(link["scarcity_price"] > 0 for link in each["links"]) for each in rounds)
+    exchanges = median(each["exchanges"] for each in rounds)
+    report(
+        f"GÉANT live, {scarce:g} of {len(rounds[0]['links'])} links scarce",
+        f"{converged} of {periods} converged; {spread(seconds)}; exchanges {exchanges:g}",
+        converged == periods and max(seconds) < _DEADLINE,
+        target=f"all, in {_DEADLINE:g} s",
+    )
 
 
 def _tree(tenants: int) -> Problem:
