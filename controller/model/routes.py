@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Collection, Iterable
+from unicodedata import normalize
 
 from bandmarket_runtime.wording import listed, quoted
 
@@ -44,4 +45,6 @@ def check_known(link: str, links: Collection[str]) -> None:
         raise ValueError(f"the route names {quoted(link)}, but there are no links; add [[link]] or pool.links_file")
     near = difflib.get_close_matches(link[:MAX_LINK_ID], links, n=1) if len(links) <= _MOST_COMPARED else []
     hint = f"did you mean {quoted(near[0])}?" if near else f"the links are {listed(list(links), 5)}"
+    if near and normalize("NFC", near[0]) == normalize("NFC", link):
+        hint = "its accents are encoded in another way than in the list of links, so copy the name from there"
     raise ValueError(f"unknown link {quoted(link)}; {hint}")

@@ -104,6 +104,7 @@ def test_files_are_read_as_a_spreadsheet_saves_them(tmp_path):
         ),
         ({"tenants": "id,route\nacme,east"}, ["line 2, column A (tenant): 'acme' has a `route` of its own"]),
         ({"tenants": "id\nacme\nbolt"}, ["no route for 'bolt'"]),
+        ({"links": "link\nSüdwest", "routes": "tenant,link\nacme,Su\u0308dwest"}, ["its accents are encoded"]),
         ({"links": None}, ["routes_file is set, but there are no links"]),
         ({"links": "link\n"}, ["has no link below its header"]),
         ({"routes": "acme,east"}, ["no header with a column `tenant` and a column `link`"]),
