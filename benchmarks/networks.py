@@ -6,8 +6,9 @@ import sys
 import time
 from dataclasses import replace
 from statistics import median
+from typing import Any
 
-import cvxpy as cp
+import cvxpy
 import numpy as np
 
 from bandmarket.offline import population
@@ -19,6 +20,8 @@ from pricing.cost import PoolCost
 from pricing.market import Market
 from pricing.network import Link, Network
 from tenant_agent.utilities import Steps
+
+cp: Any = cvxpy
 
 _SITES, _TOWERS = 14, 185
 _DEADLINE = 3.0

@@ -82,8 +82,10 @@ class Topology:
         tenants = tuple(
             structs.replace(tenant, route=route) for tenant, route in zip(pool.tenants, routes, strict=True)
         )
+        settings = structs.asdict(pool)
+        settings.update(links=self.links, tenants=tenants)
         try:
-            routed = Config(**structs.asdict(pool) | {"links": self.links, "tenants": tenants})
+            routed = Config(**settings)
         except ValueError as error:
             raise UserError(str(error)) from None
         scale = _MEAN_ROUTE_COST / statistics.fmean(routed.route_list_prices())

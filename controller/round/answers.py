@@ -45,7 +45,8 @@ class Answers:
         if reply.tenants:
             self._tenants.append(rows)
             self._prices.append(np.array(reply.bids)[:, None] if self._bidding else questions)
-            self._rungs = self._rungs or [[] for _ in reply.portions]
+            if not self._rungs:
+                self._rungs.extend([] for _ in reply.portions)
             for gathered, rung in zip(self._rungs, reply.portions, strict=True):
                 gathered.extend(rung)
         if reply.max_charges:

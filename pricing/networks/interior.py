@@ -17,7 +17,7 @@ import numpy as np
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from pricing.network import Network
 from pricing.networks.cones import Scaling
-from pricing.networks.newton import LinkCones
+from pricing.networks.newton import LinkCones, sums
 
 _ACCURACY = 1e-7  # of the full cost
 _MOST_STEPS = 60
@@ -124,13 +124,13 @@ class _Search:
         return point
 
     def reserved(self, point: _Point) -> Array:
-        return self._totals(point.fills)[self._links.moving :] - self._links.sizes
+        return np.asarray(self._totals(point.fills)[self._links.moving :] - self._links.sizes)
 
     def _totals(self, fills: Array) -> Array:
-        return np.bincount(self._owners, self._widths * fills)
+        return sums(self._owners, self._widths * fills)
 
     def _gradient(self, fills: Array | float, dual: Array) -> Array:
-        return self._costs + self._curvatures * fills - self._widths * self._links.pull(dual)[self._owners]
+        return np.asarray(self._costs + self._curvatures * fills - self._widths * self._links.pull(dual)[self._owners])
 
     def _start(self) -> _Point:
         """At list prices, with each fill where its gradient and its two barriers balance."""

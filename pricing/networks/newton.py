@@ -23,6 +23,11 @@ Solver = Callable[[Array], Array]
 _MOST_DENSE_TENANTS = 800
 
 
+def sums(groups: Indices, values: Array, count: int = 0) -> Array:
+    """The values added up by group. `np.bincount` alone gives integers when there are none."""
+    return np.asarray(np.bincount(groups, values, count), dtype=np.float64)
+
+
 class LinkCones:
     """Owns the map from the owners' totals (moving tenants' added portions, then each link's R) to the `cones`."""
 
@@ -111,7 +116,7 @@ class LinkCones:
 
     def _at_least_portions(self) -> Array:
         count, links, own = self.cones.count, self._all_links, self._all_own * self._least
-        point = self.cones.on_axis(-np.bincount(links, self._all_mean * self._least, count))
+        point = self.cones.on_axis(-sums(links, self._all_mean * self._least, count))
         for rows, factor in zip(self._factor_rows.T, self._all_factors.T, strict=True):
             point[rows] = np.bincount(links, factor * self._least, count)
         point[self._fixed_rows] = np.sqrt(np.bincount(links, own**2 * ~self._moves, count))
@@ -134,7 +139,7 @@ class _ByTenants:
     def factorised(self, diagonal: Array, weight: Array, added: Array, subtracted: Array) -> Solver:
         first, second, size = self._first, self._second, self._tenants
         pairs = weight[first] * self._common + added[first] * added[second] - subtracted[first] * subtracted[second]
-        upper = np.bincount(self._cells, pairs, size * size).astype(float, copy=False).reshape(size, size)
+        upper = sums(self._cells, pairs, size * size).reshape(size, size)
         upper.flat[:: size + 1] = (upper.diagonal() + diagonal) * (1 + 1e-13)  # so that rounding leaves it definite
         cholesky = linalg.cho_factor(upper.T, lower=True, overwrite_a=True, check_finite=False)
         return lambda right: np.asarray(linalg.cho_solve(cholesky, right, check_finite=False))

@@ -9,7 +9,8 @@ from bandmarket.offline.problem import Problem
 from bandmarket_runtime.arrays import Array, Indices
 from pricing.cost import PoolCost
 from pricing.market import Market, Proposal
-from pricing.provider import Curves, allocate, most_profitable
+from pricing.curves import Curves
+from pricing.provider import allocate, most_profitable
 from pricing.sharing import Advice, Sharing, advise
 
 SAMPLED_FROM = 0.8
@@ -25,7 +26,7 @@ def as_sharing(problem: Problem) -> Sharing:
     """Only the provider's solves see the capacity. They start from their last result, so make one for each run."""
     market, cost = problem.market, problem.market.cost
     provider = _Provider(market)
-    highest_bids = market.highest_level * cost.alone  # a marginal utility can overflow
+    highest_bids = market.network.highest_prices(market.highest_levels)  # a marginal utility can overflow
     return Sharing(
         lambda portions: np.minimum(ask(problem, problem.responder.marginals, portions), highest_bids),
         lambda portions: cost.unit_cost * cost.marginal_reservation(portions),
