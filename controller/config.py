@@ -21,6 +21,7 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.wording import listed
 from controller.customers.networks import read_links, read_routes
 from controller.customers.reading import read_tenants
+from controller.enforcement.htb.branches import branches_of
 from controller.enforcement.htb.settings import check_shapeable
 from controller.enforcement.settings import Enforce
 from controller.ledger.settings import LedgerSettings
@@ -172,6 +173,11 @@ def load(path: Path) -> Config:
         except ValueError as error:
             is_network = loaded.links or loaded.awaits_network_files  # whose faults can span several files
             raise UserError(f"{path if is_network else loaded.pool.tenants_file}: {error}") from None
+    if loaded.enforce.htb:
+        try:
+            branches_of(loaded)  # only now are all the routes known
+        except ValueError as error:
+            raise UserError(f"{path}: {error}") from None
     return structs.replace(loaded, ledger=loaded.ledger.beside(path))
 
 

@@ -84,9 +84,13 @@ class Link(Section, frozen=True, kw_only=True):
     capacity_mbps: Annotated[float, Meta(ge=1e-6, le=1e12)] | None = None
     unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] | None = None
     price_per_mbps_month: Annotated[float, Meta(ge=1e-6, le=1e9)] | None = None
+    prefixes: tuple[str, ...] = ()
+    """The addresses behind it, by which HTB counts best effort against it."""
 
     def __post_init__(self) -> None:
         routes.check_link_id(self.id)
+        for prefix in self.prefixes:
+            parse_prefix(prefix)
         if self.price_per_mbps_month and self.unit_cost:
             raise ValueError(f"give link {quoted(self.id)} price_per_mbps_month or unit_cost, not both")
 

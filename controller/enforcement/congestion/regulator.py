@@ -1,7 +1,10 @@
 """The control loop for a full link: a reading of the counters goes in, and the rates for the next interval come out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -12,9 +15,9 @@ from controller.enforcement.congestion.sharing import share
 from controller.model.renames import NO_RENAMES, Renames
 from controller.model.shaper_totals import ShaperSample
 
+FULL = 0.9  # of a link
 _LONGEST_INTERVAL_SECONDS = 5.0
 _LEAST_INTERVALS_PER_PERIOD = 12
-_FULL = 0.9  # of the link
 _USED_UP = 0.9  # of a tenant's rate. Below that, a queue is a passing burst
 _NOTABLE_LOSS = 0.01
 _FIRST_IN_LINE = 10.0  # the other tenants' weights add up to about 1
@@ -74,6 +77,8 @@ class Reading:
     backlogged: Mask
     """Packets were waiting, or were dropped."""
     best_effort_sent: float
+    best_effort_by_class: Sequence[float] = ()
+    """Its parts. A tree of links has several such classes."""
 
 
 class Regulator:
@@ -88,7 +93,7 @@ class Regulator:
 
     @property
     def probing(self) -> Mask:
-        return self._probes.running
+        return reduce(or_, (probes.running for probes in self._all_probes()))
 
     def commit(self, commitment: Commitment) -> None:
         self._commitment = commitment
@@ -104,12 +109,13 @@ class Regulator:
     def step(self, reading: Reading) -> ShaperSample:
         """Take in the interval that has just ended, and set `shares` for the next."""
         commitment, sent = self._commitment, reading.sent
-        full = sent.sum() + reading.best_effort_sent >= _FULL * commitment.link_mbps
+        full = self._behind_full_link(reading)
         rates = self.shares.rates if self.shares else commitment.rates
         losing = reading.dropped > _NOTABLE_LOSS * sent
         throttled = full & (losing | (reading.backlogged & (sent >= _USED_UP * rates)))
-        demand, known = self._estimates.update(sent, reading.dropped, throttled, self._probes.draining)
-        if full:
+        draining = reduce(or_, (probes.draining for probes in self._all_probes()))
+        demand, known = self._estimates.update(sent, reading.dropped, throttled, draining)
+        if full.any():
             self.shares = self._shares(throttled)
         else:
             self.withdraw()
@@ -121,13 +127,18 @@ class Regulator:
         self.shares = None
         self._probes.stop()
 
+    def _all_probes(self) -> Sequence[Probes]:
+        return [self._probes]
+
+    def _behind_full_link(self, reading: Reading) -> Mask:
+        """For each tenant, or one answer for all."""
+        return np.asarray(reading.sent.sum() + reading.best_effort_sent >= FULL * self._commitment.link_mbps)
+
     def _shares(self, throttled: Mask | None) -> Shares:
         """`throttled` is from the last reading, or None when only the commitment has changed."""
         commitment, estimates = self._commitment, self._estimates
         reserved, demand = float(commitment.rates.sum()), estimates.for_sharing()
-        measured = np.minimum(demand, _MEASUREMENT_SLACK * estimates.measured)
-        promised = np.maximum(commitment.portions * demand, np.minimum(commitment.rates, _LEAST_RATE_MBPS))
-        rates = share(commitment.rates, commitment.portions * measured, promised)
+        rates = share(commitment.rates, *self._promises(demand))
 
         margin = max(reserved - float(rates.sum()), 0)
         best_effort = max(commitment.link_mbps - reserved, 0)
@@ -142,7 +153,17 @@ class Regulator:
         if unused.sum() > margin:
             unused *= margin / unused.sum()
 
-        # All the traffic of a tenant with portion 1 is promised, so it borrows before anyone's unguaranteed traffic.
-        first_in_line = (commitment.portions >= 1) & ~estimates.at_ceiling()
-        weights = np.where(first_in_line, _FIRST_IN_LINE, commitment.weights(rates))
+        weights = self._weights(rates)
         return Shares(reserved_mbps=reserved + from_best_effort, rates=rates + lifts + unused, weights=weights)
+
+    def _promises(self, demand: Array) -> tuple[Array, Array]:
+        """As far as a measurement bears them out, and in full."""
+        commitment = self._commitment
+        measured = np.minimum(demand, _MEASUREMENT_SLACK * self._estimates.measured)
+        promised = np.maximum(commitment.portions * demand, np.minimum(commitment.rates, _LEAST_RATE_MBPS))
+        return commitment.portions * measured, promised
+
+    def _weights(self, rates: Array) -> Array:
+        """All the traffic of a tenant with portion 1 is promised, so it borrows before unguaranteed traffic."""
+        first_in_line = (self._commitment.portions >= 1) & ~self._estimates.at_ceiling()
+        return np.where(first_in_line, _FIRST_IN_LINE, self._commitment.weights(rates))

@@ -1,10 +1,10 @@
 """Dividing the reservation among the tenants, by what each is promised just now."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.arrays import Array, Indices
 from pricing.cost import NEGLIGIBLE_MBPS
 
 _LEAST_WEIGHT = 1e-4  # of the total, so that a tenant that was expected to be idle is not left out
@@ -22,15 +22,41 @@ def share(committed: Array, measured: Array, estimated: Array) -> Array:
 
     The rates leave out what remains. That is the margin, which the shaper lends to whoever needs it.
     """
+    total = float(committed.sum())
+
+    def grant(wants: Array, weights: Array, rates: Array) -> Array:
+        return divide(wants, weights, max(total - rates.sum(), 0))
+
+    return _in_turn(committed, measured, estimated, grant)
+
+
+def share_nested(
+    committed: Array, measured: Array, estimated: Array, groups: Sequence[Indices], totals: Array
+) -> Array:
+    """Like `share`, with a K for each group of tenants. The groups are as `divide_nested` takes them."""
+
+    def grant(wants: Array, weights: Array, rates: Array) -> Array:
+        return divide_nested(wants, weights, groups, totals - np.array([rates[rows].sum() for rows in groups]))
+
+    return _in_turn(committed, measured, estimated, grant)
+
+
+def _in_turn(
+    committed: Array, measured: Array, estimated: Array, grant: Callable[[Array, Array, Array], Array]
+) -> Array:
     weights = committed + _LEAST_WEIGHT * committed.sum() + NEGLIGIBLE_MBPS
-    return _in_turn((np.minimum(estimated, committed), measured, estimated), weights, float(committed.sum()))
-
-
-def _in_turn(claims: Iterable[Array], weights: Array, total: float) -> Array:
-    rates = np.zeros_like(weights)
-    for claim in claims:
-        rates += divide(np.maximum(claim - rates, 0), weights, max(total - rates.sum(), 0))
+    rates: Array = np.zeros_like(weights)
+    for claim in (np.minimum(estimated, committed), measured, estimated):
+        rates += grant(np.maximum(claim - rates, 0), weights, rates)
     return rates
+
+
+def divide_nested(wants: Array, weights: Array, groups: Sequence[Indices], totals: Array) -> Array:
+    """Like `divide`, with a total for each group. Groups are nested or disjoint, and the outer ones come first."""
+    granted = wants.copy()
+    for rows, total in zip(reversed(groups), reversed(totals.tolist()), strict=True):
+        granted[rows] = divide(granted[rows], weights[rows], max(total, 0))
+    return granted
 
 
 def divide(wants: Array, weights: Array, total: float) -> Array:

@@ -16,7 +16,7 @@ _WRAP = 2.0**32  # of the counts of packets. Bytes have 64 bits
 
 @dataclass(frozen=True, eq=False)
 class Counters:
-    """Each array has an entry for each tenant, and a last one for best effort."""
+    """Each array has an entry for each tenant, and after those one for each class of best effort."""
 
     read_at: float
     sources: list[tuple[int, int]]
@@ -25,12 +25,18 @@ class Counters:
     sent_packets: Array
     dropped_packets: Array
     backlog_bytes: Array
+    best_effort_classes: int = 1
 
     @classmethod
-    def of(cls, tree: Tree, tenant_classes: Sequence[int]) -> Self:
-        minors = [*tenant_classes, BEST_EFFORT]
+    def of(cls, tree: Tree, tenant_classes: Sequence[int], best_effort: Sequence[int] = (BEST_EFFORT,)) -> Self:
+        minors = [*tenant_classes, *best_effort]
         sources = [(minor, tree.leaves[minor].handle if minor in tree.leaves else 0) for minor in minors]
-        return cls(tree.read_at, sources, *np.array([tree.traffic[minor] for minor in minors], dtype=float).T)
+        sent, packets, dropped, backlog = np.array([tree.traffic[minor] for minor in minors], dtype=float).T
+        return cls(tree.read_at, sources, sent, packets, dropped, backlog, len(best_effort))
+
+    @property
+    def tenants(self) -> int:
+        return len(self.sources) - self.best_effort_classes
 
 
 def reading(before: Counters, after: Counters) -> Reading | None:
@@ -47,10 +53,12 @@ def reading(before: Counters, after: Counters) -> Reading | None:
     packet_bytes = np.divide(sent, packets, out=np.full_like(sent, FRAME), where=packets > 0)
     sent_mbps, dropped_mbps = np.array([sent, drops * packet_bytes]) / (seconds * BYTES_PER_MBIT)
     backlogged = (after.backlog_bytes > 0) | (drops > 0)
+    tenants = after.tenants
     return Reading(
         seconds=seconds,
-        sent=sent_mbps[:-1],
-        dropped=dropped_mbps[:-1],
-        backlogged=backlogged[:-1],
-        best_effort_sent=float(sent_mbps[-1]),
+        sent=sent_mbps[:tenants],
+        dropped=dropped_mbps[:tenants],
+        backlogged=backlogged[:tenants],
+        best_effort_sent=float(sent_mbps[tenants:].sum()),
+        best_effort_by_class=sent_mbps[tenants:].tolist(),
     )

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array
+from controller.enforcement.congestion.nested import NestedCommitment
 from controller.enforcement.congestion.regulator import Commitment
+from controller.enforcement.htb.branches import Branches, branches_of
 from controller.enforcement.htb.settings import Htb
 from controller.model.renames import NO_RENAMES, Renames
 from controller.model.reservation import Reservation
@@ -25,6 +27,8 @@ class Link:
     expected_mbps: Array
     max_mbps: Array
     renames: Renames = NO_RENAMES
+    branches: Branches | None = None
+    """The pool's `[[link]]`s, which are behind this one."""
 
 
 def shaped_link(htb: Htb | None, settings: PoolSettings) -> Link | None:
@@ -38,6 +42,7 @@ def shaped_link(htb: Htb | None, settings: PoolSettings) -> Link | None:
         np.array([tenant.expected_mbps for tenant in tenants], dtype=float),
         np.array([math.inf if tenant.max_mbps is None else tenant.max_mbps for tenant in tenants], dtype=float),
         settings.renames,
+        branches_of(settings),
     )
 
 
@@ -49,7 +54,7 @@ def commitment(link: Link, reservation: Reservation) -> Commitment:
     tenants = tuple(link.prefixes)
     scale = link.mbps / max(link.mbps, float(reservation.rates_mbps.sum()))
     forecast = realign(reservation.mean_mbps, reservation.tenants, tenants)
-    return Commitment(
+    whole = Commitment(
         tenants=tenants,
         link_mbps=link.mbps,
         portions=realign(reservation.portions, reservation.tenants, tenants, 0),
@@ -60,3 +65,14 @@ def commitment(link: Link, reservation: Reservation) -> Commitment:
         booked=realign(reservation.mean_mbps * (reservation.basis == Basis.BOOKED), reservation.tenants, tenants, 0),
         renames=link.renames,
     )
+    return _nested(whole, link.branches, reservation) if link.branches else whole
+
+
+def _nested(whole: Commitment, branches: Branches, reservation: Reservation) -> NestedCommitment:
+    """The reservation may also be for other links or routes. Rates then shrink to fit, and a K grows to hold them."""
+    nesting = branches.nesting
+    rates = nesting.fitted(whole.rates, nesting.mbps)
+    committed = {link.id: link.reserved_mbps for link in reservation.network}
+    reserved = np.clip([committed.get(link.id, 0.0) for link in branches.links], nesting.load(rates), nesting.mbps)
+    reserved[0] = sum(reserved[index] for index, path in enumerate(nesting.paths) if len(path) == 2)
+    return NestedCommitment(**vars(replace(whole, rates=rates)), nesting=nesting, reserved_by_link=reserved)

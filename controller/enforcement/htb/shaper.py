@@ -11,13 +11,14 @@ from collections.abc import Iterator, Sequence
 
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.units import BYTES_PER_MBIT
-from controller.enforcement.congestion.regulator import Regulator
+from controller.enforcement.congestion.nested import regulator_type
+from controller.enforcement.congestion.regulator import Commitment, Regulator
 from controller.enforcement.htb import changes, kernel
 from controller.enforcement.htb.counters import Counters, reading
 from controller.enforcement.htb.guard import Guard
 from controller.enforcement.htb.link import Link, commitment
 from controller.enforcement.htb.plan import plan, shared
-from controller.enforcement.htb.tree import BEST_EFFORT, RESERVED, Plan, Tree
+from controller.enforcement.htb.tree import Plan, Tree
 from controller.model.reservation import Reservation
 from controller.model.shaper_state import ShaperState
 from controller.model.shaper_totals import ShaperSample
@@ -61,10 +62,8 @@ class Shaper:
         if self._order and self._order[0].settings.interface != link.settings.interface:
             self.stop()
         with self._or_fall_back():
-            if not self._regulator:
-                self._regulator = Regulator(commitment(link, reservation))
-            elif not self._order or self._order[0] is not link or self._order[1] is not reservation:
-                self._regulator.commit(commitment(link, reservation))
+            if not self._order or self._order[0] is not link or self._order[1] is not reservation:
+                self._commit(commitment(link, reservation))
             self._order = link, reservation
             self._reconcile(link, reservation)
             if self._try_fq_codel(link.settings.interface):
@@ -81,8 +80,8 @@ class Shaper:
                 self.apply(*self._order)
             assert self._present
             assert self._committed
-            classes = self._committed.tenant_classes
-            before, after = self._counters, Counters.of(self._present, classes)
+            classes, best_effort = self._committed.tenant_classes, self._committed.best_effort_classes
+            before, after = self._counters, Counters.of(self._present, classes, best_effort)
             self._counters = after
             interval = reading(before, after) if before else None
             if interval is None:
@@ -92,7 +91,7 @@ class Shaper:
                 return None
             sample = self._regulator.step(interval)
             self._sent_mbps = dict(zip(classes, interval.sent.tolist(), strict=True))
-            self._sent_mbps[BEST_EFFORT] = interval.best_effort_sent
+            self._sent_mbps |= zip(best_effort, interval.best_effort_by_class, strict=True)
             self.state = self._state(sample.tenants, after, self._committed)
             return sample
 
@@ -107,6 +106,14 @@ class Shaper:
         """Leave the committed rates on the interface. What the regulator has learnt is kept for a later `apply`."""
         self._order = None
         self._fall_back()
+
+    def _commit(self, committed: Commitment) -> None:
+        """A pool that gets its first links, or loses its last, starts with a new regulator."""
+        kind = regulator_type(committed)
+        if self._regulator and type(self._regulator) is kind:
+            self._regulator.commit(committed)
+        else:
+            self._regulator = kind(committed)
 
     def _reconcile(self, link: Link, reservation: Reservation) -> None:
         interface = link.settings.interface
@@ -170,18 +177,17 @@ class Shaper:
 
     def _state(self, tenants: tuple[str, ...], counters: Counters, committed: Plan) -> ShaperState:
         shares = self._regulator.shares if self._regulator else None
-        beyond_committed = (
-            round(shares.reserved_mbps * BYTES_PER_MBIT) - committed.classes[RESERVED].rate if shares else 0
-        )
+        beyond_committed = round(shares.reserved_mbps * BYTES_PER_MBIT) - committed.reserved if shares else 0
+        count = counters.tenants
         return ShaperState(
             link_full=shares is not None,
-            unmatched_mbps=self._sent_mbps[BEST_EFFORT],
+            unmatched_mbps=sum(self._sent_mbps[minor] for minor in committed.best_effort_classes),
             probe_mbps=max(beyond_committed, 0) / BYTES_PER_MBIT,
             tenants=tenants,
-            sent_bytes=counters.sent_bytes[:-1],
-            dropped_packets=counters.dropped_packets[:-1],
-            backlog_bytes=counters.backlog_bytes[:-1],
-            unmatched_bytes=float(counters.sent_bytes[-1]),
-            unmatched_dropped_packets=float(counters.dropped_packets[-1]),
-            unmatched_backlog_bytes=float(counters.backlog_bytes[-1]),
+            sent_bytes=counters.sent_bytes[:count],
+            dropped_packets=counters.dropped_packets[:count],
+            backlog_bytes=counters.backlog_bytes[:count],
+            unmatched_bytes=float(counters.sent_bytes[count:].sum()),
+            unmatched_dropped_packets=float(counters.dropped_packets[count:].sum()),
+            unmatched_backlog_bytes=float(counters.backlog_bytes[count:].sum()),
         )

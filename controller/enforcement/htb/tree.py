@@ -7,11 +7,15 @@ ba5e:1            the link
 └── ba5e:4        ARP and neighbour discovery: were they lost in a flood, the tenants would lose their next hop
 
 The tenants' classes and best effort each have a *leaf*: the qdisc in which their packets wait.
+
+A pool with links has no ba5e:2. Its links' classes nest under ba5e:1, and each holds the tenants whose innermost link
+it is. A link with prefixes also holds a class for its own best effort.
 """
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from controller.enforcement.congestion.nesting import Nesting
 from controller.enforcement.htb.settings import Side
 from controller.model.settings import Prefix
 
@@ -23,8 +27,16 @@ LEAF_HANDLES = range(0xD000, 0xFF00)
 """What marks a leaf as ours. Any other is the operator's."""
 FIFO, FQ_CODEL = "bfifo", "fq_codel"
 FRAME = 1514
+MAX_LINK_DEPTH = 6
+"""HTB has 8 levels, of which the interface and the tenants take one each."""
 
 PREFIX_PRIORITY = {4: 3, 6: 4}
+_LINK_PRIORITY = {
+    (depth, version): priority + 2 * (1 + MAX_LINK_DEPTH - depth)
+    for depth in range(1, MAX_LINK_DEPTH + 1)
+    for version, priority in PREFIX_PRIORITY.items()
+}
+"""A packet is matched against the tenants first, and then against the links from the innermost outwards."""
 _ETHERTYPE = {4: 0x0800, 6: 0x86DD}
 _ADDRESS_OFFSET = {(4, "source"): 12, (4, "destination"): 16, (6, "source"): 8, (6, "destination"): 24}
 
@@ -69,14 +81,16 @@ class Selector:
     """The offset, mask and value of each 32-bit word of the header that it looks at."""
 
     @classmethod
-    def of(cls, prefix: Prefix, side: Side) -> "Selector":
+    def of(cls, prefix: Prefix, side: Side, link_depth: int = 0) -> "Selector":
+        """For a tenant's prefix, or for that of a link at this depth."""
         start, mask, value = _ADDRESS_OFFSET[prefix.version, side], prefix.netmask.packed, prefix.network_address.packed
         keys = frozenset(
             (start + at, int.from_bytes(mask[at : at + 4]), int.from_bytes(value[at : at + 4]))
             for at in range(0, len(mask), 4)
             if mask[at]
         )
-        return cls(PREFIX_PRIORITY[prefix.version], _ETHERTYPE[prefix.version], keys)
+        priority = _LINK_PRIORITY[link_depth, prefix.version] if link_depth else PREFIX_PRIORITY[prefix.version]
+        return cls(priority, _ETHERTYPE[prefix.version], keys)
 
 
 NEIGHBOUR_MATCHES = {
@@ -84,7 +98,11 @@ NEIGHBOUR_MATCHES = {
     # ICMPv6 with a hop limit of 255, which no forwarded packet has (RFC 4861).
     Selector(2, _ETHERTYPE[6], frozenset({(4, 0xFFFF, 0x3AFF)})): "protocol ipv6 u32 match u32 0x3aff 0xffff at 4",
 }
-PRIORITIES = {*PREFIX_PRIORITY.values(), *(selector.priority for selector in NEIGHBOUR_MATCHES)}
+PRIORITIES = {
+    *PREFIX_PRIORITY.values(),
+    *_LINK_PRIORITY.values(),
+    *(selector.priority for selector in NEIGHBOUR_MATCHES),
+}
 
 
 @dataclass(frozen=True)
@@ -123,3 +141,10 @@ class Plan:
     """In the order of the link's tenants."""
     queues: dict[int, int]
     """How many bytes may wait in each class that gets a leaf."""
+    reserved: int
+    """K on the interface, in bytes per second."""
+    best_effort_classes: tuple[int, ...] = (BEST_EFFORT,)
+    """With links, in the order of the nesting's outlets."""
+    link_targets: dict[tuple[Selector, int], Prefix] = field(default_factory=dict)
+    """The filters that lead to the links' best effort."""
+    nesting: Nesting | None = None

@@ -1,0 +1,86 @@
+"""The regulator of a tree of links, in a closed loop: an interface of 200 Mbit/s above sites of 60 and 150."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from controller.enforcement.congestion.nested import NestedCommitment, NestedRegulator
+from controller.enforcement.congestion.nesting import Nesting
+from controller.enforcement.congestion.regulator import Reading
+from controller.enforcement.congestion.sharing import divide_nested
+from controller.model.delivery import Known
+
+SITES = Nesting([(0,), (0, 1), (0, 2)], np.array([200.0, 60, 150]), np.array([1, 1, 2, 2]), np.array([0, 1, 2]))
+
+
+def regulator_of(portions):
+    forecast, portions = np.full(4, 20.0), np.array(portions, dtype=float)
+    rates = 1.1 * portions * forecast
+    commitment = NestedCommitment(
+        tenants=tuple("abcd"),
+        link_mbps=200.0,
+        portions=portions,
+        rates=rates,
+        forecast=forecast,
+        expected=forecast,
+        max_mbps=np.full(4, np.inf),
+        nesting=SITES,
+        reserved_by_link=SITES.load(rates) * [1, 1.05, 1.05],  # a site pools less than the whole
+    )
+    return NestedRegulator(commitment), commitment
+
+
+def play(regulator, commitment, demand, flooded, intervals=60):
+    """A flood leaves the tenants on its links only what is reserved there. Returns the samples."""
+    demand, samples = np.array(demand, dtype=float), []
+    for _ in range(intervals):
+        shares = regulator.shares or commitment.shares()
+        reserved = getattr(shares, "reserved_by_link", commitment.reserved_by_link)
+        assert (SITES.load(shares.rates) <= reserved + 1e-6).all()
+        assert (reserved <= SITES.mbps + 1e-6).all()
+        sent = np.minimum(demand, shares.rates)
+        room = np.where(np.arange(3) == flooded, reserved, SITES.mbps) - SITES.load(sent)
+        sent += divide_nested(demand - sent, shares.weights, SITES.tenants_on, room)
+        flood = np.where(np.arange(3) == flooded, SITES.mbps - SITES.load(sent), 0)
+        reading = Reading(
+            seconds=1,
+            sent=sent,
+            dropped=0 * sent,
+            backlogged=demand - sent > 1e-9,
+            best_effort_sent=flood.sum(),
+            best_effort_by_class=flood.tolist(),
+        )
+        samples.append(regulator.step(reading))
+    return samples
+
+
+def test_a_site_is_full_while_the_interface_is_not_and_its_tenants_are_probed():
+    regulator, commitment = regulator_of([0.5, 0.5, 0.5, 0.5])
+    play(regulator, commitment, [20] * 4, flooded=None, intervals=3)
+    assert regulator.shares is None
+    demand = np.array([25, 16, 20, 20])
+    last = play(regulator, commitment, demand, flooded=1, intervals=120)[-40:]
+    assert regulator.shares.congested.tolist() == [False, True, False]
+    assert np.median([sample.demand for sample in last], axis=0) == pytest.approx(demand, rel=0.03)
+    assert (np.min([sample.delivered for sample in last], axis=0) >= 0.99 * demand / 2).all()
+    assert all((sample.known[2:] == Known.MEASURED).all() for sample in last)
+
+
+def test_rate_moves_between_sites_only_as_far_as_the_site_has_reserved():
+    regulator, commitment = regulator_of([1, 1, 1, 1])
+    play(regulator, commitment, [27, 27, 5, 5], flooded=0, intervals=5)
+    assert regulator.shares.rates[:2].sum() == pytest.approx(commitment.reserved_by_link[1])
+
+
+@settings(max_examples=10, deadline=None)
+@given(
+    portions=st.lists(st.floats(0, 1), min_size=4, max_size=4),
+    demand=st.lists(st.floats(0, 300), min_size=4, max_size=4),
+    flooded=st.integers(0, 2),
+)
+def test_rates_fit_on_every_link_and_keep_the_promises_that_were_committed(portions, demand, flooded):
+    regulator, commitment = regulator_of(portions)
+    play(regulator, commitment, demand, flooded=None, intervals=3)
+    last = play(regulator, commitment, demand, flooded, intervals=25)[-1]
+    assert (last.delivered >= np.minimum(np.multiply(portions, demand), np.multiply(portions, 20)) - 1e-6).all()

@@ -1,0 +1,152 @@
+"""A tree of links behind one interface: its classes, and what gets through them on the real kernel."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from bandmarket_runtime.errors import UserError
+from controller.config import load
+from controller.enforcement.htb import kernel, shaper
+from controller.enforcement.htb.link import shaped_link
+from controller.enforcement.htb.tree import BEST_EFFORT, LINK
+from tests.support.machine import SCRIPTS, wait_for
+from tests.support.pools import FAST, history, write_config
+from tests.support.shaping import LINK_MBPS, STRANGER, reserving
+
+LINKS = {
+    "uplink": {"capacity_mbps": LINK_MBPS, "prefixes": ["10.1.0.0/16"]},
+    "east": {"capacity_mbps": 16, "prefixes": ["10.1.0.64/26"]},
+    "west": {"capacity_mbps": 30, "prefixes": ["10.1.0.128/26", "fd01::/64"]},
+}
+ROUTES = {"acme": ["uplink", "east"], "bolt": ["uplink", "east"], "cask": ["west", "uplink"]}
+ADDRESSES = {"acme": "10.1.0.65", "bolt": "10.1.0.66", "cask": "10.1.0.129"}
+RATES = {"acme": 6, "bolt": 3, "cask": 12}
+
+
+def configure(folder, links=LINKS, routes=ROUTES, **tenant_keys):
+    extra = f'{FAST}[pool]\nlink_mbps = {LINK_MBPS}\n[enforce.htb]\ninterface = "uplink"\n'
+    for link, keys in links.items():
+        extra += "[[link]]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in ({"id": link} | keys).items())
+    tenants = [
+        {"id": tenant, "expected_mbps": RATES[tenant], "prefixes": [ADDRESSES[tenant]], "route": route}
+        | tenant_keys.get(tenant, {})
+        for tenant, route in routes.items()
+    ]
+    return write_config(folder, tenants=tenants, extra=extra)
+
+
+def link_of(*arguments, **keys):
+    config = load(configure(*arguments, **keys))
+    return shaped_link(config.enforce.htb, config)
+
+
+def ceilings_above(host, minor):
+    classes, found = host.call(kernel.read, "uplink").classes, []
+    while (minor := classes[minor].parent) != LINK:
+        found.append(classes[minor].ceil * 8 / 1e6)
+    return found
+
+
+def chain(length):
+    links = {f"hop{at}": {"capacity_mbps": LINK_MBPS - at} for at in range(length)}
+    return links, {"acme": list(links)}
+
+
+@pytest.mark.parametrize(
+    ("links", "routes", "complaint"),
+    [
+        (
+            LINKS,
+            ROUTES | {"bolt": ["uplink", "east", "west"]},
+            "'west' and 'east' overlap: tenant 'bolt'.*webhook.*command",
+        ),
+        (*chain(7), "at most 6 links, but link 'hop6'"),
+        (LINKS | {"uplink": {}}, ROUTES, "needs capacity_mbps for link 'uplink'"),
+        (LINKS, {"acme": ["east"], "cask": ["west"]}, r"\('west', 'east'\) add up to 46 Mbit/s"),
+        (LINKS | {"west": {"prefixes": ["10.1.0.0/24"]}}, ROUTES, "of link 'west' overlaps .* of link 'east'"),
+        (LINKS | {"west": {"prefixes": ["nowhere"]}}, ROUTES, "'nowhere' does not appear"),
+    ],
+    ids=["overlap", "too deep", "no capacity", "too much capacity", "shared addresses", "no prefix"],
+)
+def test_links_that_htb_cannot_shape_are_refused(tmp_path, links, routes, complaint):
+    with pytest.raises(UserError, match=complaint):
+        load(configure(tmp_path, links, routes))
+
+
+def test_split_traffic_is_no_tree(tmp_path):
+    path = configure(tmp_path)
+    path.write_text(path.read_text().replace('["west", "uplink"]', "{ uplink = 1, east = 0.5, west = 0.5 }"))
+    with pytest.raises(UserError, match=r"'cask' sends a share of 0\.5 over link 'east'.*webhook.*command"):
+        load(path)
+
+
+def test_the_kernel_takes_the_deepest_tree_that_is_allowed(host, tmp_path):
+    host.shape(link_of(tmp_path, *chain(6)), {"acme": 6})
+    assert ceilings_above(host, BEST_EFFORT) == [40]
+    assert ceilings_above(host, host.class_of(ADDRESSES["acme"])[0]) == [35, 36, 37, 38, 39, 40]
+
+
+def test_a_tenant_moves_to_another_site_and_the_others_keep_their_classes(host, tmp_path):
+    host.shape(link_of(tmp_path), RATES)
+    before = {tenant: host.class_of(address) for tenant, address in ADDRESSES.items()}
+    assert [ceilings_above(host, minor) for minor, _ in before.values()] == [[16, 40], [16, 40], [30, 40]]
+    assert host.shape(link_of(tmp_path), RATES) == []  # as after a restart
+
+    commands = host.shape(link_of(tmp_path, routes=ROUTES | {"bolt": ["uplink", "west"]}), RATES)
+    assert not any(command.startswith("qdisc del") for command in commands)
+    assert ceilings_above(host, host.class_of(ADDRESSES["bolt"])[0]) == [30, 40]
+    assert all(host.class_of(ADDRESSES[tenant]) == before[tenant] for tenant in ("acme", "cask"))
+
+    host.shape(link_of(tmp_path, routes=ROUTES | {"cask": ["uplink", "east"]}), RATES)  # more than east can carry
+    assert sum(host.class_of(address)[1] for address in ADDRESSES.values()) == pytest.approx(16)
+
+
+def test_a_pool_gains_and_loses_its_links_while_it_is_shaped(host, tmp_path):
+    nested = link_of(tmp_path)
+    with host.regulated(nested, reserving(RATES)) as regulating:
+        for link in (replace(nested, branches=None), nested):
+            host.call(regulating.apply, link, reserving(RATES))
+            assert len(host.passes(regulating, 2, seconds=0.01)) == 1
+            assert host.call(shaper.needed, link, reserving(RATES)) == []
+
+
+def test_with_one_of_two_sites_flooded_the_tenants_of_both_get_their_promise(network, tmp_path):
+    """East is flooded twice over: by a stranger, and by bolt far beyond what it bought."""
+    provider = network.provider
+    provider.batch("ip", *(f"address add {address}/24 dev uplink" for address in ADDRESSES.values()))
+    network.wire.batch(  # east's own line, which drops whatever the shaper lets through beyond its capacity
+        "tc",
+        "class add dev wire2 parent 1: classid 1:2 htb rate 16mbit burst 50k cburst 50k quantum 1514",
+        "qdisc add dev wire2 parent 1:2 pfifo limit 100",
+        "filter add dev wire2 parent 1: protocol ip u32 match ip src 10.1.0.64/26 flowid 1:2",
+    )
+    path = configure(tmp_path, **{tenant: {"max_mbps": mbps} for tenant, mbps in RATES.items()})
+    for tenant in ("acme", "cask"):
+        network.pace(ADDRESSES[tenant], RATES[tenant])
+    controller = network.start("controller", *provider.prefix, SCRIPTS / "bandmarket", "run", "--config", path)
+    wait_for(lambda: "shaped uplink" in controller.output)
+    network.flood(ADDRESSES["bolt"], LINK_MBPS)
+    network.flood(STRANGER, 2 * LINK_MBPS)
+    flooded_from = len(history(path))
+    wait_for(lambda: len(history(path)) > flooded_from + 1)
+
+    def frames_sent():
+        tree = provider.call(kernel.read, "uplink")
+        bolt = provider.class_of(ADDRESSES["bolt"])[0]
+        return tree.read_at, tree.traffic[bolt].sent_bytes, tree.traffic[tree.classes[bolt].parent].sent_bytes
+
+    before = frames_sent()
+    received = {tenant: network.mbps(ADDRESSES[tenant], 2) for tenant in ("acme", "cask")}
+    seconds, bolt, east = (last - first for first, last in zip(before, frames_sent(), strict=True))
+    received["bolt"], east_mbps = bolt * 8e-6 / seconds, east * 8e-6 / seconds
+    shares = {tenant: mbps / RATES[tenant] for tenant, mbps in received.items()}
+    print(f"{shares=} {east_mbps=:.2f}")
+    assert min(shares.values()) >= 0.95, shares
+    assert east_mbps == pytest.approx(16, rel=0.05)
+    tree = provider.call(kernel.read, "uplink")
+    flooded = [minor for minor, traffic in tree.traffic.items() if traffic.dropped_packets > 1000]
+    assert [ceilings_above(provider, minor) for minor in flooded] == [[16, 40]] * 2  # bolt's class and the stranger's
+    assert controller.stop() == 0
+    committed = [period["tenants"][1]["rate_mbps"] for period in history(path)[-3:]]
+    assert provider.class_of(ADDRESSES["bolt"])[1] in [pytest.approx(rate, rel=1e-4) for rate in committed]
