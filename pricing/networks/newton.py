@@ -77,9 +77,7 @@ class LinkCones:
         own = (dual[self._fixed_rows] / np.where(fixed > 0, fixed, 1))[links] * self._all_own * self._least
         own[self._moves] = dual[self._own_rows]
         common = np.einsum("ek,ek->e", self._all_factors, dual[self._factor_rows][links])
-        return np.bincount(
-            self._all_tenants, dual[links] * self._all_mean - common - self._all_own * own, self._tenants
-        )
+        return sums(self._all_tenants, dual[links] * self._all_mean - common - self._all_own * own, self._tenants)
 
     def factorised(self, stiffness: Array, scaling: Scaling) -> Solver:
         """Solves (diag(stiffness) + MᵀW⁻²M)·totals = r for the map M. Each link's R is eliminated by hand first."""
