@@ -25,7 +25,7 @@ cp: Any = cvxpy
 
 _SITES, _TOWERS = 14, 185
 _DEADLINE = 3.0
-_GEANT_SCALE = 0.04  # of the real capacities, at which about a quarter of the links are scarce
+_GEANT_SCALE = 0.037  # of the real capacities, at which about a quarter of the links are scarce
 
 
 def networks() -> None:
@@ -68,6 +68,12 @@ def backbone(scale: float = _GEANT_SCALE, periods: int = 81) -> None:
         converged == periods and max(seconds) < _DEADLINE,
         target=f"all, in {_DEADLINE:g} s",
     )
+    for each in rounds:
+        if each["status"] != "converged":
+            dearest = max(link["scarcity_price"] / link["unit_cost"] for link in each["links"])
+            report(
+                f"  {each['period_start']}", f"{each['reason']}; a scarcity price of {dearest:,.0f} × the list price"
+            )
 
 
 def _tree(tenants: int) -> Problem:

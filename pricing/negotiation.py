@@ -143,8 +143,12 @@ class Negotiation:
         self.gaps.append(self.best.gap)
         if self.best.converged:
             self.wanted |= self._worth_confirming()
-        elif not self._priced_out(proposal):
-            self.wanted |= self._worth_asking(certificate)
+        elif (priced_out := self._priced_out(proposal)).any():
+            others = np.where(priced_out, 0, certificate.regrets)  # on other links, who can still be priced well
+            if others.sum() > TOLERANCE * market.network.full_cost:
+                self.wanted |= self._worth_asking(others)
+        else:
+            self.wanted |= self._worth_asking(certificate.regrets)
 
     def finish(self) -> None:
         """Leave this round's answers in the `memory`."""
@@ -184,21 +188,22 @@ class Negotiation:
         regrets = self._evidence.regrets(np.arange(len(portions)), portions, asked)
         return np.where(regrets <= ACCEPTED_REGRET * np.abs(asked) * portions, asked, self._evidence.accepted(portions))
 
-    def _priced_out(self, proposal: Proposal) -> bool:
-        """Whether demand exceeds the capacity at the highest price, time after time. More quotes cannot help then."""
-        levels = self.market.network.unit_costs + proposal.scarcity
-        at_highest = (levels >= self.market.highest_levels * (1 - 1e-9)).any()
-        self._times_at_highest = self._times_at_highest + 1 if at_highest and self.best.gap == math.inf else 0
-        return self._times_at_highest > 2
+    def _priced_out(self, proposal: Proposal) -> Mask:
+        """The tenants on links whose demand exceeds the capacity at the highest price, time after time.
 
-    def _worth_asking(self, certificate: Certificate) -> Mask:
+        More quotes cannot help them.
+        """
+        network = self.market.network
+        at_highest = network.unit_costs + proposal.scarcity >= self.market.highest_levels * (1 - 1e-9)
+        self._times_at_highest = self._times_at_highest + 1 if at_highest.any() and self.best.gap == math.inf else 0
+        return network.crossing_any(at_highest & (self._times_at_highest > 2))
+
+    def _worth_asking(self, regrets: Array) -> Mask:
         """The tenants whose regrets make up the gap, leaving out the smallest."""
         matters = np.zeros_like(self._answered)
-        regretting = np.flatnonzero(certificate.regrets)
-        order = regretting[np.argsort(certificate.regrets[regretting])]
-        matters[order] = (
-            np.cumsum(certificate.regrets[order]) > _IGNORED_SHARE * TOLERANCE * self.market.network.full_cost
-        )
+        regretting = np.flatnonzero(regrets)
+        order = regretting[np.argsort(regrets[regretting])]
+        matters[order] = np.cumsum(regrets[order]) > _IGNORED_SHARE * TOLERANCE * self.market.network.full_cost
         return matters if matters.any() else self._answered  # no regret is to blame: the price level is
 
     def _without_answers(self, market: Market) -> Decision:
@@ -243,9 +248,9 @@ def _prices(network: Network, proposal: Proposal) -> tuple[Array, Array]:
     """The gradient of the cost, with the scarcity prices and without."""
     portions, levels = proposal.portions, network.unit_costs + proposal.scarcity
     prices, list_prices = network.prices(portions, levels), network.prices(portions, network.unit_costs)
-    idle = np.array([not portions[link.crossing.tenants].any() for link in network.links])
+    idle = network.idle(portions)
     if not idle.any():
         return prices, list_prices
-    # K has a kink where nobody buys. Of its subgradients there, take the one that clears.
+    # Of K's subgradients on an idle link, take the one that clears.
     on_idle, list_share = network.crossing_any(idle), network.route_costs / network.route_levels(levels)
     return np.where(on_idle, proposal.prices, prices), np.where(on_idle, list_share * proposal.prices, list_prices)

@@ -52,6 +52,10 @@ class Network:
         """Kₗ(x) for each link."""
         return np.array([link.cost.reservation(portions[link.crossing.tenants]) for link in self.links])
 
+    def idle(self, portions: Array) -> Mask:
+        """The links on which nobody buys anything. K has a kink there."""
+        return np.array([not portions[link.crossing.tenants].any() for link in self.links])
+
     def cost(self, portions: Array) -> float:
         return float(self.unit_costs @ self.reservations(portions))
 

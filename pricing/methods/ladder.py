@@ -78,6 +78,8 @@ class Ladder:
         network, guess, margin = self._market.network, self._guess, self._margin
         scarce = (guess.scarcity > 0) | (network.reservations(guess.portions) > network.capacities)
         levels = (network.unit_costs + guess.scarcity) * np.where(scarce, _SCARCE_REACH, 1)
+        if self._market.links:  # one link's price must ration a whole route's worth, so it starts far above its cost
+            levels[scarce & (guess.scarcity == 0)] *= _SCARCE_REACH
         return network.highest_prices(levels) + margin, network.lowest_prices(levels) - margin
 
     @cached_property

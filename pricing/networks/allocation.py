@@ -18,7 +18,7 @@ from pricing.orders import Standing
 _AIM = 1 - 1e-6  # of each capacity, which leaves room for tidying the solution
 _CLEAR = 1e-3  # of a tenant's price: with a gain or a loss this large, a segment is surely full or empty
 _NEGLIGIBLE_PORTION = 1e-7
-_LIKELY_MOVE = 0.1  # of a tenant's price, from one proposal to the next, beyond its last move
+_LIKELY_MOVE = 0.03  # of a tenant's price, from one proposal to the next, beyond its last move
 _TIE_WIDTHS = (0.01, 0.05, 0.25)  # of an order's price, tried in turn
 
 
@@ -73,6 +73,7 @@ def _solve_near(market: Market, segments: Segments, least: Array, most: Array, n
     if near is None or near.moved is None:
         return _solve(market, segments, least, most)
     last, reach = near.prices, _LIKELY_MOVE * np.maximum(np.abs(near.prices), network.price_scale) + near.moved
+    reach[network.crossing_any(network.idle(near.portions))] = np.inf  # a price there is one of many that would do
     bottoms = segments.tops - segments.drops
     for _ in range(2):
         full, empty = bottoms > (last + reach)[segments.tenants], segments.tops < (last - reach)[segments.tenants]

@@ -74,7 +74,7 @@ def solve(
     unit_costs, found = network.unit_costs, links.cones.heads(point.dual)
     unused = 1 - search.reserved(point) / capacities
     scarce = np.isfinite(capacities) & (found / unit_costs - 1 > np.maximum(unused, _LEAST_SCARCITY))
-    levels = np.where(scarce, np.minimum(found, highest_levels), unit_costs)
+    levels = np.where(scarce, np.where(found > 0.9999 * highest_levels, highest_levels, found), unit_costs)
     prices = links.prices(links.cones.scaled(levels / found, point.dual))
     return point.fills[: len(owners)], prices, levels - unit_costs
 

@@ -17,6 +17,7 @@ from pricing.negotiation import Negotiation
 from pricing.network import Link, Network
 from pricing.networks import newton
 from pricing.orders import Orders
+from tenant_agent import Fixed
 from tests.pricing.test_certificate import SHAPES, awkward_problem
 from tests.support.machine import shared
 from tests.support.markets import random_problem, spread
@@ -124,3 +125,15 @@ def test_an_overbooked_link_cuts_its_own_tenants_and_the_others_are_still_priced
     assert outcome.status == "fallback"
     assert outcome.decision.portions == pytest.approx([0.25, 0.25, 0.25, 1], abs=1e-3)
     assert outcome.decision.link_reserved[0] <= 75
+
+
+def test_a_link_with_no_clearing_price_does_not_spoil_the_prices_on_the_others():
+    problem = random_problem(21, "mixed")
+    cost, others = problem.market.cost, dict.fromkeys(range(1, 21), 1)
+    busy, hopeless = link(cost, others, 0.1 * cost.mean.sum()), link(cost, {0: 1}, 0.1 * cost.mean[0])
+    stubborn = replace(problem, utilities=[Fixed(1.0), *problem.utilities[1:]])
+    outcome = solve(on_links(stubborn, busy, hopeless)).outcome
+    with_room = solve(on_links(stubborn, busy, link(cost, {0: 1}))).outcome
+    assert (outcome.status, with_room.status) == ("deadline", "converged")
+    assert outcome.decision.link_reserved[1] <= hopeless.capacity
+    assert outcome.decision.link_scarcity[0] == pytest.approx(with_room.decision.link_scarcity[0], rel=0.02)
