@@ -25,6 +25,8 @@ from pricing.provider import clear_orders
 
 _IGNORED_SHARE = 0.2
 """The smallest regrets are left alone as long as they add up to less than this share of the tolerance."""
+_HOPELESS_GAP = 1000.0
+"""A gap this large proves as little as an infinite one, and the later proposal is the better informed."""
 _MOST_CONFIRMATIONS = 3
 """How often a proven round asks again, so that small tenants too accept the scarcity price."""
 
@@ -136,7 +138,8 @@ class Negotiation:
         certificate = self._certify(market, proposal)
         # Gaps compare only among proposals for the same tenants. Of two that are proven, the later is more accepted.
         good_enough = max(self.best.gap, TOLERANCE) if self._confirmations else self.best.gap
-        if certificate.gap <= good_enough or not np.array_equal(self._answered, self.best.answered):
+        hopeless = min(certificate.gap, self.best.gap) > _HOPELESS_GAP
+        if certificate.gap <= good_enough or hopeless or not np.array_equal(self._answered, self.best.answered):
             self.best = self._decision(market, proposal, certificate.gap)
         self.step = float(np.abs(proposal.portions - self._latest).max())
         self._latest = proposal.portions
@@ -195,7 +198,7 @@ class Negotiation:
         """
         network = self.market.network
         at_highest = network.unit_costs + proposal.scarcity >= self.market.highest_levels * (1 - 1e-9)
-        self._times_at_highest = self._times_at_highest + 1 if at_highest.any() and self.best.gap == math.inf else 0
+        self._times_at_highest = self._times_at_highest + 1 if at_highest.any() and self.best.gap > _HOPELESS_GAP else 0
         return network.crossing_any(at_highest & (self._times_at_highest > 2))
 
     def _worth_asking(self, regrets: Array) -> Mask:
