@@ -1,8 +1,7 @@
 """The algebra of second-order cones, for all links at once. `interior` is its only user.
 
 A point has a head h and a tail t for each link, and lies in the cone if h ≥ ‖t‖. It is stored as one flat array: all
-the heads, then all the tails. The formulas are those of Vandenberghe, "The CVXOPT linear and quadratic cone program
-solvers" (2010).
+the heads, then all the tails.
 """
 
 import numpy as np
