@@ -1,5 +1,6 @@
 """Step the daemon's own forecast and round through a trace. No forecast sees the demand ahead."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -113,8 +114,9 @@ def _with_gaussian_theta(forecast: Forecast, forecaster: Forecaster, period: Per
     """The extra deviation of a new or stale tenant is scaled to θ, so with one of those the forecast is made anew."""
     if not forecast.mean[np.isin(forecast.basis, (Basis.SHORT_HISTORY, Basis.STALE))].any():
         return replace(forecast, theta=gaussian_theta(forecaster.settings.epsilon))
-    twin = state.rearranged(forecaster, rules.roster.tenants, rules.roster.tenants)
-    twin.settings = replace(twin.settings, theta="gaussian")
+    gaussian = copy.copy(forecaster)
+    gaussian.settings = replace(forecaster.settings, theta="gaussian")
+    twin = state.rearranged(gaussian, rules.roster.tenants, rules.roster.tenants)  # built anew from those settings
     return twin.forecast(period.index, rules.expected_mbps)
 
 

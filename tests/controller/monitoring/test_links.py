@@ -65,7 +65,8 @@ async def test_each_link_is_scored_by_itself_and_a_removed_link_vanishes(open_si
     }
 
     config = site.controller.snapshot().config
-    await site.disguise(config=structs.replace(config, links=config.links[:2]), latest=latest)
+    rerouted = tuple(structs.replace(tenant, route=("uplink", "north")) for tenant in config.tenants)
+    await site.disguise(config=structs.replace(config, links=config.links[:2], tenants=rerouted), latest=latest)
     assert [row["id"] for row in (await site.api("links"))["links"]] == ["north", "uplink"]
     _, text = await site.get("/metrics")
     assert 'link="north"' in text
