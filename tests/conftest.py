@@ -1,11 +1,13 @@
 import asyncio
 import contextlib
+import logging
 import os
 
 import pytest
 import pytest_asyncio
 from hypothesis import settings
 
+from bandmarket_runtime import logs
 from tests.support.postgres import running_postgres
 from tests.support.servers import Mosquitto
 
@@ -39,6 +41,16 @@ def ledger_url(request, tmp_path):
     if request.param == "sqlite":
         return f"sqlite:///{tmp_path}/ledger.db"
     return request.getfixturevalue("postgres").new_database()
+
+
+@pytest.fixture(autouse=True)
+def log_levels_restored():
+    """A command that runs in this process sets our loggers' levels, which would hide lines from later tests."""
+    loggers = [logging.getLogger(name) for name in (*logs._OURS, "bandmarket_protocol.connection")]
+    levels = [logger.level for logger in loggers]
+    yield
+    for logger, level in zip(loggers, levels, strict=True):
+        logger.setLevel(level)
 
 
 @pytest.fixture(autouse=True)

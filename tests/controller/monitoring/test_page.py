@@ -310,7 +310,9 @@ async def test_of_200_links_the_scarce_come_first_and_fit_a_phone(open_site, pag
         dataclasses.replace(latest.network[1], id=name, scarcity_price=euros / 4320)
         for name, euros in zip(MARKUP, (3, 2, 1), strict=True)
     ]
-    config = structs.replace(site.controller.snapshot().config, links=tuple(Link(id=each.id) for each in calm + scarce))
+    config = site.controller.snapshot().config
+    tenants = tuple(structs.replace(tenant, route=("tower-0",)) for tenant in config.tenants)
+    config = structs.replace(config, links=tuple(Link(id=each.id) for each in calm + scarce), tenants=tenants)
     await site.disguise(config=config, latest=dataclasses.replace(latest, network=(*calm, *scarce)))
     await page.set_viewport_size({"width": 360, "height": 740})
     await page.goto(site.url)
