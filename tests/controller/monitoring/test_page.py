@@ -311,7 +311,7 @@ async def test_of_200_links_the_scarce_come_first_and_fit_a_phone(open_site, pag
         for name, euros in zip(MARKUP, (3, 2, 1), strict=True)
     ]
     config = site.controller.snapshot().config
-    tenants = tuple(structs.replace(tenant, route=("tower-0",)) for tenant in config.tenants)
+    tenants = tuple(structs.replace(tenant, route=("tower-0", "tower-1")) for tenant in config.tenants)
     config = structs.replace(config, links=tuple(Link(id=each.id) for each in calm + scarce), tenants=tenants)
     await site.disguise(config=config, latest=dataclasses.replace(latest, network=(*calm, *scarce)))
     await page.set_viewport_size({"width": 360, "height": 740})
@@ -328,5 +328,5 @@ async def test_of_200_links_the_scarce_come_first_and_fit_a_phone(open_site, pag
     await expect(names).to_have_text(["tower-196"])
 
     await page.locator("#rows").get_by_text("acme").first.click()
-    await expect(page.locator("#tenant-route")).to_have_text("Route: uplink, north")
+    await expect(page.locator("#tenant-route")).to_have_text("Route: tower-0, tower-1")
     await expect(page.locator("#network")).to_be_hidden()

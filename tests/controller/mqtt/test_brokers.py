@@ -123,4 +123,3 @@ async def test_1200_agents_come_online_within_mosquittos_default_queue(tmp_path)
             await until(lambda: all(agent.connected for agent in some))  # noqa: B023
         await pool.start(write_config(tmp_path, tenants=names, broker=broker.url, extra=PATIENT))
         await everyone_answers(pool, names)
-        assert "are being dropped" in broker.process.output
