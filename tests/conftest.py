@@ -45,8 +45,8 @@ def ledger_url(request, tmp_path):
 
 @pytest.fixture(autouse=True)
 def log_levels_restored():
-    """A command that runs in this process sets our loggers' levels, which would hide lines from later tests."""
-    loggers = [logging.getLogger(name) for name in (*logs._OURS, "bandmarket_protocol.connection")]
+    """A command that runs in this process sets the root's level and ours, which would hide lines from later tests."""
+    loggers = [logging.getLogger(name) for name in (None, *logs._OURS, "bandmarket_protocol.connection")]
     levels = [logger.level for logger in loggers]
     yield
     for logger, level in zip(loggers, levels, strict=True):
