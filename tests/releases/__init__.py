@@ -6,5 +6,6 @@ makes the same observation of today's code, on that folder's inputs, and `compar
     interfaces   Python names, commands and configuration keys
     outputs      what the commands print, and what a running controller serves and sends
     ledgers      a ledger's writing, restoring and carrying on
+    billed       two pools that use all that a ledger stores, one of them a network, and their agent's record
     messages     the MQTT messages, recorded and played back to either side
 """

@@ -4,9 +4,11 @@ import contextlib
 import json
 import re
 import string
+import sys
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -45,11 +47,11 @@ class Release:
         (folder / name).write_text(string.Template((self.inputs / name).read_text()).substitute(values))
         return folder / name
 
-    def pool_file(self, folder, *, broker_url=None, **values):
+    def pool_file(self, folder, name="pool", *, broker_url=None, **values):
         port = free_port()
         broker = f'url = "{broker_url}"' if broker_url else 'listen = "127.0.0.1:0"'
         usual = {"ledger": "sqlite:///ledger.db", "method": "ladder", "history": "28d", "capacity": 5000, "extra": ""}
-        path = self.fill("pool.toml", folder, broker=broker, port=port, **usual | values)
+        path = self.fill(f"{name}.toml", folder, broker=broker, port=port, **usual | values)
         return PoolFile(path, f"http://127.0.0.1:{port}")
 
 
@@ -62,6 +64,40 @@ async def pool_at(now, pool_file):
         yield await pool.start(pool_file.path)
 
 
+@contextlib.contextmanager
+def stopped_clock(now):
+    """For commands that run in this process, which take no clock: `datetime.now` gives `now` in our modules."""
+
+    class LikeDatetime(type):
+        def __instancecheck__(cls, instance):
+            return isinstance(instance, datetime)
+
+    class Stopped(datetime, metaclass=LikeDatetime):
+        def __new__(cls, *arguments, **keywords):
+            return datetime(*arguments, **keywords)  # noqa: DTZ001 (a plain one, since msgspec encodes no subclass)
+
+        @classmethod
+        def now(cls, tz=None):
+            return now.astimezone(tz)
+
+    with contextlib.ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            if (
+                name.startswith(("bandmarket", "controller", "tenant_agent"))
+                and vars(module).get("datetime") is datetime
+            ):
+                stack.enter_context(mock.patch.object(module, "datetime", Stopped))
+        yield
+
+
 RELEASES = [Release(path) for path in sorted(HERE.iterdir()) if re.fullmatch(r"[0-9a-f]{7,40}", path.name)]
 
-each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.folder.name)
+
+def _each(releases):
+    return pytest.mark.parametrize("release", releases, ids=lambda release: release.folder.name)
+
+
+each_recording = _each(RELEASES)
+
+each_release = _each([Release(HERE / "56df473")])
+"""For the tests outside this folder. They expect a ledger of schema 0001, which today's code has to migrate."""

@@ -32,18 +32,21 @@ def printed(pool_file, *arguments):
     return result.stdout
 
 
-def history(pool_file):
-    return [json.loads(line) for line in printed(pool_file, "history", "--json").splitlines()]
+def history(pool_file, *arguments):
+    return [json.loads(line) for line in printed(pool_file, "history", "--json", *arguments).splitlines()]
 
 
 def contents(pool_file):
     """All that the commands tell of a ledger."""
-    rows = csv.DictReader(io.StringIO(printed(pool_file, "bill", "--format", "csv")))
     return {
         "history": history(pool_file),
         "bill": json.loads(printed(pool_file, "bill", "--json")),
-        "bill as CSV": [{column: _cell(text) for column, text in row.items()} for row in rows],
+        "bill as CSV": csv_rows(printed(pool_file, "bill", "--format", "csv")),
     }
+
+
+def csv_rows(text):
+    return [{column: _cell(cell) for column, cell in row.items()} for row in csv.DictReader(io.StringIO(text))]
 
 
 def _cell(text):
@@ -60,7 +63,7 @@ async def write(release, folder, url):
     async with pool_at(START, first) as pool:
         await pool.play()
         await _play_with_agent(pool, periods=3)
-    second = release.pool_file(folder, ledger=url, capacity=340)
+    second = release.pool_file(folder, ledger=url, capacity=150)
     async with pool_at(pool.now + timedelta(minutes=10), second) as pool:
         await _play_with_agent(pool, periods=3)
 
@@ -99,9 +102,9 @@ def restore(release, url):
     return release.read("ledger-postgresql")
 
 
-def drop_saved_forecaster(url):
+def drop_saved_forecaster(url, pool="default"):
     """Only before today's code opens the ledger: the table's name is the release's."""
-    assert _execute(url, "DELETE FROM forecasters") == 1
+    assert _execute(url, f"DELETE FROM forecasters WHERE pool = '{pool}'") == 1
 
 
 def last_start(periods):
@@ -115,7 +118,8 @@ async def carry_on(pool_file, periods):
         await pool.play()
     latest = history(pool_file)[-1]
     tenants = {row["id"]: {key: row[key] for key in ("mean_mbps", "sd_mbps", "basis")} for row in latest["tenants"]}
-    return {"period_start": latest["period_start"], "theta": latest["theta"], "tenants": tenants}
+    links = {link["id"]: {"theta": link["theta"]} for link in latest["links"]}
+    return {"period_start": latest["period_start"], "theta": latest["theta"], "tenants": tenants, "links": links}
 
 
 def _run(program, *arguments):

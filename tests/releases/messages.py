@@ -130,6 +130,7 @@ def _readdressed(reply, quote):
 async def play_to_agent(release, conversations, broker, folder):
     """Be the recorded controller to `bandmarket-agent run`. Returns what the agent did, and what it sent."""
     script = [message for messages in conversations.values() for message in messages if sent_by_controller(message)]
+    script = [message for message in script if "/agent/absent/" not in message["topic"]]  # the other agent's
     port, now = free_port(), datetime.now(UTC).replace(microsecond=0)
     start, end = (f"{now + timedelta(minutes=minutes):%Y-%m-%dT%H:%M:%SZ}" for minutes in (-1, 9))
     shutil.copy(release.inputs / "own_utility.py", folder)

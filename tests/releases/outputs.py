@@ -47,6 +47,7 @@ ROUTES = [
     "/api/v1/periods",
     "/api/v1/periods?last=5000",
     "/api/v1/periods?last=0",
+    "/api/v1/links",
     "/api/v1/tenants",
     "/api/v1/tenant/periods?id=video&last=5000",
     "/api/v1/tenant/periods?id=nobody",
@@ -134,12 +135,12 @@ async def controller_output(release, routes, folder):
             command_input = await until(lambda: json_in(piped))
             await pool.join("acme", ledgers.UTILITIES)
             await pool.play()
-            await status_shows(pool_file, lambda status: status["problems"])
             token = {"Authorization": f"Bearer {_SECRET}"}
-            answers = {route: await _answer(http, route, token) for route in routes}
+            await status_shows(pool_file, lambda status: status["problems"] and status["month_so_far"], token)
+            answers = {route: await route_answer(http, route, token) for route in routes}
             async with http.get("/metrics", headers=token) as response:
                 exposition = await response.text()
-            without_token = await _answer(http, "/api/v1/tenants", {})
+            without_token = await route_answer(http, "/api/v1/tenants", {})
     return {
         "routes": answers,
         "without a token": without_token,
@@ -150,11 +151,11 @@ async def controller_output(release, routes, folder):
     }
 
 
-async def status_shows(pool_file, condition):
+async def status_shows(pool_file, condition, headers=None):
     """Wait until the condition holds of the API's status."""
     async with asyncio.timeout(20), aiohttp.ClientSession(pool_file.url) as http:
         while True:
-            async with http.get("/api/v1/status") as response:
+            async with http.get("/api/v1/status", headers=headers) as response:
                 if condition(await response.json()):
                     return
             await asyncio.sleep(0.02)
@@ -168,7 +169,7 @@ def json_in(path):
         return None
 
 
-async def _answer(http, route, headers):
+async def route_answer(http, route, headers):
     async with http.get(route, headers=headers) as response:
         fields = shape(await response.json()) if response.content_type == "application/json" else {}
         return {"head": {"status": response.status, "content type": response.content_type}, "json": fields}

@@ -5,19 +5,19 @@ from controller.config import load
 from controller.ledger.store import existing_ledger
 from tests.releases import ledgers
 from tests.releases.comparing import assert_none, value_breaks
-from tests.releases.folders import START, each_release
+from tests.releases.folders import START, each_recording
 
 FORECAST_TOLERANCE = 1e-6  # linear algebra rounds differently from one machine to the next
 RELEARNT_TOLERANCE = 1e-3  # today's model is not the release's, but learns nearly the same of these steady tenants
 
 
-@each_release
+@each_recording
 def test_the_ledger_has_the_same_history_and_bill(release, ledger_url, tmp_path):
     recorded = ledgers.restore(release, ledger_url)
     assert_none(value_breaks(recorded["contents"], ledgers.contents(release.pool_file(tmp_path, ledger=ledger_url))))
 
 
-@each_release
+@each_recording
 async def test_a_controller_carries_on_with_the_saved_forecaster(release, ledger_url, tmp_path):
     recorded = ledgers.restore(release, ledger_url)
     stored = recorded["contents"]["history"]
@@ -32,7 +32,7 @@ async def test_a_controller_carries_on_with_the_saved_forecaster(release, ledger
     assert_none(value_breaks(recorded["resumed"], forecast, "forecast", FORECAST_TOLERANCE))
 
 
-@each_release
+@each_recording
 def test_the_imported_demand_is_read_back_as_it_was_given(release, ledger_url, tmp_path):
     ledgers.restore(release, ledger_url)
     given = pd.read_csv(release.inputs / "traffic.csv", index_col=0, parse_dates=True)
@@ -44,7 +44,7 @@ def test_the_imported_demand_is_read_back_as_it_was_given(release, ledger_url, t
         assert demand.onto(tuple(given.columns)).mbps(peak=False) == pytest.approx(row, nan_ok=True)
 
 
-@each_release
+@each_recording
 async def test_a_new_forecaster_learns_the_same_demand_of_each_tenant(release, ledger_url, tmp_path):
     """This covers the demand that agents reported. θ is left out, since a version may set its margin differently."""
     recorded = ledgers.restore(release, ledger_url)

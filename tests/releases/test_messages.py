@@ -5,7 +5,7 @@ import pytest
 
 from tests.releases import messages
 from tests.releases.comparing import assert_none, metric_breaks, schema_breaks, value_breaks
-from tests.releases.folders import RELEASES, each_release
+from tests.releases.folders import RELEASES, each_recording
 from tests.support.machine import ROOT
 
 
@@ -22,14 +22,14 @@ def assert_the_release_understands(release, sent, kinds):
             jsonschema.validate(message["payload"], release.read(f"schemas/{kind}"))
 
 
-@each_release
+@each_recording
 def test_the_schemas_have_only_gained_optional_fields(release):
     for path in sorted((release.folder / "schemas").iterdir()):
         today = json.loads((ROOT / "docs" / "schemas" / path.name).read_text())
         assert_none(schema_breaks(json.loads(path.read_text()), today, path.stem))
 
 
-@each_release
+@each_recording
 async def test_the_agent_answers_the_recorded_quotes_and_takes_the_grant(release, mosquitto, tmp_path):
     old = release.read("agent")
     new, sent = await messages.play_to_agent(release, release.read("conversations"), mosquitto, tmp_path)

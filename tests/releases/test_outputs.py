@@ -2,7 +2,7 @@ import pytest
 
 from tests.releases import outputs
 from tests.releases.comparing import assert_none, column_breaks, metric_breaks, shape_breaks, value_breaks
-from tests.releases.folders import RELEASES, each_release
+from tests.releases.folders import RELEASES, each_recording
 
 
 @pytest.mark.parametrize(
@@ -19,12 +19,12 @@ def test_a_command_prints_the_same_fields_and_columns(release, line, tmp_path):
     assert_none([*shape_breaks(old["json"], new["json"], line), *column_breaks(old["columns"], new["columns"], line)])
 
 
-@each_release
+@each_recording
 def test_a_cycle_logs_the_same_fields(release, tmp_path):
     assert_none(shape_breaks(release.read("cycle-log"), outputs.cycle_log(tmp_path), "the log"))
 
 
-@each_release
+@each_recording
 async def test_the_controller_keeps_its_routes_metrics_and_hooks(release, tmp_path):
     old = release.read("controller")
     new = await outputs.controller_output(release, old["routes"], tmp_path)
