@@ -14,8 +14,7 @@ from msgspec import structs
 
 from bandmarket_protocol.connection import Connection, Endpoint, try_connecting
 from bandmarket_protocol.sizes import SMALLEST_MESSAGE_BYTES
-from bandmarket_runtime.addresses import Address, split_url
-from bandmarket_runtime.credentials import TlsClient, read_secret
+from bandmarket_runtime.endpoints import Address, TlsClient, read_secret, split_url
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}

@@ -29,7 +29,7 @@ import aiomqtt
 from aiomqtt import MqttError
 
 from bandmarket_protocol.outbox import Outgoing
-from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.endpoints import Address
 
 __all__ = ["KEEPALIVE_SECONDS", "Client", "Endpoint", "MqttError"]
 

@@ -14,12 +14,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from bandmarket_protocol.client import KEEPALIVE_SECONDS, Client, Endpoint, MqttError
-from bandmarket_protocol.limit_detector import LimitDetector
 from bandmarket_protocol.outbox import Outbox, Outgoing
-from bandmarket_protocol.sizes import DEFAULT_MESSAGE_BYTES
-from bandmarket_runtime.errors import UserError, raise_first
-from bandmarket_runtime.retries import Backoff, attempt
-from bandmarket_runtime.waiting import at_most
+from bandmarket_protocol.sizes import DEFAULT_MESSAGE_BYTES, LimitDetector
+from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.tasks import Backoff, at_most, attempt, raise_first
 
 __all__ = ["Connection", "Endpoint", "Incoming", "Outgoing", "try_connecting"]
 

@@ -1,20 +1,20 @@
-"""The five messages of a period, and their JSON form. bookings.py has the other two.
+"""The seven messages and their JSON form: five of a period, and two of bookings. docs/protocol.md describes them.
 
-    controller → agent   quote, grant
-    agent → controller   reply, usage
-    both                 presence
-
-Messages are columnar: `tenants` names the rows and every other list has one entry per tenant. A quote's
-`prices` and a reply's `portions` hold one such list for each rung of the ladder.
-Unknown fields are ignored, so that a later version can add some. topics.py says where each message is sent.
+Figures per tenant travel as columns: lists with an entry for each of the message's `tenants`. A quote asks about
+several prices for each tenant, and a *rung* is one column with one such price, or portion, per tenant.
 """
 
-from collections.abc import Sized
+import re
+import struct
+from collections.abc import Sequence, Sized
 from datetime import datetime
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
-from msgspec import Meta
+import numpy as np
+from msgspec import Meta, structs
+
+from bandmarket_runtime.arrays import Array
 
 MAX_PAYLOAD_BYTES = 64 * 2**20
 MAX_RUNGS = 64
@@ -27,6 +27,9 @@ Mbps = Annotated[float, Meta(ge=0, le=LARGEST_MBPS)]
 Number = Annotated[float, Meta(ge=-1e100, le=1e100)]
 Rungs = Annotated[list[list[Number]], Meta(min_length=1, max_length=MAX_RUNGS)]
 Status = Literal["converged", "deadline", "fallback"]
+
+ANSWER_SECONDS = 5.0
+"""How long an agent waits for an answer. The controller starts on no request that has waited longer."""
 
 
 class MessageError(ValueError):
@@ -178,3 +181,75 @@ def decode(payload: bytes, kind: type[M]) -> M:
         return msgspec.json.decode(payload, type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise MessageError(str(error)) from None
+
+
+class Booking(Message, frozen=True, kw_only=True):
+    """The tenant's demand counts as at least `mbps` in every period that overlaps the time from `start` to `end`.
+
+    Cancelling cuts it short where its committed periods end. If it has none, `end` becomes `start`.
+    """
+
+    id: Token
+    tenant: Token
+    mbps: Mbps
+    start: Instant
+    end: Instant
+    cancelled: bool = False
+
+
+class BookingRequest(Message, frozen=True, kw_only=True):
+    """`book` needs `tenant`, `id`, `mbps` and `end`; without `start` it begins as soon as it can.
+
+    `cancel` needs `tenant` and `id`. Repeating a request changes nothing. The answer carries the same `request`.
+    """
+
+    request: Token
+    action: Literal["book", "cancel", "list"]
+    tenant: Token | None = None
+    id: Token | None = None
+    mbps: Mbps | None = None
+    start: Instant | None = None
+    end: Instant | None = None
+
+
+class BookingAnswer(Message, frozen=True, kw_only=True):
+    """The booking that was made or cancelled, or all of the agent's that have not ended. Or else a `refusal`."""
+
+    request: Token
+    bookings: list[Booking]
+    refusal: str | None = None
+
+
+def check_booking_id(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name):
+        raise ValueError("a booking's id is up to 64 letters, digits, `_`, `.` and `-`, the first a letter or digit")
+
+
+def from_rungs(rungs: list[list[float]]) -> Array:
+    """By way of `struct`, which reads a list of floats several times as fast as numpy does."""
+    tenants = len(rungs[0])
+    doubles = struct.Struct(f"{tenants}d")
+    packed = b"".join([doubles.pack(*rung) for rung in rungs])
+    return np.frombuffer(packed).reshape(len(rungs), tenants).T
+
+
+def to_rungs(rows: Array) -> list[list[float]]:
+    rungs: list[list[float]] = rows.T.tolist()
+    return rungs
+
+
+def rows_of(message: Quote | Grant | Reply | Usage, rows: Sequence[int]) -> dict[str, Any]:
+    """These rows of each column. A column is a list with an entry for each tenant, and a ladder has one a rung."""
+
+    def chosen(column: list[Any]) -> list[Any]:
+        if isinstance(rows, range) and rows.step == 1:  # as for every part of a large message, and far quicker
+            return column[rows.start : rows.stop]
+        return [column[row] for row in rows]
+
+    columns: dict[str, Any] = {}
+    for name, value in structs.asdict(message).items():
+        if (type(message), name) in ((Quote, "prices"), (Reply, "portions")):
+            columns[name] = value and [chosen(rung) for rung in value]
+        elif isinstance(value, list) and len(value) == len(message.tenants):
+            columns[name] = chosen(value)
+    return columns

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from bandmarket_protocol.bookings import BookingAnswer, BookingRequest
-from bandmarket_protocol.messages import Grant, Presence, Quote, Reply, Usage
+from bandmarket_protocol.messages import BookingAnswer, BookingRequest, Grant, Presence, Quote, Reply, Usage
 
 
 def schemas() -> dict[str, str]:

@@ -1,5 +1,5 @@
-"""What both daemons need in order to run: configuration files, logs and signals. Internal.
+"""What the daemons need in order to run, and nothing of the market. Internal.
 
-A command (commands.py) reads its file (config.py), sets up logs.py, and runs its daemon under process.py.
-A user's CSV file, whether a trace or a customer list, is read with text_files.py and numbers.py.
+A command (`commands`) reads its file (`config`), sets up `logs`, and runs its daemon as a `process`, whose work is
+done by `tasks`. Whatever the user can mend is raised as one of the `errors`.
 """

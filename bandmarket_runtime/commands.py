@@ -40,7 +40,7 @@ connect_option = click.option(
 @click.argument("pid", type=click.IntRange(1, 2**31 - 1))
 def reload(pid: int) -> None:
     """For systemd's ExecReload: fails if the file is refused."""
-    from bandmarket_runtime.reloading import request_reload  # imports asyncio, which `--help` does not need
+    from bandmarket_runtime.process import request_reload
 
     request_reload(pid)
 

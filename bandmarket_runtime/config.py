@@ -1,4 +1,9 @@
-"""Read a TOML file into a typed structure, or say what is wrong with it and where."""
+"""Read a TOML file into a typed structure, or say what is wrong with it and where.
+
+Each table of a file is a `Section`, whose annotations are its rules. msgspec checks them, and `_explain` turns its
+complaint into the file's own terms. Two types need a hand: a `Duration` is written like `30s` or `1h30m`, and a path
+is relative to the file's folder.
+"""
 
 import json
 import operator
@@ -7,20 +12,46 @@ import re
 import string
 import tomllib
 from collections.abc import Iterator
+from datetime import timedelta
 from importlib.resources.abc import Traversable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import msgspec
 import msgspec.inspect
 
-from bandmarket_runtime.durations import Duration
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import nearest
+from bandmarket_runtime.errors import UserError, nearest
+
+_UNITS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
+_PART = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*(ms|[dhms])\s*")
+_LONGEST_MS = 36_500 * _UNITS["d"]
 
 MAX_BYTES = 64 * 2**20
 
 T = TypeVar("T")
+
+
+class Duration(timedelta):
+    """A timedelta that reads and prints in the configuration's spelling, to the millisecond."""
+
+    @classmethod
+    def parse(cls, text: object) -> Self:
+        # Anything that remains when the parts are taken out is a mistake.
+        if not isinstance(text, str) or not text or _PART.sub("", text):
+            raise ValueError(f'{text!r} is not a duration; write it like "500ms", "30s", "10m" or "1h"')
+        milliseconds = sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(text))
+        if milliseconds > _LONGEST_MS:
+            raise ValueError(f"{text!r} is longer than 100 years")
+        return cls(milliseconds=round(milliseconds))
+
+    def __str__(self) -> str:
+        left = round(self.total_seconds() * 1000)
+        text = ""
+        for unit, size in _UNITS.items():
+            count, left = divmod(left, size)
+            if count:
+                text += f"{count}{unit}"
+        return text or "0s"
 
 
 class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -16,15 +16,14 @@ from bandmarket.offline.demo.scene import Scene, with_made_up_utilities
 from bandmarket.offline.traffic import Traffic
 from bandmarket_protocol.messages import Reply
 from bandmarket_runtime import logs, process
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from benchmarks import rig
 from benchmarks.stages import StageWatch
 from controller.config import ControllerBroker
 from controller.daemon import Controller
 from controller.ledger import schema
-from controller.model.reservation import Reservation
+from controller.model.reservation import Reservation, Summary
 from controller.model.settings import RoundSettings
-from controller.model.summary import Summary
 from controller.round.driver import RoundDriver
 from pricing.methods.method import MethodName
 

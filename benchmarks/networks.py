@@ -14,9 +14,9 @@ import numpy as np
 from bandmarket.offline import population
 from bandmarket.offline.problem import Problem, read_problem
 from bandmarket.offline.solve import solve
-from bandmarket_runtime.crossing import Crossing
 from benchmarks.rig import SHARED, mosquitto, report, spread
 from pricing.cost import PoolCost
+from pricing.crossing import Crossing
 from pricing.market import Market
 from pricing.network import Network, PricedLink
 from tenant_agent.utilities import Steps

@@ -21,9 +21,8 @@ from controller.enforcement.htb.interface import ShapedInterface
 from controller.enforcement.htb.settings import Htb
 from controller.enforcement.htb.shaper import Shaper
 from controller.model.period import Period
-from controller.model.reservation import Reservation
+from controller.model.reservation import Reservation, Summary
 from controller.model.settings import Schedule
-from controller.model.summary import Summary
 
 _TENANTS, _PASSES, _TARGET = 1000, 9, 0.1
 _LINK_MBPS = 250.0  # so that each tenant has more than the least rate, which the regulator never takes from it

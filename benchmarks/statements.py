@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from bandmarket_protocol.money import per_period
+from bandmarket_shaper.samples import Known
 from benchmarks.rig import report
 from controller.config import load
 from controller.ledger.database import Database
 from controller.ledger.store import Ledger
-from controller.model.delivery import Delivery, Known
+from controller.model.demand import Delivery
 from controller.model.period import Period
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.model.reservation import Reservation, Summary
 
 _TENANTS, _PERIODS = 1000, 4464
 _FIRST = Period.containing(datetime(2026, 3, 1, tzinfo=UTC), timedelta(minutes=10))

@@ -13,7 +13,7 @@ from datetime import datetime
 
 from msgspec import structs
 
-from bandmarket_protocol.bookings import ANSWER_SECONDS, Booking, BookingAnswer, BookingRequest
+from bandmarket_protocol.messages import ANSWER_SECONDS, Booking, BookingAnswer, BookingRequest
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.logs import Outage
 from controller.ledger.client import FAILURES

@@ -14,11 +14,9 @@ from msgspec import Meta, structs
 from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.money import format_price, per_month
 from bandmarket_runtime import config
-from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.config import Section
-from bandmarket_runtime.credentials import read_secret
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.endpoints import Address, read_secret
+from bandmarket_runtime.errors import UserError, listed
 from controller.customers.networks import read_links, read_routes
 from controller.customers.reading import read_tenants
 from controller.enforcement.htb.branches import branches_of

@@ -19,8 +19,7 @@ from controller.ledger.client import FAILURES, LedgerClient
 from controller.model.bookings import with_bookings
 from controller.model.period import Period
 from controller.model.reservation import RecentReservations, Reservation
-from controller.model.round_setup import Outcome, RoundSetup
-from controller.model.rules import PoolRules
+from controller.model.rules import Outcome, PoolRules, RoundSetup
 from controller.monitoring.metrics import Metrics
 from controller.monitoring.notices import Notices
 from controller.monitoring.tally import Tally

@@ -13,13 +13,12 @@ from pathlib import Path
 from msgspec import structs
 
 from bandmarket_protocol.broker import Broker, check_broker
-from bandmarket_runtime import systemd
-from bandmarket_runtime.addresses import Address
+from bandmarket_runtime import process
 from bandmarket_runtime.config import check_unchanged
+from bandmarket_runtime.endpoints import Address
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
-from bandmarket_runtime.reloading import Hangups
-from bandmarket_runtime.retries import attempt
+from bandmarket_runtime.process import Hangups
+from bandmarket_runtime.tasks import attempt, background
 from controller.config import Config, load
 from controller.leader import Leader
 from controller.ledger.database import Database
@@ -189,7 +188,7 @@ async def serve(config_file: Path) -> None:
     async with (
         started(load(config_file)) as controller,
         background(reload=reload_when_asked(controller)),
-        systemd.ready(lambda: not controller.snapshot().unhealthy),
+        process.ready(lambda: not controller.snapshot().unhealthy),
     ):
         try:
             await controller.run()

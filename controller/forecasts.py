@@ -4,13 +4,17 @@ A cycle starts shortly before its period, while the one before is still being me
 proper learns only from finished periods, and a throwaway copy also sees the running one. It never moves
 past the last period with any demand, so an outage that is filled in later leaves no mark.
 A tenant's demand in a booked period is a gap to it, so that an event leaves none either.
-The periods in which a tenant was not measured are counted along the way, for `controller.model.letting_go`.
 
 Demand can also arrive for periods that it has passed, a tenant can come back with a stored history, and routes can
 change. The forecaster cannot unlearn, so a second one then learns the whole history anew, for a few seconds in each
 cycle, and takes its place when it has caught up.
 
 Its state is saved in the ledger, and a restart carries on from there with the same forecasts.
+
+A tenant that has long stopped being measured is *let go*, so that it is not reserved for and billed for ever. Missing
+demand is not zero demand, so the time since its last sample proves nothing. A period counts as *missed* only if the
+tenant had a reservation in it, and the samples of other tenants show that the source worked. An outage of the source,
+a stopped controller and imported history therefore never count. The count is saved with the forecaster's state.
 """
 
 import contextlib
@@ -19,7 +23,7 @@ import math
 import time
 from collections.abc import Collection, Iterator
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 
@@ -27,11 +31,10 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
 from bandmarket_runtime.logs import Outage
+from bandmarket_shaper.samples import Known
 from controller.ledger.store import Ledger
 from controller.model.bookings import Bookings
-from controller.model.delivery import Known
 from controller.model.demand import Demand
-from controller.model.letting_go import count_missed, let_go
 from controller.model.period import Period
 from controller.model.roster import Alignment, realign, rows_among
 from controller.model.rules import PoolRules
@@ -44,6 +47,8 @@ from forecasting.forecaster import Forecaster
 _TENANTS_SAVED_PER_PERIOD = 2000  # a larger state is saved less often, and a restart relearns the periods since
 
 log = logging.getLogger(__name__)
+
+_WORKING_SHARE = 0.5  # of the tenants. With fewer measured, the fault is more likely the source's than theirs
 
 
 class Forecasts:
@@ -277,3 +282,37 @@ class LedgerForecaster:
         history = None if self._fit else self._forecaster.fit_due(period, self._rules.refit_periods)
         if history is not None:
             self._fit = period, DaemonThreads().submit(fit_all, history, settings.fit_limit.total_seconds())
+
+
+def count_missed(missed: Array, measured: Mask, never_measured: Mask, committed_basis: Array) -> Array:
+    """Each tenant's missed periods since its last sample, after one more period.
+
+    `committed_basis` is from that period's reservation, and NaN for a tenant that had none.
+    """
+    was_let_go = committed_basis == Basis.LET_GO
+    awaited = ~never_measured & ~np.isnan(committed_basis)
+    share_measured = measured.sum() / max((measured | (awaited & ~was_let_go)).sum(), 1)
+    # A fault that hides most tenants slows the count. It does not stop it, since most may really have left.
+    missed = missed + awaited * min(share_measured / _WORKING_SHARE, 1.0)
+    # History that is learnt anew may begin after a tenant's last sample. That must not make it a new tenant.
+    missed = np.where(was_let_go & never_measured, np.inf, missed)
+    return np.where(measured, 0.0, missed)
+
+
+def let_go(forecast: Forecast, missed: Array, limit: float | None) -> Forecast:
+    """Expect nothing of the tenants that have missed `limit` periods. With no limit, nobody is let go.
+
+    They keep their portions, which now cost nothing. So they are treated like idle tenants when their traffic returns.
+    """
+    if limit is None:
+        return forecast
+    gone = (missed >= limit) & np.isin(forecast.basis, (Basis.STALE, Basis.NO_HISTORY))
+    if not gone.any():
+        return forecast
+    return replace(
+        forecast,
+        mean=np.where(gone, 0.0, forecast.mean),
+        factors=np.where(gone[:, None], 0.0, forecast.factors),
+        diagonal=np.where(gone, 0.0, forecast.diagonal),
+        basis=np.where(gone, Basis.LET_GO, forecast.basis),
+    )

@@ -8,7 +8,7 @@ from datetime import datetime
 
 from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller import schedule
 from controller.bookings import BookingService
 from controller.config import Config

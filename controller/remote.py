@@ -10,9 +10,8 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from bandmarket_runtime.addresses import split_url
-from bandmarket_runtime.credentials import TlsClient, read_secret
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
+from bandmarket_runtime.endpoints import TlsClient, read_secret, split_url
 from bandmarket_runtime.errors import UserError
 
 _MAX_REPLY_BYTES = 512 * 2**20

@@ -13,7 +13,7 @@ from datetime import UTC, datetime, timedelta
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
 from apscheduler.triggers.interval import IntervalTrigger
 
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most
 from controller.model.period import EPOCH, Period
 from controller.model.settings import Schedule
 

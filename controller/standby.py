@@ -11,7 +11,7 @@ from datetime import datetime
 from bandmarket_protocol.broker import Broker, connection_to
 from bandmarket_protocol.connection import Connection
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.ledger.client import FAILURES
 from controller.ledger.store import Ledger
 from controller.model.period import Period

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
-from bandmarket_runtime.crossing import Crossing
 from forecasting.error_scale import ErrorScale
 from forecasting.forecast import TINY, gaussian_theta
 from forecasting.margin import Margin, MarginEstimate
 from forecasting.sample_filter import Sample
+from pricing.crossing import Crossing
 
 _THETA_RANGE = (0.05, 100.0)  # θ is a ratio to the deviation, which can be next to nothing
 

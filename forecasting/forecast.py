@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
-from bandmarket_runtime.crossing import Crossing
+from pricing.crossing import Crossing
 
 UNKNOWN_SD_SHARE = 0.5
 """A tenant without history gets this share of its expected demand as its deviation."""

@@ -19,7 +19,6 @@ from typing import Literal
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
-from bandmarket_runtime.crossing import EVERYONE, Crossing
 from forecasting.calibration import Calibration, TenantPrediction, TotalPrediction
 from forecasting.correlation import Correlation
 from forecasting.error_scale import ExcessDemand
@@ -29,6 +28,7 @@ from forecasting.models import Model, ModelName
 from forecasting.models.adaptive import Adaptive
 from forecasting.models.arima_garch import ArimaGarch
 from forecasting.sample_filter import SampleFilter
+from pricing.crossing import EVERYONE, Crossing
 
 ThetaRule = Literal["calibrated", "gaussian"]
 
@@ -64,7 +64,7 @@ class TenantState:
     """The part of the state in which every array has one last-axis entry per tenant."""
 
     def __init__(self, settings: Settings, count: int) -> None:
-        self.missed = np.zeros(count)  # counted by `controller.model.letting_go`, and here to be saved with the rest
+        self.missed = np.zeros(count)  # counted by `controller.forecasts`, and here to be saved with the rest
         self.sample_filter = SampleFilter(count)
         self.model: Model = (
             Adaptive(settings.period_seconds, count) if settings.model == "adaptive" else ArimaGarch(count)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.crossing import Crossing
+from pricing.crossing import Crossing
 
 Links = Mapping[str, Mapping[str, Any]]
 """By link id, and then by stored key."""

@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from bandmarket_runtime.crossing import Crossing
 from forecasting import link_state
 from forecasting.forecaster import Forecaster, Settings
 from forecasting.models import ModelName
+from pricing.crossing import Crossing
 
 _FORMAT = 1
 """Raise this whenever a state would mean something else than before."""

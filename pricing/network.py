@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
-from bandmarket_runtime.crossing import EVERYONE, Crossing, sum_along_routes
 from pricing.cost import NEGLIGIBLE_MBPS, PoolCost
+from pricing.crossing import EVERYONE, Crossing, sum_along_routes
 
 
 @dataclass(frozen=True, eq=False)

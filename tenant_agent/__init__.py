@@ -1,7 +1,7 @@
 """A tenant's side of bandmarket. docs/agent.md shows how to use these names; the modules are internal."""
 
-from bandmarket_protocol.bookings import Booking
 from bandmarket_protocol.broker import Broker
+from bandmarket_protocol.messages import Booking
 from tenant_agent.agent import Agent
 from tenant_agent.bookings import BookingError
 from tenant_agent.leases import Lease

@@ -4,8 +4,8 @@ import os
 from collections.abc import AsyncIterator, Callable, Mapping
 from datetime import UTC, datetime
 
-from bandmarket_protocol.bookings import Booking
 from bandmarket_protocol.broker import DEFAULT_URL, Broker
+from bandmarket_protocol.messages import Booking
 from tenant_agent.bookings import BookingClient
 from tenant_agent.core import AgentCore
 from tenant_agent.leases import Lease

@@ -9,14 +9,22 @@ import contextlib
 import secrets
 from datetime import UTC, datetime
 
-from bandmarket_protocol.bookings import ANSWER_SECONDS, Booking, BookingAnswer, BookingRequest, check_booking_id
 from bandmarket_protocol.broker import Broker, connection_to
 from bandmarket_protocol.connection import Incoming, Outgoing
-from bandmarket_protocol.messages import LARGEST_MBPS, MessageError, Presence, decode
+from bandmarket_protocol.messages import (
+    ANSWER_SECONDS,
+    LARGEST_MBPS,
+    Booking,
+    BookingAnswer,
+    BookingRequest,
+    MessageError,
+    Presence,
+    check_booking_id,
+    decode,
+)
 from bandmarket_protocol.topics import Topics, check_tenant_ids
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most, background
 
 _TRIES = 5  # a controller that is just starting, or taking over, misses the first
 

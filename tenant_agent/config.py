@@ -7,9 +7,8 @@ from msgspec import field
 
 from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.topics import check_name, check_tenant_ids
-from bandmarket_runtime.addresses import Address
-from bandmarket_runtime.config import Section
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration, Section
+from bandmarket_runtime.endpoints import Address
 from bandmarket_runtime.errors import UserError
 from tenant_agent.loading import find_class
 from tenant_agent.measuring import Measure

@@ -25,8 +25,7 @@ from bandmarket_protocol.sizes import SEQUENCE_STEP, fitted
 from bandmarket_protocol.topics import Topics, check_name, check_tenant_ids
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.process import background
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most, background
 from tenant_agent.budgets import Budgets
 from tenant_agent.controller_presence import ControllerPresence
 from tenant_agent.grants import GrantParts, without_spare_ids

@@ -8,12 +8,12 @@ import logging
 from functools import partial
 from pathlib import Path
 
-from bandmarket_runtime import systemd
-from bandmarket_runtime.addresses import Address
+from bandmarket_runtime import process
 from bandmarket_runtime.config import check_unchanged, load
+from bandmarket_runtime.endpoints import Address
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
-from bandmarket_runtime.reloading import Hangups
+from bandmarket_runtime.process import Hangups
+from bandmarket_runtime.tasks import background
 from tenant_agent import exporter, outputs
 from tenant_agent.config import Config
 from tenant_agent.core import AgentCore
@@ -39,7 +39,7 @@ async def serve(config_file: Path) -> None:
         if config.http.listen:
             stack.enter_context(exporter.serving(agent, config.pool, Address.parse(config.http.listen)))
         await stack.enter_async_context(background(agent=agent.run()))
-        await stack.enter_async_context(systemd.ready())
+        await stack.enter_async_context(process.ready())
         # A reload restarts the measuring and the outputs. The connection and the leases carry on.
         while True:
             measures = {tenant.id: tenant.usage for tenant in config.tenants if tenant.usage}

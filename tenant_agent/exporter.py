@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from bandmarket_runtime.addresses import Address
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
+from bandmarket_runtime.endpoints import Address
 from tenant_agent.core import AgentCore
 from tenant_agent.leases import Lease
 

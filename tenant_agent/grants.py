@@ -4,8 +4,7 @@ from collections.abc import Collection
 
 from msgspec import structs
 
-from bandmarket_protocol.columns import rows_of
-from bandmarket_protocol.messages import Grant
+from bandmarket_protocol.messages import Grant, rows_of
 from bandmarket_protocol.sizes import join
 
 

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Literal
 
 from bandmarket_protocol.messages import LARGEST_MBPS
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from bandmarket_runtime.config import Section
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.units import BYTES_PER_MBIT
 from tenant_agent.core import AgentCore
 
 _COUNTERS = Path("/proc/net/dev")  # unlike /sys, it follows the process's network namespace

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from datetime import datetime
 
 from bandmarket_protocol.messages import Grant, Quote
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import listed
 
 _PATIENCE = 3  # periods in a row: a new tenant is unmeasured at first, and the two files seldom change at once
 _FIRST_GRANT_SECONDS = 900.0  # an agent that the controller knows has a grant within a period

@@ -10,12 +10,11 @@ from pathlib import Path
 
 import msgspec
 
-from bandmarket_runtime.config import Section
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration, Section
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.process import Job, background
+from bandmarket_runtime.tasks import Job, background
 from tenant_agent.core import AgentCore
 from tenant_agent.leases import Lease
 

@@ -12,8 +12,7 @@ import msgspec
 from bandmarket_protocol.messages import Grant
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.process import background
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most, background
 from tenant_agent.record import Record, State
 
 _PATIENCE_SECONDS = 5.0  # with the disk, at the start and at the stop

@@ -9,8 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from msgspec import structs
 
-from bandmarket_protocol.columns import from_rungs, rows_of, to_rungs
-from bandmarket_protocol.messages import Quote, Reply
+from bandmarket_protocol.messages import Quote, Reply, from_rungs, rows_of, to_rungs
 from bandmarket_runtime.arrays import Array, Indices
 from tenant_agent.spending import Limits
 from tenant_agent.utilities import Batch, BuiltIn, CustomAdapter, CustomUtility, Kind, Utility

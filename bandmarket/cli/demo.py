@@ -10,7 +10,7 @@ import click
 from bandmarket.cli import networks, options
 from bandmarket.cli.traces import Read, trace_options
 from bandmarket_runtime.commands import Number
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 
 if TYPE_CHECKING:
     from bandmarket.offline.topology import Topology

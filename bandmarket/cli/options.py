@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 from bandmarket_runtime import commands
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 
 MOST_PERIODS = 10**9
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from bandmarket.cli import options
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import listed
 
 _RELOAD = "systemctl reload mosquitto"
 _TENANTS_SHOWN = 5

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from bandmarket_protocol.messages import Quote, Reply
 from controller.model.period import EPOCH
 from controller.model.roster import Roster
-from controller.model.round_setup import Outcome
+from controller.model.rules import Outcome
 from controller.round.machine import Round
 from pricing.negotiation import Negotiation
 

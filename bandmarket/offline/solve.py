@@ -9,8 +9,8 @@ import numpy as np
 from bandmarket.offline.memory_transport import MemoryTransport
 from bandmarket.offline.problem import Problem
 from bandmarket_runtime.errors import UserError
-from controller.model.round_setup import Outcome
-from controller.model.summary import proven
+from controller.model.reservation import proven
+from controller.model.rules import Outcome
 from pricing.methods.method import MethodName
 from pricing.negotiation import Negotiation
 

@@ -11,8 +11,7 @@ from msgspec import structs
 
 from bandmarket.offline.traffic import Traffic
 from bandmarket.traces.trace import Trace
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import UserError, listed
 from controller.config import Config
 from controller.customers.networks import read_links, read_routes
 from controller.model.settings import Link, PoolSettings

@@ -6,12 +6,11 @@ import numpy as np
 
 from bandmarket_protocol.money import format_amount, format_price, per_month
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.crossing import Crossing
-from bandmarket_runtime.wording import listed, quoted
+from bandmarket_runtime.errors import listed, quoted
 from controller.config import Config
-from controller.model.links import crossings_of
 from controller.model.settings import Link, Tenant
 from forecasting.forecast import Forecast
+from pricing.crossing import Crossing, crossings_of
 
 _INDENT = "\n" + " " * 10
 

@@ -9,16 +9,15 @@ import numpy as np
 
 from bandmarket.offline.traffic import first_period
 from bandmarket.traces.trace import Trace
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import UserError, listed
 from controller.config import Config
 from controller.ledger import fencing
 from controller.ledger.database import Database
 from controller.ledger.store import Ledger
 from controller.model.demand import Demand
-from controller.model.links import crossings_of
 from controller.model.period import utc_now
 from controller.sources.recording import import_demand
+from pricing.crossing import crossings_of
 
 _LISTED = 5
 _MAX_CELLS = 200_000_000

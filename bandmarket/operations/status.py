@@ -8,18 +8,15 @@ from typing import Any
 
 import msgspec
 
-from bandmarket_protocol.bookings import Booking
+from bandmarket_protocol.messages import Booking
 from bandmarket_protocol.money import format_price, per_month
-from bandmarket_runtime.addresses import Address
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.endpoints import Address
+from bandmarket_runtime.errors import UserError, quoted
 from controller.config import Config, Http
 from controller.ledger.store import existing_ledger
 from controller.model.bookings import Bookings
-from controller.model.links import LinkReservation
 from controller.model.period import iso, utc_now
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.model.reservation import LinkReservation, Reservation, Summary
 from controller.monitoring.links import fill, is_scarce, scarcest_first
 
 _BOOKINGS_SHOWN = 10

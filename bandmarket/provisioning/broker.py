@@ -20,8 +20,7 @@ from pathlib import Path
 from bandmarket.provisioning import certificates, files, passwords
 from bandmarket.provisioning.files import PRIVATE, PUBLIC, Access
 from bandmarket.provisioning.folder import CLIENT_CA, CLIENT_PASSWORD, BrokerFolder
-from bandmarket_runtime.addresses import Address
-from bandmarket_runtime.credentials import read_secret
+from bandmarket_runtime.endpoints import Address, read_secret
 from bandmarket_runtime.errors import UserError
 
 CONTROLLER = "@controller"

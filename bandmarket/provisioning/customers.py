@@ -13,10 +13,9 @@ import tomlkit
 from bandmarket.provisioning import certificates, files, passwords
 from bandmarket.provisioning.files import PRIVATE, PUBLIC
 from bandmarket.provisioning.folder import CLIENT_CA, CLIENT_PASSWORD, BrokerFolder
-from bandmarket_runtime.addresses import Address, split_url
 from bandmarket_runtime.config import load
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import nearest
+from bandmarket_runtime.endpoints import Address, split_url
+from bandmarket_runtime.errors import UserError, nearest
 from controller.model.settings import PoolSettings
 from tenant_agent.config import Config as AgentConfig
 

@@ -11,9 +11,7 @@ from bandmarket_protocol.money import per_month
 from bandmarket_runtime.tables import TableLayout
 from controller.billing.link_periods import LinkPeriod
 from controller.billing.tenant_periods import TenantPeriod
-from controller.model.links import LinkReservation
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.model.reservation import LinkReservation, Reservation, Summary
 
 _COLOURS = {"converged": "green", "deadline": "yellow", "fallback": "red"}
 _SHORT = {None: "-", False: "no", True: click.style("yes", fg="red")}

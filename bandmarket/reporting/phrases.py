@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 
 
 def counted(count: int, noun: str) -> str:

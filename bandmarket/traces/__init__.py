@@ -6,7 +6,7 @@
       series             to convert each series to Mbit/s
       grid               to lay them all on one grid of times, under the tenant ids from `names`
 
-`times`, `units` and `bandmarket_runtime.numbers` read single cells. Whatever is assumed or repaired on the way goes
+`times`, `units` and `controller.files.numbers` read single cells. Whatever is assumed or repaired on the way goes
 into the `notes`, and whatever is ambiguous raises a TraceError that names the option to settle it.
 """
 

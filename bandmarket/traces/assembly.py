@@ -15,7 +15,7 @@ from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, Trace
 from bandmarket.traces.vocabulary import meaning
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.wording import listed, quoted
+from bandmarket_runtime.errors import listed, quoted
 
 _ROUNDING = 0.005  # how far a total may be from the sum of its parts
 _LINK_SPEEDS = {speed * 10.0**power for speed in (1, 2.5, 4) for power in range(3, 12)}  # in Mbit/s down to bit/s

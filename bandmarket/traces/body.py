@@ -15,11 +15,10 @@ from bandmarket.traces.header import TIME_HEADING, Header, Row, is_event
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
 from bandmarket.traces.units import Unit
-from bandmarket_runtime import numbers
 from bandmarket_runtime.arrays import Array, Indices
-from bandmarket_runtime.errors import ContentError
-from bandmarket_runtime.numbers import DecimalMark
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import ContentError, quoted
+from controller.files import numbers
+from controller.files.numbers import DecimalMark
 
 # The last form is PRTG's in any language: Averages (of 48 values)
 _SUMMARY = re.compile(

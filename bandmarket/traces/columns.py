@@ -8,8 +8,8 @@ from bandmarket.traces.header import TIME_HEADING, Header
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import Hints, TraceError
 from bandmarket.traces.vocabulary import is_direction, is_label, meaning, words
-from bandmarket_runtime import numbers
-from bandmarket_runtime.wording import listed, quoted
+from bandmarket_runtime.errors import listed, quoted
+from controller.files import numbers
 
 _METRICS = {"metric", "metricname", "metric_name", "__name__", "_field"}
 # What a collector records of the sample itself, such as Zabbix's nanoseconds and sadf's interval.

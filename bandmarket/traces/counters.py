@@ -4,7 +4,7 @@ import numpy as np
 
 from bandmarket.traces.notes import Notes
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
 
 _WRAP = 2.0**32
 

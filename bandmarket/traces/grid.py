@@ -9,7 +9,7 @@ from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, distinct_times, in_mbps, in_mbps_if_ordinary
 from bandmarket.traces.trace import Trace, TraceError
 from bandmarket_runtime.arrays import Array, Indices
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
 
 _FEWEST_INTERVALS = 3  # for a series to show a step of its own
 # One stray timestamp, years away, would make a vast and empty grid. Past both of these limits it is refused.

@@ -11,7 +11,7 @@ from itertools import zip_longest
 
 from bandmarket.traces import limits, times, units, vocabulary
 from bandmarket.traces.trace import TraceError
-from bandmarket_runtime import numbers
+from controller.files import numbers
 
 Row = tuple[int, list[str]]
 

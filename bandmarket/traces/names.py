@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from bandmarket.traces import limits
 from bandmarket.traces.notes import Notes
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import listed
 
 _LONGEST = 128
 _IPV4 = re.compile(r"(\d{1,3})\.(\d{1,3})\.(\d{1,3})\.(\d{1,3})")

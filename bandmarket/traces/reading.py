@@ -11,8 +11,7 @@ from bandmarket.traces import assembly, formats, grid, limits
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, check_units
 from bandmarket.traces.trace import Hints, Trace, TraceError
-from bandmarket_runtime.errors import ContentError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import ContentError, listed
 
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _DATA = (".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson")

@@ -10,7 +10,7 @@ from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
 from bandmarket.traces.units import EXAMPLES, MBPS, Unit
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
 
 _MOST_MBPS = 1e12  # anything above is a corrupt value, not traffic
 # A tenant that is often above the first of these rates is rare, and one above the second is a mistaken unit.

@@ -23,9 +23,9 @@ from bandmarket.traces.rows import Rows, check_one_measure, chosen
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
 from bandmarket.traces.units import Unit
-from bandmarket_runtime import numbers
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
+from controller.files import numbers
 
 # 12.50 or 1.25e+07, but not the thousands of 12,500
 _WITH_DECIMALS = re.compile(r"[.,](\d\d?|\d{4,})$|\de[-+]?\d", re.I)

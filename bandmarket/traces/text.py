@@ -1,4 +1,4 @@
-"""A trace's file as text, within the limits. `bandmarket_runtime.text_files` decodes it.
+"""A trace's file as text, within the limits. `controller.files.text` decodes it.
 
 Parsing is a hundred times slower than counting. So a large file is measured first, and one that is past a limit is
 refused in seconds, not after the minutes that it would take to parse up to the limit.
@@ -14,7 +14,7 @@ from typing import IO
 import numpy as np
 
 from bandmarket.traces import limits
-from bandmarket_runtime import text_files
+from controller.files import text
 
 _OPTION = "--encoding"
 _START_CHARACTERS = 2**18  # to reach the first row below a very wide header
@@ -35,7 +35,7 @@ def whole(path: Path, encoding: str | None, limit: int, what: str) -> str:
     for size, _ in _measured(path):
         limits.check(size, limit, f"bytes of {what}")
     with _opened(path, encoding) as file:
-        return text_files.checked(file.read(), 1, _OPTION)
+        return text.checked(file.read(), 1, _OPTION)
 
 
 def filled_lines(path: Path, encoding: str | None, what: str) -> list[tuple[int, str]]:
@@ -60,7 +60,7 @@ def lines(path: Path, encoding: str | None) -> Iterator[str]:
             if not measured and (size > _LARGE_BYTES or number > _LARGE_LINES or number * columns > _LARGE_CELLS):
                 _check_whole_table(path, columns)
                 measured = True
-            yield text_files.checked(line, number, _OPTION)
+            yield text.checked(line, number, _OPTION)
 
 
 def _columns(line: str) -> int:
@@ -81,7 +81,7 @@ def _check_whole_table(path: Path, columns: int) -> None:
 def _measured(path: Path) -> Iterator[tuple[int, int]]:
     """The bytes and the lines so far, after each block that is decompressed."""
     size = line_ends = 0
-    with text_files.binary(path) as file:
+    with text.binary(path) as file:
         while block := file.read(_BLOCK_BYTES):
             size += len(block)
             # Several times faster than bytes.count.
@@ -91,6 +91,6 @@ def _measured(path: Path) -> Iterator[tuple[int, int]]:
 
 @contextmanager
 def _opened(path: Path, encoding: str | None) -> Iterator[IO[str]]:
-    with text_files.opened(path, encoding, _OPTION) as file:
+    with text.opened(path, encoding, _OPTION) as file:
         limits.check(path.stat().st_size, limits.TABLE_BYTES, "bytes")
         yield file

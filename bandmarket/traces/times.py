@@ -19,7 +19,7 @@ from bandmarket.traces.names import is_address
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import DateOrder, Hints, TraceError
 from bandmarket_runtime.arrays import Array, Indices
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
 
 _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (YEARS.start, YEARS.stop))
 _SPREADSHEET_EPOCH = datetime.fromisoformat("1899-12-30")

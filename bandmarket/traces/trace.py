@@ -8,7 +8,7 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
 from bandmarket_runtime.errors import ContentError
-from bandmarket_runtime.numbers import DecimalMark
+from controller.files.numbers import DecimalMark
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 

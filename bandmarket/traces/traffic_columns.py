@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 from bandmarket.traces import units
 from bandmarket.traces.trace import TraceError
 from bandmarket.traces.vocabulary import Meaning, meaning, words
-from bandmarket_runtime.wording import listed, quoted
+from bandmarket_runtime.errors import listed, quoted
 
 EVERYTHING = "*"
 BOTH_DIRECTIONS = "holds both inbound and outbound traffic"

@@ -8,7 +8,7 @@ from typing import Literal
 
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.trace import TraceError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
 
 EXAMPLES = "such as Mbit/s, bit/s, B/s, KiB/s, bytes/sample or bytes/counter"
 

@@ -9,7 +9,7 @@ import numpy as np
 from bandmarket_runtime.arrays import Array, Mask
 from controller.billing.credits import period_credits
 from controller.ledger.store import Ledger
-from controller.model.delivery import Delivery
+from controller.model.demand import Delivery
 from controller.model.reservation import Reservation
 from controller.model.roster import realign
 from controller.model.settings import PoolSettings

@@ -9,7 +9,8 @@ the limit is the rate itself. Any higher one would be a standing discount for fl
 import numpy as np
 
 from bandmarket_runtime.arrays import Array
-from controller.model.delivery import Delivery, Known
+from bandmarket_shaper.samples import Known
+from controller.model.demand import Delivery
 from controller.model.reservation import Reservation
 
 RULE = (

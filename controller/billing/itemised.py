@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from bandmarket_protocol.money import per_month
 from bandmarket_runtime.arrays import Indices
+from bandmarket_shaper.samples import Known
 from controller.billing.charges import BilledPeriod
 from controller.billing.route_prices import RouteLink, RoutePrices
-from controller.model.delivery import Known
 from controller.model.period import to_ms
 
 _BATCH_BYTES = 48 * 2**20

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import nearest
+from bandmarket_runtime.errors import UserError, nearest
 from controller.ledger.store import Ledger
-from controller.model.links import LinkReservation
 from controller.model.period import iso
-from controller.model.summary import Summary
+from controller.model.reservation import LinkReservation, Summary
 
 
 @dataclass(frozen=True)

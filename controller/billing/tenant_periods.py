@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import nearest
+from bandmarket_runtime.errors import UserError, nearest
+from bandmarket_shaper.samples import Known
 from controller.ledger.store import Ledger
-from controller.model.delivery import Delivery, Known
+from controller.model.demand import Delivery
 from controller.model.period import Period, iso
 from controller.model.reservation import Reservation
 

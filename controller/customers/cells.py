@@ -12,13 +12,12 @@ from typing import Any
 
 from msgspec import inspect
 
-from bandmarket_runtime import config, numbers
-from bandmarket_runtime.errors import ContentError, UserError
-from bandmarket_runtime.numbers import DecimalMark
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime import config
+from bandmarket_runtime.errors import ContentError, UserError, quoted
 from controller.customers.table import Table
-from controller.model.routes import check_once_each, check_share
-from controller.model.settings import Pool, parse_prefix
+from controller.files import numbers
+from controller.files.numbers import DecimalMark
+from controller.model.settings import Pool, check_once_each, check_share, parse_prefix
 
 _MONEY_WORDS = {"price", "fee", "budget", "charge", "cost", "credit"}
 

@@ -8,11 +8,10 @@ from typing import Any
 from msgspec import structs
 
 from bandmarket_protocol.topics import check_tenant_ids
-from bandmarket_runtime.errors import ContentError, UserError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import ContentError, UserError, quoted
 from controller.customers.cells import Cells, check_not_sums, refusal
 from controller.customers.table import Faults, Layout, collecting_faults, read_table
-from controller.model import routes as rules
+from controller.model import settings
 from controller.model.settings import Link, Pool, Portion, Tenant
 
 _LINKS = Layout(
@@ -20,7 +19,7 @@ _LINKS = Layout(
     required=("link",),
     example="link,capacity_mbps",
     rows_are="links",
-    max_rows=rules.MAX_LINKS,
+    max_rows=settings.MAX_LINKS,
     settings="network",
     synonyms={"id": "link"},
 )
@@ -45,7 +44,7 @@ def read_links(path: Path, pool: Pool = _DEFAULT_POOL, tables: Sequence[Link] = 
         for line, values in sheet.rows():
             name = values.pop("link")
             with sheet.blaming(line, "link"):
-                rules.check_link_id(name)
+                settings.check_link_id(name)
                 check_not_sums(name, "give this link a [[link]]")
                 if name in places:
                     raise ValueError(f"{quoted(name)} is also {places[name]}")
@@ -73,14 +72,14 @@ def read_routes(
                 check_tenant_ids([tenant])
                 tenant = tenant if tenants is None else _routeless(tenant, by_id).id
             with sheet.blaming(line, "share"):
-                rules.check_share(link, share)
+                settings.check_share(link, share)
             with sheet.blaming(line, "link"):
-                rules.check_known(link, link_ids)
+                settings.check_known(link, link_ids)
                 first = lines.setdefault((tenant, link), line)
                 if first != line:
                     raise ValueError(f"{quoted(link)} is in the route of {quoted(tenant)} on line {first} too")
                 routes.setdefault(tenant, {})[link] = share
-                rules.check_route_length(len(routes[tenant]))
+                settings.check_route_length(len(routes[tenant]))
     if not (routes or tenants):
         raise UserError(f"{path}: has no route below its header")
     return routes

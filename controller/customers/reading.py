@@ -10,14 +10,12 @@ from msgspec import structs
 
 from bandmarket_protocol.topics import check_tenant_ids
 from bandmarket_runtime import config
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import UserError, quoted
 from controller.customers.cells import Cells, check_not_sums, refusal
 from controller.customers.table import Faults, Layout, Table, collecting_faults, read_table
 from controller.enforcement.htb.settings import prefix_faults
-from controller.model.renames import rename_faults
-from controller.model.routes import check_known
-from controller.model.settings import Pool, Tenant
+from controller.model.roster import rename_faults
+from controller.model.settings import Pool, Tenant, check_known
 
 CUSTOMERS = Layout(
     types={field.encode_name: field.type for field in structs.fields(Tenant)},

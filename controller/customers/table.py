@@ -11,10 +11,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-from bandmarket_runtime import text_files
-from bandmarket_runtime.errors import ContentError, UserError
-from bandmarket_runtime.numbers import DecimalMark
-from bandmarket_runtime.wording import nearest, quoted
+from bandmarket_runtime.errors import ContentError, UserError, nearest, quoted
+from controller.files.numbers import DecimalMark
+from controller.files.text import checked, opened
 from controller.model.settings import Pool
 
 MAX_CHARACTERS = 32 * 2**20
@@ -142,13 +141,13 @@ def _decoded(path: Path, encoding: str | None, encoding_key: str) -> str:
 
 
 def _text(path: Path, encoding: str | None, encoding_key: str) -> str:
-    with text_files.opened(path, encoding, encoding_key) as file:
+    with opened(path, encoding, encoding_key) as file:
         text = file.read(MAX_CHARACTERS + 1)
     if len(text) > MAX_CHARACTERS:
         raise ContentError(f"is past the limit of {MAX_CHARACTERS:,} characters")
     if text.count("\n") > MAX_LINES:
         raise ContentError(f"is past the limit of {MAX_LINES:,} lines")
-    return text_files.checked(text, 1, encoding_key)
+    return checked(text, 1, encoding_key)
 
 
 def _find_header(head: list[str], layout: Layout, currency: str | None) -> tuple[int, str]:

@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Callable
 from datetime import datetime, timedelta
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
+from bandmarket_shaper.samples import ShaperSample, ShaperState
 from controller.enforcement.congestion.regulator import interval_seconds
 from controller.enforcement.htb.enforcer import NAME as HTB
 from controller.enforcement.htb.enforcer import HtbEnforcer
@@ -13,8 +14,6 @@ from controller.enforcement.runner import Enforcer, EnforcerRunner
 from controller.enforcement.settings import Enforce
 from controller.model.reservation import RecentReservations
 from controller.model.settings import PoolSettings
-from controller.model.shaper_state import ShaperState
-from controller.model.shaper_totals import ShaperSample
 
 
 class Enforcers:

@@ -11,9 +11,8 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 
-from bandmarket_runtime.config import Section
-from bandmarket_runtime.credentials import read_secret
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration, Section
+from bandmarket_runtime.endpoints import read_secret
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
 from controller.enforcement.hook_body import hook_body

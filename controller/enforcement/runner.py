@@ -11,9 +11,7 @@ from datetime import datetime
 
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.process import background
-from bandmarket_runtime.retries import Backoff, attempt
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import Backoff, at_most, attempt, background
 from controller.model.reservation import RecentReservations, Reservation
 
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0

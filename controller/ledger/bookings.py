@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from bandmarket_protocol.bookings import Booking
+from bandmarket_protocol.messages import Booking
 from controller.ledger.schema import bookings
 from controller.model.period import from_ms, to_ms
 

@@ -10,7 +10,7 @@ from bandmarket_runtime.logs import Outage
 from controller.ledger.database import LedgerError
 from controller.ledger.settings import LedgerSettings
 from controller.ledger.store import Ledger
-from controller.model.delivery import Delivery
+from controller.model.demand import Delivery
 from controller.model.period import Period
 from controller.model.reservation import Reservation
 from controller.worker import Worker

@@ -17,7 +17,7 @@ from typing import Protocol
 
 from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.ledger import fencing, offers
 from controller.ledger.client import FAILURES
 from controller.ledger.database import Database

@@ -8,10 +8,10 @@ import msgspec
 import numpy as np
 import sqlalchemy as sa
 
-from bandmarket_runtime.crossing import EVERYONE, Crossing
 from controller.ledger import schema
 from controller.ledger.digests import DigestTable
-from controller.model.links import LinkReservation
+from controller.model.reservation import LinkReservation
+from pricing.crossing import EVERYONE, Crossing
 
 _FIGURES = ("reserved_mbps", "scarcity_price", "theta", "unit_cost", "capacity_mbps", "forecast_mbps")
 

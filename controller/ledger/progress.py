@@ -9,7 +9,7 @@ import msgspec
 import sqlalchemy as sa
 
 from controller.ledger.schema import batches, tallies
-from controller.model.summary import Score
+from controller.model.reservation import Score
 
 
 def claim_batch(

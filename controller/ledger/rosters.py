@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from controller.ledger import schema
 from controller.ledger.digests import DigestTable
-from controller.model.renames import Renames
+from controller.model.roster import Renames
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,11 @@ import sqlalchemy as sa
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.ledger.links import LinkRows
 from controller.ledger.rosters import Rosters
-from controller.model.delivery import Delivery
-from controller.model.demand import Demand
+from controller.model.demand import Delivery, Demand, ShaperTotals
 from controller.model.period import Period, from_ms, to_ms
-from controller.model.renames import Renames
-from controller.model.reservation import Reservation
-from controller.model.shaper_totals import ShaperTotals
+from controller.model.reservation import Reservation, Summary
+from controller.model.roster import Renames
 from controller.model.standing import LastAnswers
-from controller.model.summary import Summary
 
 _RESERVATION_COLUMNS = ("portions", "prices", "mean_mbps", "sd_mbps", "silent_periods", "basis", "rates_mbps")
 _CONVERTED = ("period", "gaps", "committed_at")

@@ -9,9 +9,8 @@ import sqlalchemy as sa
 from msgspec import structs
 from sqlalchemy.exc import ArgumentError
 
-from bandmarket_runtime.config import Section
-from bandmarket_runtime.credentials import read_secret
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration, Section
+from bandmarket_runtime.endpoints import read_secret
 
 _SQLITE = "sqlite:///"
 # libpq's `h1:5432,h2:5432`, which SQLAlchemy takes only as parameters.

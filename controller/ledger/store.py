@@ -10,21 +10,18 @@ from datetime import datetime, timedelta
 
 import sqlalchemy as sa
 
-from bandmarket_protocol.bookings import Booking
+from bandmarket_protocol.messages import Booking
 from controller.ledger import bookings, fencing, forecasters, progress, queries, schema, upkeep
 from controller.ledger.database import Database, LedgerError
 from controller.ledger.read_only import ReadOnlyDatabase, no_ledger_yet
 from controller.ledger.rows import Row, Rows, to_delivery, to_summary
 from controller.ledger.settings import LedgerSettings
 from controller.ledger.transaction import Transaction
-from controller.model.delivery import Delivery
-from controller.model.demand import Demand
-from controller.model.links import LinkReservation
+from controller.model.demand import Delivery, Demand
 from controller.model.period import Period, from_ms, to_ms
-from controller.model.renames import NO_RENAMES, Renames
-from controller.model.reservation import Reservation
+from controller.model.reservation import LinkReservation, Reservation, Score, Summary
+from controller.model.roster import NO_RENAMES, Renames
 from controller.model.settings import PoolSettings
-from controller.model.summary import Score, Summary
 
 _reservations, _demand = schema.reservations, schema.demand
 _SUMMARY_COLUMNS = [column for column in _reservations.c if not isinstance(column.type, sa.LargeBinary)]

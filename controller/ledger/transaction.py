@@ -9,8 +9,7 @@ import sqlalchemy as sa
 from controller.ledger import forecasters, progress, schema
 from controller.ledger.links import from_realised
 from controller.ledger.rows import Rows, from_delivery
-from controller.model.delivery import Delivery
-from controller.model.demand import Demand
+from controller.model.demand import Delivery, Demand
 from controller.model.period import Period, to_ms
 from controller.model.reservation import Reservation
 

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from msgspec import structs
 
-from bandmarket_protocol.bookings import Booking, BookingRequest, check_booking_id
+from bandmarket_protocol.messages import Booking, BookingRequest, check_booking_id
 from bandmarket_runtime.arrays import Array, Indices
 from controller.model.period import Period, from_ms, iso, to_ms
 from controller.model.settings import PoolSettings

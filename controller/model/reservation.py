@@ -1,28 +1,220 @@
-"""A period's reservation: what the ledger stores, and the forms in which others see it.
+"""A period's reservation: what the ledger stores, and the forms in which others see it. `rules` makes one.
 
-`round_setup` makes one from a round's outcome.
+    Reservation
+      ├── summary: Summary             how the round went; small, so that a long history is quick to read
+      │     └── total: LinkReservation     all tenants together, as if on one link
+      ├── links: LinkReservation, ...  K and the prices on each link. In a pool of one link, that is the total itself
+      └── portions, prices, ...        an entry for each tenant
+
+With several links the total is not their sum, since a tenant's traffic crosses several and is pooled differently on
+each. It is for showing the pool as a whole, and nothing is reserved or charged by it.
+
+A reservation never changes. Once demand is measured, `score` says how it turned out, and the ledger stores that.
 """
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from bandmarket_protocol.messages import Billing, Grant
+from bandmarket_protocol.messages import Billing, Grant, Status
 from bandmarket_runtime.arrays import Array, Indices, Mask
-from bandmarket_runtime.crossing import EVERYONE, Crossing, sum_along_routes
-from controller.model.delivery import Delivery
-from controller.model.demand import Demand
-from controller.model.links import LinkReservation
-from controller.model.period import Period
-from controller.model.renames import Renames
+from controller.model.demand import Delivery, Demand
+from controller.model.period import Period, iso
+from controller.model.roster import Renames
 from controller.model.standing import LastAnswers
-from controller.model.summary import Summary
 from forecasting.forecast import Basis
+from pricing.crossing import EVERYONE, Crossing, sum_along_routes
+
+VIOLATION_TOLERANCE = 1e-6  # of the reservation: demand that exceeds it by less does so only by rounding
+
+ENOUGH_HEARD = 0.95
+"""A round that heard less than this share is not `converged`, whatever it proved of those who did answer."""
+
+# The order stays as it is, since a webhook's body must be the same whichever version sends it.
+_JSON_FIELDS = (
+    "status", "method", "reserved_mbps", "unpooled_mbps", "theta", "gap", "exchanges", "round_seconds", "reason",
+    "fence", "scarcity_price", "forecast_mbps", "realised_mbps", "undelivered_mbps", "short_tenants", "unit_cost",
+    "currency", "online_tenants", "heard_tenants", "heard_share",
+)  # fmt: skip
 
 BASIS_NAMES = np.array([basis.name.lower() for basis in Basis])
+
+
+def is_violation(realised_mbps: float | None, reserved_mbps: float) -> bool | None:
+    """Whether the guaranteed demand that came exceeded the reservation. None while none of it is measured."""
+    return None if realised_mbps is None else realised_mbps > reserved_mbps * (1 + VIOLATION_TOLERANCE)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinkReservation:
+    """One link's part of a reservation. The fields mean what they do in `Summary`, for the traffic on this link."""
+
+    id: str
+    reserved_mbps: float
+    scarcity_price: float
+    """λ. It is also what one more Mbit/s of capacity on this link would have been worth in this period."""
+    theta: float
+    unit_cost: float
+    capacity_mbps: float | None
+    forecast_mbps: float
+    realised_mbps: float | None = None
+    crossing: Crossing
+    """As the routes were when the period was committed. Its rows are those of the reservation's tenants."""
+
+    @property
+    def violated(self) -> bool | None:
+        return is_violation(self.realised_mbps, self.reserved_mbps)
+
+    def to_json(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "crossing"}
+
+
+@dataclass(frozen=True)
+class Hearing:
+    online_tenants: int
+    """Those whose agent was online at any time in the round."""
+    heard_tenants: int
+    """Of those, the ones whose agent replied in time."""
+    heard_share: float
+    """1, less the unheard ones' share of the cost of guaranteeing everything."""
+
+    @classmethod
+    def of(cls, online: Mask, heard: Mask, cost_shares: Array) -> Self:
+        unheard_share = float(cost_shares[online & ~heard].sum())
+        return cls(int(np.count_nonzero(online | heard)), int(np.count_nonzero(heard)), max(1 - unheard_share, 0.0))
+
+    @property
+    def enough(self) -> bool:
+        return self.heard_share >= ENOUGH_HEARD
+
+    @property
+    def percent(self) -> int:
+        """Rounded down, so that a share which is not enough never reads as 95%."""
+        return math.floor(round(100 * self.heard_share, 9))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Summary:
+    """Everything about a reservation but its tenants."""
+
+    pool: str
+    period: Period
+    status: Status
+    reason: str
+    method: str
+    reserved_mbps: float
+    unpooled_mbps: float
+    forecast_mbps: float
+    """μᵀx, the guaranteed demand that was expected."""
+    realised_mbps: float | None = None
+    """The guaranteed demand that came, once any of it has been measured. Throttled demand counts as estimated."""
+    undelivered_mbps: float | None = None
+    """How much of that was promised to throttled tenants, and not delivered."""
+    short_tenants: int | None = None
+    unit_cost: float
+    """β, the list price of 1 Mbit/s for this period."""
+    currency: str | None = None
+    epsilon: float
+    theta: float
+    scarcity_price: float
+    """λ, charged per Mbit/s on top of the unit cost while the capacity binds."""
+    capacity_mbps: float | None
+    gap: float | None
+    """None when nothing was proven."""
+    gaps: tuple[float | None, ...]
+    step: float
+    exchanges: int
+    round_seconds: float
+    online_tenants: int | None = None
+    heard_tenants: int | None = None
+    heard_share: float | None = None
+    """These three are the round's `Hearing`. They are None in a period from before ledger schema 0007."""
+    committed_at: datetime
+    fence: int
+    """The fencing number of the leader that committed it."""
+
+    @property
+    def saving(self) -> float:
+        """The share of the unpooled reservation that pooling saves."""
+        return max(1 - self.reserved_mbps / self.unpooled_mbps, 0.0) if self.unpooled_mbps else 0.0
+
+    @property
+    def violated(self) -> bool | None:
+        return is_violation(self.realised_mbps, self.reserved_mbps)
+
+    @property
+    def hearing(self) -> Hearing | None:
+        """None if it was not recorded, or if there was nobody online to hear."""
+        if not self.online_tenants or self.heard_tenants is None or self.heard_share is None:
+            return None
+        return Hearing(self.online_tenants, self.heard_tenants, self.heard_share)
+
+    @property
+    def heard_too_few(self) -> bool:
+        return self.hearing is not None and not self.hearing.enough
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "pool": self.pool,
+            "period_start": iso(self.period.start),
+            "period_end": iso(self.period.end),
+        } | {name: getattr(self, name) for name in _JSON_FIELDS}
+
+    def as_link(self) -> LinkReservation:
+        """The only link of a pool without `[[link]]`."""
+        return LinkReservation(
+            id=self.pool,
+            crossing=EVERYONE,
+            reserved_mbps=self.reserved_mbps,
+            scarcity_price=self.scarcity_price,
+            theta=self.theta,
+            unit_cost=self.unit_cost,
+            capacity_mbps=self.capacity_mbps,
+            forecast_mbps=self.forecast_mbps,
+            realised_mbps=self.realised_mbps,
+        )
+
+    def sentence(self) -> str:
+        gap = "none" if self.gap is None else f"{self.gap:.1e}"
+        heard = f", {self.hearing.percent}% heard" if self.hearing else ""
+        return (
+            f"{self.period} {self.status}: reserved {self.reserved_mbps:,.1f} Mbit/s,"
+            f" {self.saving:.0%} below unpooled, gap {gap}, {self.round_seconds:.2f} s{heard}; {self.reason}"
+        )
+
+
+class Score(NamedTuple):
+    """What a finished period adds to the counters. The ledger stores these figures in this order."""
+
+    scored: float = 0
+    violated: float = 0
+    short: float = 0
+    undelivered_mbit: float = 0
+
+    @classmethod
+    def of(cls, summary: Summary) -> Self:
+        return cls(
+            scored=int(summary.violated is not None),
+            violated=int(bool(summary.violated)),
+            short=int(bool(summary.short_tenants)),
+            undelivered_mbit=(summary.undelivered_mbps or 0) * summary.period.length.total_seconds(),
+        )
+
+    def at_least(self, other: Self) -> Self:
+        return type(self)(*map(max, self, other))
+
+    def beyond(self, other: Self) -> Self:
+        return type(self)(*(max(own - theirs, 0) for own, theirs in zip(self, other, strict=True)))
+
+
+def proven(gap: float) -> float | None:
+    """A gap as a summary holds it: an infinite one proves nothing."""
+    return gap if math.isfinite(gap) else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,26 +1,31 @@
-"""The tables of the configuration that describe the pool itself. `rules` turns them into arrays.
+"""The tables of the configuration that describe the pool itself: its price, schedule, links and tenants.
 
+Each table checks its own keys, and `PoolSettings` checks them against each other. Links and routes may also come from
+CSV files, whose readers call the same `check_` functions. `rules` turns the result into arrays.
 docs/configuration.md describes every key, and `controller.config` adds the tables of the other stages.
+
+A pool always has links. A file that names none has one, which everyone crosses: see `PoolSettings.links`.
 """
 
+import difflib
 import ipaddress
 import math
 import re
 from collections import Counter
+from collections.abc import Collection, Iterable
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal
+from unicodedata import normalize
 
 from msgspec import Meta, field
 
 from bandmarket_protocol.money import per_period, time_zone
 from bandmarket_protocol.topics import check_name, check_tenant_ids, is_name
-from bandmarket_runtime.config import Section
-from bandmarket_runtime.durations import Duration
-from bandmarket_runtime.numbers import DecimalMark
-from bandmarket_runtime.wording import listed, quoted
-from controller.model import routes
-from controller.model.renames import Renames, rename_faults
+from bandmarket_runtime.config import Duration, Section
+from bandmarket_runtime.errors import listed, quoted
+from controller.files.numbers import DecimalMark
+from controller.model.roster import Renames, rename_faults
 from forecasting.forecaster import ThetaRule
 from forecasting.models import ModelName
 from pricing.market import MAX_SCARCITY
@@ -36,6 +41,13 @@ Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Portion = Annotated[float, Meta(ge=0, le=1)]
 Mbps = Annotated[float, Meta(ge=0, le=MAX_MBPS)]
 Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+MAX_LINKS = 10_000
+MAX_ROUTE_LINKS = 256
+MAX_LINK_ID = 128
+LEAST_SHARE = 1e-9
+
+_MOST_COMPARED = 1000  # links, in the search for a similar name
 
 
 class Pool(Section, frozen=True):
@@ -88,7 +100,7 @@ class Link(Section, frozen=True, kw_only=True):
     """The addresses behind it, by which HTB counts best effort against it."""
 
     def __post_init__(self) -> None:
-        routes.check_link_id(self.id)
+        check_link_id(self.id)
         for prefix in self.prefixes:
             parse_prefix(prefix)
         if self.price_per_mbps_month and self.unit_cost:
@@ -196,10 +208,10 @@ class Tenant(Section, frozen=True, kw_only=True):
         for prefix in self.prefixes:
             parse_prefix(prefix)
         if self.route:
-            routes.check_route_length(len(self.route))
-            routes.check_once_each(iter(self.route), f"in the route of {quoted(self.id)}")
+            check_route_length(len(self.route))
+            check_once_each(iter(self.route), f"in the route of {quoted(self.id)}")
             for link, share in self.link_shares.items():
-                routes.check_share(link, share)
+                check_share(link, share)
 
 
 class PoolSettings(Section, frozen=True, kw_only=True):
@@ -227,9 +239,9 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         return bool(self.pool.links_file or self.pool.routes_file)
 
     def _check_links(self) -> None:
-        if len(self.links) > routes.MAX_LINKS:
-            raise ValueError(f"{len(self.links):,} links are past the limit of {routes.MAX_LINKS:,}")
-        routes.check_once_each((link.id for link in self.links), "as a [[link]]")
+        if len(self.links) > MAX_LINKS:
+            raise ValueError(f"{len(self.links):,} links are past the limit of {MAX_LINKS:,}")
+        check_once_each((link.id for link in self.links), "as a [[link]]")
         if self.links and self.pool.capacity_mbps:
             raise ValueError("pool.capacity_mbps is for a pool without links; give each link its own capacity_mbps")
         if len(self.links) > 1 and self.round.method != "ladder":
@@ -247,7 +259,7 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         for tenant in self.tenants:
             try:
                 for link in tenant.route:
-                    routes.check_known(link, link_ids)
+                    check_known(link, link_ids)
             except ValueError as error:
                 raise ValueError(f"tenant {quoted(tenant.id)}: {error}") from None
             if self.round.method != "ladder" and any(share < 1 for share in tenant.link_shares.values()):
@@ -310,3 +322,38 @@ def parse_prefix(text: str) -> Prefix:
         return ipaddress.ip_network(text)
     except ValueError as error:
         raise ValueError(f"prefixes: {error}") from None
+
+
+def check_link_id(link: str) -> None:
+    if not (0 < len(link) <= MAX_LINK_ID and link.isprintable() and link == link.strip()):
+        raise ValueError(
+            f"link id {quoted(link)} must be 1 to {MAX_LINK_ID} printable characters, with no space at either end"
+        )
+
+
+def check_once_each(links: Iterable[str], place: str) -> None:
+    for link, count in Counter(links).items():
+        if count > 1:
+            raise ValueError(f"link {quoted(link)} is listed {count} times {place}")
+
+
+def check_share(link: str, share: float) -> None:
+    if not LEAST_SHARE <= share <= 1:
+        raise ValueError(f"the share on link {quoted(link)} must be above 0 and at most 1, but is {share:.12g}")
+
+
+def check_route_length(links: int) -> None:
+    if links > MAX_ROUTE_LINKS:
+        raise ValueError(f"the route is past the limit of {MAX_ROUTE_LINKS} links")
+
+
+def check_known(link: str, links: Collection[str]) -> None:
+    if link in links:
+        return
+    if not links:
+        raise ValueError(f"the route names {quoted(link)}, but there are no links; add [[link]] or pool.links_file")
+    near = difflib.get_close_matches(link[:MAX_LINK_ID], links, n=1) if len(links) <= _MOST_COMPARED else []
+    hint = f"did you mean {quoted(near[0])}?" if near else f"the links are {listed(list(links), 5)}"
+    if near and normalize("NFC", near[0]) == normalize("NFC", link):
+        hint = "its accents are encoded in another way than in the list of links, so copy the name from there"
+    raise ValueError(f"unknown link {quoted(link)}; {hint}")

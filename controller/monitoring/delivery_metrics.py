@@ -8,11 +8,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from prometheus_client.core import Metric
 
-from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.units import BYTES_PER_MBIT
-from controller.model.delivery import Delivery
+from bandmarket_runtime.arrays import BYTES_PER_MBIT, Array
+from bandmarket_shaper.samples import ShaperState
+from controller.model.demand import Delivery
 from controller.model.roster import Alignment
-from controller.model.shaper_state import ShaperState
 from controller.monitoring.series import COUNTER, GAUGE, Kind, Series
 
 

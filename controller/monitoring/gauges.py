@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from prometheus_client.core import Metric
 
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from controller.enforcement.settings import Enforce
-from controller.model.delivery import Delivery
-from controller.model.reservation import Reservation
+from controller.model.demand import Delivery
+from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign
-from controller.model.summary import Summary
 from controller.monitoring import delivery_metrics, links, notices
 from controller.monitoring.link_metrics import LinkMetrics
 from controller.monitoring.series import Series

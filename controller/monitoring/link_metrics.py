@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from prometheus_client.core import Metric
 
-from bandmarket_runtime.units import BYTES_PER_MBIT
-from controller.model.links import LinkReservation
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
+from controller.model.reservation import LinkReservation
 from controller.monitoring.series import COUNTER, Series
 
 _COUNTERS = {

@@ -4,9 +4,7 @@ from collections.abc import Iterable
 
 from bandmarket_protocol.money import per_month
 from controller.config import Config
-from controller.model.links import LinkReservation
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.model.reservation import LinkReservation, Reservation, Summary
 
 _FULL = 0.999  # of the capacity
 

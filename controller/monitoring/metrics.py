@@ -16,11 +16,10 @@ from prometheus_client import (
 )
 
 from bandmarket_protocol.messages import Status
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from controller.enforcement.settings import Enforce
-from controller.model.delivery import Delivery
-from controller.model.reservation import Reservation
-from controller.model.summary import Score, Summary
+from controller.model.demand import Delivery
+from controller.model.reservation import Reservation, Score, Summary
 from controller.monitoring.gauges import Gauges
 from controller.monitoring.link_metrics import LinkMetrics
 from controller.monitoring.snapshot import Snapshot

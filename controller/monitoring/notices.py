@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmarket_protocol.money import format_price
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import listed
 from controller.config import Config
 from controller.model.reservation import Reservation
 from controller.model.roster import realign

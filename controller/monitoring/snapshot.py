@@ -4,10 +4,10 @@ from collections.abc import Mapping, Set
 from dataclasses import dataclass, field
 from datetime import datetime
 
+from bandmarket_shaper.samples import ShaperState
 from controller.config import Config
 from controller.model.reservation import Reservation
 from controller.model.roster import Roster
-from controller.model.shaper_state import ShaperState
 from controller.monitoring.notices import Notice
 
 

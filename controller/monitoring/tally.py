@@ -7,7 +7,7 @@ leader counts it again.
 from controller.ledger.client import LedgerClient
 from controller.ledger.store import Ledger
 from controller.model.period import Period, to_ms
-from controller.model.summary import Score, Summary
+from controller.model.reservation import Score, Summary
 from controller.monitoring.metrics import Metrics
 from controller.sources.unstored import OLDEST_PERIODS
 

@@ -9,8 +9,8 @@ from typing import Any
 from amqtt.broker import Broker
 from amqtt.errors import BrokerError
 
-from bandmarket_runtime.addresses import Address
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.endpoints import Address
+from bandmarket_runtime.tasks import at_most
 
 _SHUTDOWN_SECONDS = 2.0
 

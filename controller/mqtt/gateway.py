@@ -16,14 +16,22 @@ from collections.abc import Callable, Iterator
 from datetime import datetime
 from typing import Protocol
 
-from bandmarket_protocol.bookings import BookingAnswer, BookingRequest
 from bandmarket_protocol.broker import Broker, connection_to
 from bandmarket_protocol.connection import Connection, Incoming, Outgoing
-from bandmarket_protocol.messages import Grant, MessageError, Presence, Quote, Reply, Usage, decode
+from bandmarket_protocol.messages import (
+    BookingAnswer,
+    BookingRequest,
+    Grant,
+    MessageError,
+    Presence,
+    Quote,
+    Reply,
+    Usage,
+    decode,
+)
 from bandmarket_protocol.presence import OwnPresence
 from bandmarket_protocol.topics import Topics
-from bandmarket_runtime.process import background
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most, background
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import PoolRules
 from controller.mqtt.grants import Grants

@@ -9,8 +9,7 @@ from typing import TypeVar
 
 from msgspec import structs
 
-from bandmarket_protocol.columns import rows_of
-from bandmarket_protocol.messages import Grant, Quote, Reply, Usage
+from bandmarket_protocol.messages import Grant, Quote, Reply, Usage, rows_of
 from controller.model.roster import Roster
 
 Outward = TypeVar("Outward", Quote, Grant)

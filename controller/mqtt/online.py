@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable, Collection
 
 from bandmarket_protocol.messages import Presence, Reply
-from bandmarket_runtime.waiting import at_most
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import listed
+from bandmarket_runtime.tasks import at_most
 from controller.model.rules import PoolRules
 from controller.mqtt.old_ids import OldIds
 from controller.mqtt.roll_call import IGNORED_ROUNDS, ROLL_CALL, RollCall

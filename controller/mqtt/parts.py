@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 from msgspec import structs
 
-from bandmarket_protocol.bookings import BookingAnswer
 from bandmarket_protocol.connection import Connection
-from bandmarket_protocol.messages import Grant, MessageError, Quote, Reply
+from bandmarket_protocol.messages import BookingAnswer, Grant, MessageError, Quote, Reply
 from bandmarket_protocol.sizes import SEQUENCE_STEP, join, packet_bytes, split
 
 _DIGITS = 7

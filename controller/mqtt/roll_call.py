@@ -15,7 +15,7 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from datetime import UTC, datetime, timedelta
 
 from bandmarket_protocol.messages import Quote
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most
 
 ROLL_CALL = "roll-call"
 """The `round` of a call."""

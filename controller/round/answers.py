@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from bandmarket_protocol.columns import from_rungs
-from bandmarket_protocol.messages import Quote, Reply
+from bandmarket_protocol.messages import Quote, Reply, from_rungs
 from bandmarket_runtime.arrays import Array, Indices
 from pricing.negotiation import Negotiation
 

@@ -15,9 +15,9 @@ from functools import partial
 from bandmarket_protocol.messages import Billing, Quote, Reply
 from bandmarket_runtime.arrays import Array, Indices
 from bandmarket_runtime.process import collection_paused
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most
 from controller.model.roster import Roster
-from controller.model.round_setup import Outcome
+from controller.model.rules import Outcome
 from controller.mqtt.gateway import Gateway
 from controller.round.machine import Round
 from controller.worker import Worker

@@ -29,12 +29,11 @@ from datetime import datetime
 
 import numpy as np
 
-from bandmarket_protocol.columns import to_rungs
-from bandmarket_protocol.messages import Billing, Quote, Reply, Status
+from bandmarket_protocol.messages import Billing, Quote, Reply, Status, to_rungs
 from bandmarket_runtime.arrays import Array, Indices
-from controller.model.hearing import Hearing
+from controller.model.reservation import Hearing
 from controller.model.roster import Roster
-from controller.model.round_setup import Outcome
+from controller.model.rules import Outcome
 from controller.round.answers import Answers
 from controller.round.turns import places
 from controller.round.window import Window, load_of

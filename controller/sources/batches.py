@@ -13,7 +13,7 @@ from controller.ledger.client import FAILURES, LedgerClient
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
 from controller.model.demand import Demand
-from controller.model.renames import Renames
+from controller.model.roster import Renames
 from controller.sources.recording import record_once
 
 ATTEMPTS = 5

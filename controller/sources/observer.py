@@ -6,11 +6,11 @@ from dataclasses import replace
 from datetime import datetime
 
 from bandmarket_protocol.messages import Usage
+from bandmarket_shaper.samples import ShaperSample
 from controller.ledger.client import FAILURES, LedgerClient
 from controller.ledger.store import Ledger
 from controller.model.bookings import Bookings
 from controller.model.rules import PoolRules
-from controller.model.shaper_totals import ShaperSample
 from controller.sources.batches import Batches
 from controller.sources.limits import SampleLimits
 from controller.sources.prometheus import Prometheus

@@ -18,8 +18,7 @@ import numpy as np
 from bandmarket_runtime.arrays import Array, Mask
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.retries import attempt
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most, attempt
 from controller.ledger.store import Ledger
 from controller.model.demand import Demand
 from controller.model.period import EPOCH, Period

@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 
 from msgspec import Meta, field
 
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from controller.remote import Remote
 
 MBPS_PER_UNIT = {"bytes/s": 8e-6, "bit/s": 1e-6, "kbit/s": 1e-3, "Mbit/s": 1.0, "Gbit/s": 1e3}

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from controller.model.demand import Demand
+from bandmarket_shaper.samples import ShaperSample
+from controller.model.demand import Demand, ShaperTotals
 from controller.model.period import Period
-from controller.model.renames import Renames
-from controller.model.shaper_totals import ShaperSample, ShaperTotals
+from controller.model.roster import Renames
 
 OLDEST_PERIODS = 144
 MOST_PERIODS = 2 * OLDEST_PERIODS  # that wait here while the ledger is away; the oldest give way

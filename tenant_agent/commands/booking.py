@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import click
 
-from bandmarket_protocol.bookings import Booking
+from bandmarket_protocol.messages import Booking
 from bandmarket_protocol.money import time_zone
 from bandmarket_runtime.commands import Number, config_option
 from bandmarket_runtime.config import load

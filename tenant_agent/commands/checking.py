@@ -5,14 +5,12 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
-from bandmarket_protocol.bookings import BookingRequest
 from bandmarket_protocol.broker import check_broker
 from bandmarket_protocol.connection import Incoming
-from bandmarket_protocol.messages import Grant, decode
+from bandmarket_protocol.messages import BookingRequest, Grant, decode
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.checks import program_faults, writing_faults
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import UserError, listed
 from tenant_agent.bookings import BookingExchange
 from tenant_agent.config import Config
 from tenant_agent.measuring import Counters

@@ -24,8 +24,8 @@ from bandmarket.provisioning import customers
 from bandmarket.provisioning.folder import BrokerFolder
 from bandmarket_protocol.broker import Broker, check_broker
 from bandmarket_protocol.connection import try_connecting
-from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.config import load
+from bandmarket_runtime.endpoints import Address
 from bandmarket_runtime.errors import UserError
 from controller import config as controller_config
 from tenant_agent import cli as agent_cli

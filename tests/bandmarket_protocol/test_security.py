@@ -3,7 +3,7 @@ import pytest
 
 from bandmarket_protocol.broker import check_broker
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from tests.support.deployed import ShippedMosquitto
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config

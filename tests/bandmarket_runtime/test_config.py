@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from bandmarket_runtime.errors import UserError
 from controller.config import load
 

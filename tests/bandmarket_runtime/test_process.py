@@ -6,7 +6,7 @@ from tests.support.machine import ROOT
 SIGNALLED_AS_A_WAIT_ENDS = """
 import asyncio, os, signal
 from bandmarket_runtime import process
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most
 
 async def slow_to_give_up():
     try:

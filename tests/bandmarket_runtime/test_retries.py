@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from bandmarket_runtime.retries import attempt
+from bandmarket_runtime.tasks import attempt
 
 
 async def fail(error):

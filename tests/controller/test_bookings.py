@@ -9,8 +9,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from bandmarket_protocol.bookings import BookingAnswer, BookingRequest
-from bandmarket_protocol.messages import decode
+from bandmarket_protocol.messages import BookingAnswer, BookingRequest, decode
 from controller import bookings as service
 from controller.forecasts import LedgerForecaster
 from controller.ledger.database import LedgerError

@@ -6,7 +6,7 @@ import aiomqtt
 import numpy as np
 import pytest
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.round.driver import negotiate
 from controller.sources.recording import record_demand
 from pricing.negotiation import Negotiation

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.round.driver import RoundDriver
 from forecasting.forecaster import Forecaster
 from pricing.negotiation import Negotiation

@@ -8,7 +8,7 @@ import logging
 import pytest
 
 from controller.enforcement.hook_body import hook_body
-from controller.model.hearing import Hearing
+from controller.model.reservation import Hearing
 from tenant_agent.core import AgentCore
 from tests.support.ledgers import bandmarket
 from tests.support.pools import running_pool, write_config

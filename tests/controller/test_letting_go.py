@@ -14,8 +14,7 @@ from controller.config import load
 from controller.enforcement.congestion.regulator import Reading, Regulator
 from controller.enforcement.htb.interface import commitment, shaped_interface
 from controller.enforcement.htb.settings import Htb
-from controller.forecasts import LedgerForecaster
-from controller.model.letting_go import count_missed
+from controller.forecasts import LedgerForecaster, count_missed
 from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
 from tenant_agent import Fixed

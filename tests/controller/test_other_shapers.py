@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from controller.model.delivery import Known
+from bandmarket_shaper.samples import Known
 from tenant_agent import Fixed
 from tests.support.pools import running_pool, write_config
 from tests.support.prometheus import Scripted, prometheus_table

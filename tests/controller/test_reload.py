@@ -1,6 +1,6 @@
 import pytest
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.sources.recording import record_demand
 from forecasting.forecaster import Forecaster
 from tests.support.ledgers import measured_in

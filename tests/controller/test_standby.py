@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller import config, daemon
 from controller.ledger import election
 from controller.mqtt.gateway import Gateway

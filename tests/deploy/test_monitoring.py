@@ -17,10 +17,10 @@ import yaml
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from bandmarket_runtime.crossing import EVERYONE
-from controller.model.links import LinkReservation
+from controller.model.reservation import LinkReservation
 from controller.monitoring import delivery_metrics
 from controller.monitoring.link_metrics import LinkMetrics
+from pricing.crossing import EVERYONE
 from tests.support.ledgers import full_link
 from tests.support.machine import ROOT, free_port, get, program, wait_for
 from tests.support.manual import page

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bandmarket_runtime.crossing import EVERYONE, crossing_of
+from controller.forecasts import let_go
 from controller.model.bookings import with_bookings
-from controller.model.letting_go import let_go
 from forecasting import state
 from forecasting.forecaster import Forecaster, Settings
+from pricing.crossing import EVERYONE, crossing_of
 
 NAMES = ("calm", "bursty", "other", "new")
 EXPECTED = np.full(4, 100.0)

@@ -9,9 +9,9 @@ import pytest
 from bandmarket.offline.memory_transport import MemoryTransport
 from bandmarket.offline.problem import read_problem
 from bandmarket.offline.solve import solve
-from bandmarket_runtime.crossing import crossing_of
 from bandmarket_runtime.errors import UserError
 from pricing.cost import PoolCost
+from pricing.crossing import crossing_of
 from pricing.market import Market
 from pricing.negotiation import Negotiation
 from pricing.network import Network, PricedLink

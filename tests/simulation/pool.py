@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from controller.config import Config
 from controller.model.settings import Pool, RoundSettings, Schedule, Tenant
 from tenant_agent import Linear, Logarithmic

@@ -15,7 +15,7 @@ from controller import cycle, daemon
 from controller.enforcement.hooks import CommandHook
 from controller.enforcement.settings import Enforce
 from controller.ledger.database import Database, LedgerError
-from controller.model.round_setup import RoundSetup
+from controller.model.rules import RoundSetup
 from tenant_agent import Agent
 from tests.simulation.network import SimulatedBroker
 from tests.simulation.pool import AGENT_OF, AGENTS

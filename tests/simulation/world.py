@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from msgspec import structs
 
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from controller.ledger import schema
 from controller.model.settings import ForecastSettings
 from tests.simulation import accounts, faults, pool

@@ -5,8 +5,8 @@ from functools import reduce
 
 import numpy as np
 
-from controller.model.demand import Demand
-from controller.model.shaper_totals import ShaperSample, ShaperTotals
+from bandmarket_shaper.samples import ShaperSample
+from controller.model.demand import Demand, ShaperTotals
 from tests.support.ledgers import FIRST
 
 TENANTS = ("acme", "bolt", "cask", "dune")

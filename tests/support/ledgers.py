@@ -10,13 +10,11 @@ import sqlalchemy as sa
 from click.testing import CliRunner
 
 from bandmarket.cli import main
+from bandmarket_shaper.samples import Known, ShaperSample, ShaperState
 from controller.ledger.database import Database
 from controller.ledger.settings import LedgerSettings
-from controller.model.delivery import Known
-from controller.model.demand import Demand
+from controller.model.demand import Demand, ShaperTotals
 from controller.model.period import Period
-from controller.model.shaper_state import ShaperState
-from controller.model.shaper_totals import ShaperSample, ShaperTotals
 
 only_sqlite = pytest.mark.parametrize("ledger_url", ["sqlite"], indirect=True)
 only_postgresql = pytest.mark.parametrize("ledger_url", ["postgresql"], indirect=True)

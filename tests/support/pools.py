@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller import config, daemon
 from controller.model.period import Period
 from tenant_agent import Agent, Exponential

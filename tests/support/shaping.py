@@ -14,9 +14,8 @@ from controller.enforcement.htb.interface import ShapedInterface
 from controller.enforcement.htb.settings import Htb
 from controller.enforcement.htb.tree import Selector
 from controller.model.period import Period
-from controller.model.reservation import Reservation
+from controller.model.reservation import Reservation, Summary
 from controller.model.settings import parse_prefix
-from controller.model.summary import Summary
 from tests.support.machine import ROOT, Process, program, wait_for
 from tests.support.namespaces import Namespace
 from tests.support.pools import FAST, write_config

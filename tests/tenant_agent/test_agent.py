@@ -4,7 +4,7 @@ from datetime import timedelta
 import pytest
 
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 

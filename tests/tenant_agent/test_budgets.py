@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from bandmarket_protocol.money import Month, rounded
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from tenant_agent import Linear, Logarithmic, Spending
 from tests.support.machine import command, until
 from tests.support.pools import running_pool, write_config

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from tenant_agent import Agent, Exponential
 from tenant_agent.measuring import Counters, Measure, Meter, measure
 from tests.support.machine import until

@@ -3,7 +3,7 @@ import json
 import os
 import threading
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from tenant_agent import outputs
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config

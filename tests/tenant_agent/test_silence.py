@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from tests.support.machine import command, until
 from tests.support.pools import running_pool, write_config
 

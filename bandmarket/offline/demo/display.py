@@ -9,8 +9,7 @@ import click
 from bandmarket.offline.demo.scene import Scene
 from bandmarket.reporting import period_rows
 from controller.daemon import Controller
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.model.reservation import Reservation, Summary
 from forecasting.seasonal_profile import DAY
 
 

@@ -17,7 +17,7 @@ from datetime import datetime
 import msgspec
 
 from bandmarket_protocol.messages import MAX_PAYLOAD_BYTES
-from bandmarket_runtime import logs, process
+from bandmarket_runtime import logs, process, tasks
 from bandmarket_runtime.errors import UserError
 from tenant_agent.core import AgentCore
 from tenant_agent.utilities import BuiltIn
@@ -77,7 +77,7 @@ async def _child(command: Sequence[str], setup: _Setup) -> AsyncIterator[asyncio
     assert child.stdin is not None
     try:
         child.stdin.write(msgspec.json.encode(setup) + b"\n")
-        async with process.background(fleet=_watch(child)):
+        async with tasks.background(fleet=_watch(child)):
             yield child.stdin
     finally:
         child.stdin.close()
@@ -104,7 +104,7 @@ async def serve(kind: type[AgentCore] = AgentCore) -> None:
     }
     connecting = asyncio.Semaphore(_CONNECTING_AT_ONCE)
     starts = {name: _run_in_turn(agent, connecting) for name, agent in agents.items()}
-    async with process.background(**starts):
+    async with tasks.background(**starts):
         async for line in lines:
             if tick is before_start:  # all have connected. A full collection would stall thousands of agents at once
                 process.settle_memory()
@@ -120,7 +120,7 @@ async def _run_in_turn(agent: AgentCore, connecting: asyncio.Semaphore) -> None:
         connecting.release()
 
     await connecting.acquire()
-    async with process.background(turn=end_turn_once_connected()):
+    async with tasks.background(turn=end_turn_once_connected()):
         await agent.run()
 
 

@@ -11,8 +11,7 @@ from bandmarket.offline.demo.scene import Scene
 from bandmarket_protocol.money import format_price, per_month
 from bandmarket_runtime.tables import TableLayout
 from controller.daemon import Controller
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.model.reservation import Reservation, Summary
 
 _HEADINGS = ("time", "forecast", "price", *(tenant.id for tenant in evening.TENANTS), "reserved", "used", "fits")
 _LAYOUT = TableLayout([max(len(heading), 5) for heading in _HEADINGS])

@@ -19,7 +19,7 @@ from bandmarket.offline.demo.scene import Scene, sizes
 from bandmarket.offline.traffic import Traffic, first_period
 from bandmarket_protocol.broker import check_broker
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from bandmarket_runtime.errors import UserError
 from controller import daemon
 from controller.config import Config, ControllerBroker, Http

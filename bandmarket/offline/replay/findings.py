@@ -8,7 +8,7 @@ from bandmarket.offline.replay.costs import Costs
 from bandmarket.offline.replay.network import NetworkScores
 from bandmarket.offline.replay.scores import Result
 from bandmarket.reporting.sections import Notice, Section, as_text
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 
 
 class Findings:

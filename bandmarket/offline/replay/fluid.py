@@ -15,13 +15,12 @@ import numpy as np
 from bandmarket.offline.replay.history import History
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array
+from bandmarket_shaper.samples import Known
 from controller.enforcement.congestion.estimates import FREE_INTERVALS
 from controller.enforcement.congestion.regulator import Commitment, Reading, Regulator, interval_seconds
 from controller.enforcement.congestion.sharing import divide
-from controller.model.delivery import Delivery, Known
-from controller.model.demand import Demand
+from controller.model.demand import Delivery, Demand, ShaperTotals
 from controller.model.period import Period
-from controller.model.shaper_totals import ShaperTotals
 
 BEST_EFFORT_OVER_RESERVED = 0.25
 """Unless its rate is given, the link is this much larger than the reservation. A flood fills the rest."""

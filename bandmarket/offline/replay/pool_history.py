@@ -13,11 +13,10 @@ from bandmarket.reporting.phrases import counted
 from bandmarket.traces import limits
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import UserError, listed
+from bandmarket_shaper.samples import Known
 from controller.config import Config
 from controller.ledger.store import existing_ledger
-from controller.model.delivery import Known
 from controller.model.demand import Demand
 from controller.model.period import EPOCH, Period
 from controller.sources.past import read_past

@@ -11,7 +11,7 @@ from bandmarket.offline.replay.run import ReplayedPeriod
 from bandmarket.offline.replay.scores import violated
 from bandmarket.reporting.phrases import or_dash
 from bandmarket.reporting.sections import Section, Table, Tile
-from controller.model.delivery import SHORT_TOLERANCE
+from controller.model.demand import SHORT_TOLERANCE
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,13 +13,12 @@ from bandmarket.offline.replay.fluid import FluidLink, FluidPeriod
 from bandmarket.offline.replay.history import History
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array, Mask
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from controller.config import Config
 from controller.forecasts import learn
 from controller.model.period import Period
 from controller.model.reservation import Reservation, committed_rates
-from controller.model.round_setup import Outcome, RoundSetup
-from controller.model.rules import PoolRules
+from controller.model.rules import Outcome, PoolRules, RoundSetup
 from controller.model.settings import ForecastSettings, Pool, Schedule, Tenant
 from forecasting import state
 from forecasting.fitting import fit_all

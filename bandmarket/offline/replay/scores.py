@@ -16,7 +16,7 @@ from bandmarket.offline.replay.policies import simple_policies
 from bandmarket.offline.replay.run import ReplayedPeriod
 from bandmarket.offline.replay.uncertainty import Judgement, ViolationInterval, violation_interval
 from bandmarket_runtime.arrays import Array, Mask
-from controller.model.links import VIOLATION_TOLERANCE
+from controller.model.reservation import VIOLATION_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)

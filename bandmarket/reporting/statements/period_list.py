@@ -4,8 +4,8 @@ import msgspec
 import numpy as np
 
 from bandmarket.reporting.statements.local_time import LocalTime
+from bandmarket_shaper.samples import Known
 from controller.billing.itemised import TenantItems
-from controller.model.delivery import Known
 
 _KNOWN = np.array([known.name.lower() for known in Known], dtype=object)
 

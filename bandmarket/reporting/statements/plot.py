@@ -11,7 +11,7 @@ import numpy as np
 
 from bandmarket.reporting.statements.local_time import LocalTime
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from controller.billing.itemised import TenantItems
 
 _STRIP_STEPS = 7 * 24

@@ -12,7 +12,7 @@ from bandmarket.traces.header import Row
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
 
 # What opens the points of a series. Counting these refuses too many series before gigabytes are spent on decoding.
 _SERIES = re.compile(r'"(?:[vV]alues|datapoints|pointlist|points|data)"\s*:\s*\[\s*[^\]\s]')

@@ -10,7 +10,7 @@ from bandmarket.traces.header import Row
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import quoted
 
 _BATCH_CELLS = 1_000_000
 

@@ -12,9 +12,9 @@ from bandmarket.traces import limits, names, times, traffic_columns, units
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
-from bandmarket_runtime import numbers
 from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.wording import listed, quoted
+from bandmarket_runtime.errors import listed, quoted
+from controller.files import numbers
 
 Scalar = float | str | None
 

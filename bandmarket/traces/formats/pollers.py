@@ -12,7 +12,7 @@ from bandmarket.traces.formats.points import Points, Scalar
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import listed
 
 _ZABBIX_KEYS = {"itemid", "clock", "ns", "value", "num", "value_min", "value_avg", "value_max"}
 _VNSTAT_STEPS = {"fiveminute": timedelta(minutes=5), "hour": timedelta(hours=1), "day": timedelta(days=1)}

@@ -16,9 +16,8 @@ from bandmarket.traces.formats.points import Points, Scalar
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
-from bandmarket_runtime import numbers
-from bandmarket_runtime.errors import ContentError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import ContentError, quoted
+from controller.files import numbers
 
 Rows = Sequence[Sequence[Scalar]]
 

@@ -14,7 +14,7 @@ from bandmarket.traces.header import Row
 from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
 from bandmarket.traces.trace import Hints, TraceError
-from bandmarket_runtime.wording import listed, quoted
+from bandmarket_runtime.errors import listed, quoted
 
 Sheet = list[tuple[int, tuple[Any, ...]]]
 

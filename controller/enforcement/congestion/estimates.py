@@ -9,9 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
-from controller.model.delivery import Known
-from controller.model.renames import Renames
-from controller.model.roster import realign
+from bandmarket_shaper.samples import Known
+from controller.model.roster import Renames, realign
 
 FREE_INTERVALS = 2
 """A tenant is measured from its second free interval in a row. In the first, its backlog drains and TCP speeds up."""

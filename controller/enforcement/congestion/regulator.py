@@ -8,11 +8,11 @@ from functools import reduce
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
+from bandmarket_shaper.samples import ShaperSample
 from controller.enforcement.congestion.estimates import DemandEstimates
 from controller.enforcement.congestion.probes import Probes
 from controller.enforcement.congestion.sharing import share
-from controller.model.renames import NO_RENAMES, Renames
-from controller.model.shaper_totals import ShaperSample
+from controller.model.roster import NO_RENAMES, Renames
 
 FULL = 0.9  # of a link
 _LONGEST_INTERVAL_SECONDS = 5.0

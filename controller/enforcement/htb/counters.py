@@ -6,8 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT, Array
 from controller.enforcement.congestion.regulator import Reading
 from controller.enforcement.htb.tree import FRAME, Tree
 

@@ -6,14 +6,12 @@ from collections.abc import Callable
 
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
-from bandmarket_runtime.retries import attempt
-from bandmarket_runtime.waiting import at_most
+from bandmarket_runtime.tasks import at_most, attempt
+from bandmarket_shaper.samples import ShaperSample, ShaperState
 from controller.enforcement.htb.interface import ShapedInterface
 from controller.enforcement.htb.shaper import Shaper, needed
 from controller.enforcement.runner import NOT_SURE_TO_LEAD, Enforcer
 from controller.model.reservation import Reservation
-from controller.model.shaper_state import ShaperState
-from controller.model.shaper_totals import ShaperSample
 from controller.worker import Worker
 
 NAME = "htb"

@@ -12,9 +12,8 @@ from controller.enforcement.congestion.regulator import Commitment
 from controller.enforcement.htb.branches import Branches, branches_of
 from controller.enforcement.htb.settings import Htb
 from controller.enforcement.htb.tree import Filters, Selector
-from controller.model.renames import NO_RENAMES, Renames
 from controller.model.reservation import Reservation
-from controller.model.roster import realign
+from controller.model.roster import NO_RENAMES, Renames, realign
 from controller.model.settings import PoolSettings, Prefix, parse_prefix
 from forecasting.forecast import Basis
 

@@ -12,7 +12,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from controller.enforcement.congestion.nested import NestedCommitment, NestedShares
 from controller.enforcement.congestion.regulator import Shares
 from controller.enforcement.htb.class_ids import tenant_class_ids

@@ -5,8 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal
 
-from bandmarket_runtime.config import Section
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration, Section
 from controller.model.settings import parse_prefix
 
 MAX_PREFIXES = 4095

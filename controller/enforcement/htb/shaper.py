@@ -10,8 +10,9 @@ import logging
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_shaper.samples import ShaperSample, ShaperState
 from controller.enforcement.congestion.nested import regulator_type
 from controller.enforcement.congestion.regulator import Commitment, Regulator, Shares
 from controller.enforcement.htb import changes, kernel
@@ -22,8 +23,6 @@ from controller.enforcement.htb.plan import plan, shared
 from controller.enforcement.htb.sizes import bytes_per_second
 from controller.enforcement.htb.tree import Plan, Tree
 from controller.model.reservation import Reservation
-from controller.model.shaper_state import ShaperState
-from controller.model.shaper_totals import ShaperSample
 
 _SILENT_INTERVALS, _LEAST_SILENCE_SECONDS = 3, 2.0  # after which the guard takes the controller for frozen
 

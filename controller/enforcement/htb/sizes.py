@@ -1,6 +1,6 @@
 """The bursts, quanta and queues that go with a rate. Rates are in bytes per second."""
 
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from controller.enforcement.htb.tree import FRAME, Class
 
 _LEAST_RATE = 125  # HTB takes no rate of zero

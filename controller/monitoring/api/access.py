@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.endpoints import Address
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from controller.config import Http

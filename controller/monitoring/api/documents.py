@@ -3,7 +3,7 @@
 from typing import Any
 
 from controller.model.period import iso
-from controller.model.summary import Summary
+from controller.model.reservation import Summary
 
 Document = dict[str, Any]
 

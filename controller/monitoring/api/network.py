@@ -6,9 +6,8 @@ single link counts as tenants' data, and only `overview` is open to all.
 
 from bandmarket_protocol.money import per_month
 from controller.config import Config
-from controller.model.links import LinkReservation
 from controller.model.period import iso
-from controller.model.reservation import Reservation
+from controller.model.reservation import LinkReservation, Reservation
 from controller.monitoring.api.documents import Document
 from controller.monitoring.links import configured, fill, is_at_cap, is_scarce, scarcest_first
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from bandmarket_protocol.money import per_month
+from bandmarket_shaper.samples import ShaperState
 from controller.billing.tenant_periods import check_known, tenant_periods
 from controller.ledger.store import Ledger
 from controller.model.period import Period, iso
-from controller.model.shaper_state import ShaperState
-from controller.model.summary import Summary
+from controller.model.reservation import Summary
 from controller.monitoring.api import network
 from controller.monitoring.api.documents import Document, class_counters, reservation_fields
 from controller.monitoring.links import price_per_mbps_month

@@ -3,10 +3,10 @@
 from msgspec import structs
 
 from bandmarket_protocol.money import per_month
+from bandmarket_shaper.samples import ShaperState
 from controller.enforcement.settings import Enforce
 from controller.model.period import iso
-from controller.model.shaper_state import ShaperState
-from controller.model.summary import Summary
+from controller.model.reservation import Summary
 from controller.monitoring.api import network
 from controller.monitoring.api.documents import Document, class_counters, reservation_fields
 from controller.monitoring.links import price_per_mbps_month

@@ -13,7 +13,7 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
 from controller.billing.tenant_periods import tenant_delivery
-from controller.model.delivery import Delivery
+from controller.model.demand import Delivery
 from controller.model.period import iso
 from controller.model.reservation import BASIS_NAMES, Reservation
 from controller.model.roster import Roster, realign

@@ -13,7 +13,7 @@ from bandmarket.offline.replay.history import History
 from bandmarket.offline.replay.policies import simple_policies
 from bandmarket.offline.replay.uncertainty import violation_interval
 from bandmarket.traces.trace import Trace
-from controller.model.links import is_violation
+from controller.model.reservation import is_violation
 from controller.model.settings import ForecastSettings, Pool
 from tests.support.ledgers import FIRST, bandmarket
 

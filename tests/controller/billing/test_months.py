@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bandmarket_protocol.money import Month, apportioned, per_period, rounded, time_zone
+from bandmarket_shaper.samples import Known
 from benchmarks.statements import store
 from controller.billing import bills
 from controller.billing.accurate_sums import AccurateSums
@@ -17,7 +18,6 @@ from controller.billing.credits import period_credits
 from controller.billing.month_so_far import MonthSoFar
 from controller.config import load
 from controller.ledger.store import existing_ledger
-from controller.model.delivery import Known
 from tests.support.billing import BERLIN, bill, bill_json, periods
 from tests.support.pools import write_config
 

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from bandmarket_protocol.bookings import Booking
+from bandmarket_protocol.messages import Booking
 from bandmarket_runtime.errors import UserError
 from controller.config import load
 from controller.model.bookings import Bookings

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.config import load
 from controller.enforcement.congestion.estimates import DemandEstimates
-from controller.model.renames import Renames
+from controller.model.roster import Renames
 from tenant_agent import Linear
 from tenant_agent.grants import without_spare_ids
 from tests.support.machine import command, until

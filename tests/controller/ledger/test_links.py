@@ -11,13 +11,13 @@ import pytest
 from markupsafe import escape
 
 from bandmarket_protocol.money import per_period
-from bandmarket_runtime.crossing import EVERYONE, Crossing
 from benchmarks.statements import store
 from controller.enforcement.hook_body import hook_body
 from controller.ledger import schema
 from controller.ledger.store import Ledger
-from controller.model.links import LinkReservation
+from controller.model.reservation import LinkReservation
 from controller.sources.recording import record_demand
+from pricing.crossing import EVERYONE, Crossing
 from tests.support.billing import BERLIN, bill_json, periods
 from tests.support.ledgers import FIRST, bandmarket, count_rows, measured
 from tests.support.pools import running_pool, write_config

@@ -9,8 +9,7 @@ from bandmarket.offline.memory_transport import MemoryTransport
 from bandmarket.offline.problem import Problem
 from bandmarket_protocol.money import per_month
 from controller.model.period import Period
-from controller.model.round_setup import RoundSetup
-from controller.model.rules import PoolRules
+from controller.model.rules import PoolRules, RoundSetup
 from controller.model.settings import Pool, PoolSettings, RoundSettings, Tenant
 from forecasting.forecast import Forecast
 from pricing.market import Market

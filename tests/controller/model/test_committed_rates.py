@@ -5,8 +5,7 @@ import pytest
 from bandmarket.offline import population
 from bandmarket.offline.memory_transport import MemoryTransport
 from controller.model.reservation import committed_rates
-from controller.model.round_setup import RoundSetup
-from controller.model.rules import PoolRules
+from controller.model.rules import PoolRules, RoundSetup
 from controller.model.settings import PoolSettings, Tenant
 from forecasting.forecaster import Forecaster
 from pricing.cost import PoolCost

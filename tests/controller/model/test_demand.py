@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.model.delivery import Known
+from bandmarket_shaper.samples import Known
 from tests.support.demands import TENANTS, figures, sampled, shaped, shaper_sample, together
 
 

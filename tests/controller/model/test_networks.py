@@ -8,8 +8,7 @@ from msgspec import structs
 
 from bandmarket_protocol.money import per_month
 from controller.model.period import EPOCH
-from controller.model.round_setup import RoundSetup
-from controller.model.rules import PoolRules
+from controller.model.rules import PoolRules, RoundSetup
 from controller.model.settings import Link, Pool, PoolSettings, Tenant
 from controller.round.machine import Round
 from forecasting.forecast import Forecast

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from msgspec import structs
 
 from bandmarket_protocol.money import per_month
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from controller.model.settings import Pool, PoolSettings, RoundSettings, Schedule, Tenant
 from forecasting.forecast import Forecast
 from tenant_agent import Fixed, Linear, Logarithmic, Step, Steps

@@ -6,7 +6,7 @@ import contextlib
 import pytest
 
 from bandmarket.operations.status import read_status
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.config import load
 from controller.monitoring.api.status import document
 from tenant_agent import Exponential, Linear, mismatches

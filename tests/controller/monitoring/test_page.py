@@ -8,7 +8,7 @@ import pytest_asyncio
 from msgspec import structs
 from playwright.async_api import async_playwright, expect
 
-from controller.model.delivery import Known
+from bandmarket_shaper.samples import Known
 from controller.model.settings import Link
 from tests.support.billing import BERLIN, bill_json
 from tests.support.ledgers import full_link

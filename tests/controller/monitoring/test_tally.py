@@ -1,6 +1,6 @@
 import pytest
 
-from bandmarket_runtime.units import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from controller.ledger import schema
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger

@@ -10,7 +10,7 @@ import pytest
 from bandmarket_protocol.broker import Broker, check_broker
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from tenant_agent import Agent, Logarithmic
 from tests.support.brokers import BridgedMosquittos, Nats, OneMosquitto, RabbitMq, serving
 from tests.support.machine import until

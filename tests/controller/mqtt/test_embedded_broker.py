@@ -3,7 +3,7 @@ import contextlib
 
 import pytest
 
-from bandmarket_runtime.addresses import Address
+from bandmarket_runtime.endpoints import Address
 from controller.mqtt.embedded_broker import embedded_broker
 
 CONNECT = b"\x10\x0d\0\4MQTT\4\2\0\0\0\1a"

@@ -8,12 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import structs
 
-from bandmarket_protocol.bookings import Booking, BookingAnswer
 from bandmarket_protocol.broker import Broker
-from bandmarket_protocol.limit_detector import LimitDetector
-from bandmarket_protocol.messages import Grant, MessageError, Quote, Reply
+from bandmarket_protocol.messages import Booking, BookingAnswer, Grant, MessageError, Quote, Reply
 from bandmarket_protocol.sizes import SMALLEST_MESSAGE_BYTES as LIMIT
-from bandmarket_protocol.sizes import packet_bytes
+from bandmarket_protocol.sizes import LimitDetector, packet_bytes
 from controller.mqtt.parts import Parts
 from tenant_agent import Logarithmic
 from tenant_agent.grants import GrantParts

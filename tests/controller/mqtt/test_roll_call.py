@@ -10,7 +10,7 @@ import pytest
 from bandmarket_protocol.connection import Incoming
 from bandmarket_protocol.messages import encode
 from bandmarket_protocol.presence import OwnPresence
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.model.period import utc_now
 from controller.mqtt.roll_call import RollCall
 from tenant_agent import Agent, Exponential

@@ -5,10 +5,10 @@ from datetime import timedelta
 import pytest
 
 from bandmarket_protocol.messages import Usage
+from bandmarket_shaper.samples import Known
 from controller.ledger import schema
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
-from controller.model.delivery import Known
 from controller.sources.batches import ATTEMPTS
 from tests.support.demands import shaper_sample
 from tests.support.pools import running_pool, write_config

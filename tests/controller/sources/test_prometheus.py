@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from controller.model.delivery import Known
+from bandmarket_shaper.samples import Known
 from tests.support.pools import running_pool, write_config
 from tests.support.prometheus import Scripted, prometheus_table, stored
 from tests.support.servers import Prometheus

@@ -12,8 +12,7 @@ import pytest
 from bandmarket_runtime.errors import UserError
 from controller import config
 from controller.ledger.transaction import Transaction
-from controller.model.demand import Demand
-from controller.model.shaper_totals import ShaperTotals
+from controller.model.demand import Demand, ShaperTotals
 from controller.sources.recording import record_demand
 from tests.support.pools import running_pool, write_config
 from tests.support.prometheus import START, Scripted, measured, observe, period_of, prometheus_table, stored

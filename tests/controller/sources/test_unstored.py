@@ -3,7 +3,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from controller.model.delivery import Known
+from bandmarket_shaper.samples import Known
 from controller.sources.unstored import MOST_PERIODS, UnstoredDemand
 from tests.support.demands import TENANTS, figures, sampled, shaped, shaper_sample, together
 from tests.support.ledgers import FIRST

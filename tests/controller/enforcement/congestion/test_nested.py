@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bandmarket_shaper.samples import Known
 from controller.enforcement.congestion.nested import NestedCommitment, NestedRegulator
 from controller.enforcement.congestion.nesting import Nesting
 from controller.enforcement.congestion.regulator import Reading
 from controller.enforcement.congestion.sharing import divide_nested
-from controller.model.delivery import Known
 
 SITES = Nesting([(0,), (0, 1), (0, 2)], np.array([200.0, 60, 150]), np.array([1, 1, 2, 2]), np.array([0, 1, 2]))
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bandmarket_shaper.samples import Known
 from controller.enforcement.congestion.regulator import Commitment, Reading, Regulator
 from controller.enforcement.congestion.sharing import divide
-from controller.model.delivery import Known
-from controller.model.shaper_totals import ShaperTotals
+from controller.model.demand import ShaperTotals
 
 
 class Link:

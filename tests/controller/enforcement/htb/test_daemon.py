@@ -7,13 +7,13 @@ import time
 import numpy as np
 import pytest
 
+from bandmarket_shaper.samples import Known
 from controller.config import load
 from controller.enforcement.htb import kernel
 from controller.enforcement.htb.interface import shaped_interface
 from controller.enforcement.htb.shaper import needed
 from controller.enforcement.htb.tree import RESERVED
 from controller.ledger.store import existing_ledger
-from controller.model.delivery import Known
 from controller.model.period import utc_now
 from tests.support.machine import SCRIPTS, children, wait_for
 from tests.support.pools import FAST, write_config

@@ -4,11 +4,11 @@ import asyncio
 
 import pytest
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
+from bandmarket_shaper.samples import Known
 from controller.enforcement.htb import kernel
 from controller.enforcement.htb.enforcer import HtbEnforcer
 from controller.enforcement.htb.shaper import needed
-from controller.model.delivery import Known
 from tests.support.machine import until
 from tests.support.shaping import ACME, BOLT, PREFIXES, RATES, STRANGER, interface_of, reserving
 

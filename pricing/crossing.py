@@ -1,6 +1,6 @@
 """Whose traffic crosses a link. Forecasting and pricing both go by it, and may not import each other."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,3 +58,12 @@ def crossing_of(tenants: int, shares: dict[int, float]) -> Crossing:
         return EVERYONE
     rows = sorted(shares)
     return Crossing(np.array(rows, dtype=np.intp), np.array([shares[row] for row in rows], dtype=float))
+
+
+def crossings_of(links: Sequence[str], routes: Sequence[Mapping[str, float]]) -> tuple[Crossing, ...]:
+    """`routes` has each tenant's share on each of its links."""
+    shares: dict[str, dict[int, float]] = {link: {} for link in links}
+    for row, route in enumerate(routes):
+        for link, share in route.items():
+            shares[link][row] = share
+    return tuple(crossing_of(len(routes), shares[link]) for link in links)

@@ -8,8 +8,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
-from bandmarket_runtime.errors import ContentError
-from bandmarket_runtime.wording import quoted
+from bandmarket_runtime.errors import ContentError, quoted
 
 DecimalMark = Literal["point", "comma"]
 
