@@ -9,14 +9,6 @@ _OURS = (
     "bandmarket", "bandmarket_protocol", "bandmarket_runtime", "bandmarket_shaper", "controller", "forecasting",
     "tenant_agent",
 )  # fmt: skip
-    "bandmarket",
-    "controller",
-    "forecasting",
-    "bandmarket_protocol",
-    "bandmarket_runtime",
-    "bandmarket_shaper",
-    "tenant_agent",
-)
 
 
 def configure(*, as_json: bool = False, level: int = logging.INFO) -> None:

@@ -21,7 +21,7 @@ from controller.enforcement.htb.interface import ShapedInterface
 from controller.enforcement.htb.settings import Htb
 from controller.enforcement.htb.shaper import Shaper
 from controller.model.period import Period
-from controller.model.reservation import Reservation, Summary
+from controller.model.reservation import LinkReservation, Reservation, Summary
 from controller.model.settings import Schedule
 
 _TENANTS, _PASSES, _TARGET = 1000, 9, 0.1
@@ -103,20 +103,19 @@ def _cpu_seconds() -> float:
 
 def _reservation(tenants: tuple[str, ...], rates: Array) -> Reservation:
     now, total, ones = datetime.now(UTC), float(rates.sum()), np.ones(len(tenants))
+    link = LinkReservation(
+        id="default", named=False, reserved_mbps=total, forecast_mbps=total, unit_cost=1, theta=0, scarcity_price=0,
+        capacity_mbps=None,
+    )  # fmt: skip
     summary = Summary(
         pool="default",
         period=Period.containing(now, timedelta(minutes=10)),
         status="converged",
         reason="",
         method="ladder",
-        reserved_mbps=total,
+        total=link,
         unpooled_mbps=total,
-        forecast_mbps=total,
-        unit_cost=1,
         epsilon=0.01,
-        theta=0,
-        scarcity_price=0,
-        capacity_mbps=None,
         gap=0,
         gaps=(),
         step=0,
@@ -127,6 +126,7 @@ def _reservation(tenants: tuple[str, ...], rates: Array) -> Reservation:
     )
     return Reservation(
         summary=summary,
+        links=(link,),
         tenants=tenants,
         portions=ones / 2,
         prices=ones,

@@ -19,7 +19,7 @@ from controller.ledger.database import Database
 from controller.ledger.store import Ledger
 from controller.model.demand import Delivery
 from controller.model.period import Period
-from controller.model.reservation import Reservation, Summary
+from controller.model.reservation import LinkReservation, Reservation, Summary
 
 _TENANTS, _PERIODS = 1000, 4464
 _FIRST = Period.containing(datetime(2026, 3, 1, tzinfo=UTC), timedelta(minutes=10))
@@ -35,15 +35,19 @@ def made_up_periods(tenants: Sequence[str], first: Period, count: int) -> Iterat
         scarce = 19.5 <= hour < 20.5
         scarcity = unit_cost * random.uniform(0.5, 2) if scarce else 0.0
         portions, rates = np.full(size, 0.7 if scarce else 0.9), (0.7 if scarce else 0.9) * 1.1 * mean
+        link = LinkReservation(
+            id="default", named=False, reserved_mbps=float(rates.sum()), forecast_mbps=float(portions @ mean),
+            unit_cost=unit_cost, theta=2.3, scarcity_price=scarcity, capacity_mbps=None,
+        )  # fmt: skip
         summary = Summary(
             pool="default", period=period, status="converged", reason="made up", method="ladder",
-            reserved_mbps=float(rates.sum()), unpooled_mbps=float(portions @ mean) * 1.46,
-            forecast_mbps=float(portions @ mean), unit_cost=unit_cost, currency="EUR", epsilon=0.01, theta=2.3,
-            scarcity_price=scarcity, capacity_mbps=None, gap=0, gaps=(0,), step=1, exchanges=1, round_seconds=0.1,
+            total=link, unpooled_mbps=float(portions @ mean) * 1.46, currency="EUR", epsilon=0.01,
+            gap=0, gaps=(0,), step=1, exchanges=1, round_seconds=0.1,
             committed_at=period.start, fence=1,
         )  # fmt: skip
         reservation = Reservation(
-            summary=summary, tenants=tuple(tenants), portions=portions, prices=(unit_cost + scarcity) * 1.1 * mean,
+            summary=summary, links=(link,), tenants=tuple(tenants), portions=portions,
+            prices=(unit_cost + scarcity) * 1.1 * mean,
             list_prices=unit_cost * 1.1 * mean, monthly_fees=np.full(size, 25.0), mean_mbps=mean, sd_mbps=0.2 * mean,
             silent_periods=np.zeros(size), basis=np.zeros(size), rates_mbps=rates,
         )  # fmt: skip

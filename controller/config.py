@@ -137,7 +137,7 @@ class Config(PoolSettings, frozen=True, kw_only=True):
             if (limit := tenant.max_price_per_mbps_month) is not None and limit < price * monthly * (1 - 1e-9)
         ]
         if too_low:
-            list_price = "the whole route" if self.links else self._monthly_list_price
+            list_price = "the whole route" if self.named_links else self._monthly_list_price
             yield (
                 f"max_price_per_mbps_month is below the list price of {list_price} for"
                 f" {listed(too_low)}. Without an answer from an agent, such a tenant gets only its min_portion."
@@ -145,15 +145,15 @@ class Config(PoolSettings, frozen=True, kw_only=True):
 
     def _link_warnings(self) -> Iterator[str]:
         crossed = self.tenants_on_links()
-        if unused := [link.id for link in self.links if link.id not in crossed]:
+        if unused := [link.id for link in self.named_links if link.id not in crossed]:
             yield f"no route crosses {listed(unused)}, so nothing is reserved there. Is a link missing from a route?"
-        unpriced = [link.id for link in self.links if not (link.unit_cost or link.price_per_mbps_month)]
-        if 0 < len(unpriced) < len(self.links) and not self.pool.states_price:
+        unpriced = [link.id for link in self.named_links if not (link.unit_cost or link.price_per_mbps_month)]
+        if 0 < len(unpriced) < len(self.named_links) and not self.pool.states_price:
             yield (
                 f"no price is given for {listed(unpriced)}, nor for the pool, so the default of"
                 f" {self._monthly_list_price} per Mbit/s and month applies. Set price_per_mbps_month."
             )
-        if self.links and self.pool.link_mbps and math.inf in self.route_limits_mbps():
+        if self.named_links and self.pool.link_mbps and math.inf in self.route_limits_mbps():
             yield (
                 "pool.link_mbps does not limit what is reserved in a pool with links, and some routes cross no link"
                 " with a capacity_mbps. Give one to the link that stands for that interface."
@@ -181,7 +181,7 @@ def load(path: Path) -> Config:
         try:
             loaded = _with_csv_files(loaded)
         except ValueError as error:
-            is_network = loaded.links or loaded.awaits_network_files  # whose faults can span several files
+            is_network = loaded.named_links or loaded.awaits_network_files  # whose faults can span several files
             raise UserError(f"{path if is_network else loaded.pool.tenants_file}: {error}") from None
     if loaded.enforce.htb:
         try:
@@ -192,7 +192,7 @@ def load(path: Path) -> Config:
 
 
 def _with_csv_files(loaded: Config) -> Config:
-    pool, links, tenants = loaded.pool, loaded.links, loaded.tenants
+    pool, links, tenants = loaded.pool, loaded.named_links, loaded.tenants
     if pool.links_file:
         links = read_links(pool.links_file, pool, links)
     if pool.tenants_file:
@@ -204,5 +204,5 @@ def _with_csv_files(loaded: Config) -> Config:
         routes = read_routes(pool.routes_file, links, pool, tenants)
         tenants = tuple(structs.replace(tenant, route=routes.get(tenant.id, tenant.route)) for tenant in tenants)
     fields = structs.asdict(loaded)
-    fields.update(pool=structs.replace(pool, links_file=None, routes_file=None), links=links, tenants=tenants)
+    fields.update(pool=structs.replace(pool, links_file=None, routes_file=None), named_links=links, tenants=tenants)
     return Config(**fields)  # made anew, so that the checks across tables run again

@@ -138,7 +138,7 @@ class Cycle:
     def _report(self, reservation: Reservation, previous: Reservation | None) -> None:
         period = reservation.summary.period
         self.metrics.committed(reservation.summary)
-        self.metrics.links.committed(reservation.network)
+        self.metrics.links.committed(reservation.named_links)
         missed = (period.start - previous.summary.period.end) // period.length if previous else 0
         if missed > 0:
             self.metrics.missed(missed)

@@ -128,7 +128,7 @@ class LedgerForecaster:
     def __init__(self, ledger: Ledger, rules: PoolRules) -> None:
         self._ledger = ledger
         self._rules = rules
-        self._forecaster = Forecaster(rules.forecast_settings, len(self._tenants), rules.crossings)
+        self._forecaster = Forecaster(rules.forecast_settings, len(self._tenants), rules.named_crossings)
         self._learnt_until: datetime | None = None
         self.unlearnt = self._tenants, np.zeros(len(self._tenants))  # one value, since another thread reads it
         self._revision = 0  # no period that is learnt had changed, up to this revision of the ledger's demand
@@ -152,7 +152,7 @@ class LedgerForecaster:
             self._unsaved += 1
         self._keep_fitted(running.index)
 
-        ahead = state.rearranged(self._forecaster, self._tenants, self._tenants, self._rules.crossings)
+        ahead = state.rearranged(self._forecaster, self._tenants, self._tenants, self._rules.named_crossings)
         unlearnt: Array = np.zeros(len(self._tenants))
         for past in self._history(running.start, running.end):
             self._learn(ahead, past)
@@ -179,13 +179,13 @@ class LedgerForecaster:
         tenants = rules.roster.renames.apply_to_learnt(self._tenants, self._rules.roster.renames.current_id)
         if tenants and rules.forecast_settings == self._rules.forecast_settings:
             self._outdated |= self._any_returns(rules.roster.tenants, tenants)
-            self._forecaster = state.rearranged(self._forecaster, tenants, rules.roster.tenants, rules.crossings)
+            self._forecaster = state.rearranged(self._forecaster, tenants, rules.roster.tenants, rules.named_crossings)
             self._outdated |= self._forecaster.rerouted
         else:
             self._learnt_until = None
         if self._learnt_until is None or rules.roster.tenants != tenants:
             self._fit = self._relearning = None
-        elif self._forecaster.rerouted or rules.crossings.keys() != self._rules.crossings.keys():
+        elif self._forecaster.rerouted or rules.named_crossings.keys() != self._rules.named_crossings.keys():
             self._relearning = None  # it was learning the old links
         self._rules = rules
 
@@ -203,7 +203,7 @@ class LedgerForecaster:
             learnt_until, packed, revision = saved
             restored = None
             if learnt_until <= running.start:  # a state from the future, after the clock was set back, knows too much
-                restored = state.restore(packed, settings, self._tenants, renamed, self._rules.crossings)
+                restored = state.restore(packed, settings, self._tenants, renamed, self._rules.named_crossings)
             if restored:
                 self._forecaster, self._revision = restored, revision
                 self._outdated |= restored.rerouted
@@ -215,7 +215,7 @@ class LedgerForecaster:
     def _from_nothing(self, running: Period) -> _Relearning:
         revision, _ = self._ledger.revised_since(0, running.length)
         latest = self._ledger.last_measured(running.length, before=running.start) or running
-        forecaster = Forecaster(self._rules.forecast_settings, len(self._tenants), self._rules.crossings)
+        forecaster = Forecaster(self._rules.forecast_settings, len(self._tenants), self._rules.named_crossings)
         return _Relearning(forecaster, latest.end - self._rules.settings.forecast.history, revision)
 
     def _any_returns(self, tenants: tuple[str, ...], learnt: tuple[str, ...]) -> bool:

@@ -209,7 +209,7 @@ def _topology(configured: "Config | None", links_file: Path | None, routes_file:
     from bandmarket.offline.topology import Topology
 
     topology = networks.read_topology(links_file, routes_file)
-    if topology is None and configured and configured.links:
+    if topology is None and configured and configured.named_links:
         topology = Topology.of_pool(configured)
     if topology and options.given("congested"):
         raise click.UsageError("--congested models one link, so it does not go with a network of links")

@@ -116,5 +116,5 @@ def read_problem(path: Path) -> Problem:
         Market.on(rules.network(forecast), rules.cost(forecast), lower, upper),
         [tenant.id for tenant in file.tenants],
         [tenant.chosen_utility() for tenant in file.tenants],
-        rules.link_ids,
+        list(rules.crossings),
     )

@@ -82,14 +82,14 @@ class Topology:
             structs.replace(tenant, route=route) for tenant, route in zip(pool.tenants, routes, strict=True)
         )
         settings = structs.asdict(pool)
-        settings.update(links=self.links, tenants=tenants)
+        settings.update(named_links=self.links, tenants=tenants)
         try:
             routed = Config(**settings)
         except ValueError as error:
             raise UserError(str(error)) from None
         scale = _MEAN_ROUTE_COST / statistics.fmean(routed.route_list_prices())
         links = tuple(_costing(link, scale * routed.list_price_of(link)) for link in self.links)
-        return structs.replace(routed, links=links)
+        return structs.replace(routed, named_links=links)
 
 
 def _costing(link: Link, unit_cost: float) -> Link:

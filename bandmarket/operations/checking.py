@@ -29,7 +29,7 @@ def describe(config: Config) -> str:
         f"ledger    {config.ledger}",
         f"http      {config.http.listen}",
     ]
-    if config.links:
+    if config.named_links:
         lines.append(_describe_network(config))
     return "\n".join([*lines, costs.describe(config)])
 

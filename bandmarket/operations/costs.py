@@ -10,7 +10,7 @@ from bandmarket_runtime.errors import listed, quoted
 from controller.config import Config
 from controller.model.settings import Link, Tenant
 from forecasting.forecast import Forecast
-from pricing.crossing import Crossing, crossings_of
+from pricing.crossing import Crossing
 
 _INDENT = "\n" + " " * 10
 
@@ -18,14 +18,13 @@ _INDENT = "\n" + " " * 10
 def describe(config: Config) -> str:
     pool, tenants = config.pool, config.tenants
     list_prices = np.array([per_month(price, config.schedule.period) for price in config.route_list_prices()])
-    caps = list_prices + pool.max_scarcity * _scarce_parts(config, list_prices)
+    caps = list_prices + pool.max_scarcity * _scarce_parts(config)
     price = f"{_span(list_prices, pool.currency)} per Mbit/s and month"
-    if config.links:
+    if config.named_links:
         price += " for a whole route"
     if any(link.capacity_mbps for link in config.links):
-        price += f", and up to {format_price(caps.max(), pool.currency)} while its links' capacities bind"
-    elif not config.links and pool.limit_mbps:
-        price += f", and up to {format_price(caps.max(), pool.currency)} while the capacity binds"
+        binds = "its links' capacities bind" if config.named_links else "the capacity binds"
+        price += f", and up to {format_price(caps.max(), pool.currency)} while {binds}"
 
     forecast = Forecast.without_history(np.array([tenant.expected_mbps for tenant in tenants]), pool.epsilon)
     margin = forecast.theta * forecast.factors[:, 0]
@@ -36,14 +35,12 @@ def describe(config: Config) -> str:
     charges = reserved * prices + fees
     dearest = int(charges.argmax())
 
-    if config.links:
-        total = _most_for_links(config, reserved, prices - list_prices) + fees.sum()
+    total = _most_for_links(config, reserved, prices - list_prices) + fees.sum()
+    if config.named_links:
         assumed = "each link with a capacity is sold out at its highest price; on others, more demand costs more"
     elif pool.limit_mbps:
-        total = pool.limit_mbps * prices.max() + fees.sum()
         assumed = f"all {pool.limit_mbps:,.0f} Mbit/s are sold at the highest price that any customer can be charged"
     else:
-        total = charges.sum()
         assumed = f"{reserved.sum():,.0f} Mbit/s are reserved; with no capacity, more demand costs more"
     lines = [
         f"a month of 30 days could cost the pool {format_amount(total, pool.currency)}, fees included,",
@@ -75,11 +72,9 @@ def _span(prices: Array, currency: str | None) -> str:
     return least if least == most else f"{least} to {most}"
 
 
-def _scarce_parts(config: Config, list_prices: Array) -> Array:
+def _scarce_parts(config: Config) -> Array:
     """The part of each tenant's list price that is for links with a capacity. Nothing else is ever scarce."""
-    if not config.links:
-        return list_prices if config.pool.limit_mbps else np.zeros(len(list_prices))
-    parts = np.zeros(len(list_prices))
+    parts = np.zeros(len(config.tenants))
     for link, price, crossing in _priced_links(config):
         if link.capacity_mbps:
             parts[crossing.tenants] += price * crossing.carried(np.ones(len(parts)))
@@ -101,8 +96,7 @@ def _most_for_links(config: Config, reserved: Array, surcharges: Array) -> float
 
 def _priced_links(config: Config) -> Iterator[tuple[Link, float, Crossing]]:
     """Each link, its list price for a month, and who crosses it."""
-    crossings = crossings_of([link.id for link in config.links], [tenant.link_shares for tenant in config.tenants])
-    for link, crossing in zip(config.links, crossings, strict=True):
+    for link, crossing in zip(config.links, config.crossings().values(), strict=True):
         yield link, per_month(config.list_price_of(link), config.schedule.period), crossing
 
 

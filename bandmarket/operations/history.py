@@ -53,7 +53,7 @@ def print_tenant(config: Config, tenant: str, selection: Selection, *, as_json: 
 
 def print_link(config: Config, link: str, selection: Selection, *, as_json: bool) -> None:
     with existing_ledger(config.ledger, config) as ledger:
-        check_link(link, config.pool.name, {each.id for each in config.links}, ledger)
+        check_link(link, config.pool.name, {each.id for each in config.named_links}, ledger)
         periods = link_periods(ledger, link, selection.since, selection.until, selection.last)
         heading = f"Bandwidth is in Mbit/s, and prices are per Mbit/s and month.\n{period_rows.LINK_HEADER}"
         _print_periods(f"Link {link!r}", heading, periods, period_rows.link_row, as_json=as_json)

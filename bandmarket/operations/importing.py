@@ -102,11 +102,10 @@ def _refuse_guesses(config: Config, path: Path, trace: Trace) -> None:
 def _mean_loads(config: Config, trace: Trace) -> list[tuple[str, float, float | None]]:
     """For each link: what to call it, the trace's mean traffic on it, and its capacity."""
     means = np.nansum(trace.mbps, axis=0) / max(len(trace.measured_rows()), 1)
-    if not config.links:
-        return [("a pool", float(means.sum()), config.pool.limit_mbps)]
-    routes = {tenant.id: tenant.link_shares for tenant in config.tenants}
+    routes = {tenant.id: route for tenant, route in zip(config.tenants, config.routes, strict=True)}
     crossings = crossings_of([link.id for link in config.links], [routes[name] for name in trace.names])
+    places = [f"the link {link.id!r}" for link in config.named_links] or ["a pool"]
     return [
-        (f"the link {link.id!r}", float(crossing.carried(means).sum()), link.capacity_mbps)
-        for link, crossing in zip(config.links, crossings, strict=True)
+        (place, float(crossing.carried(means).sum()), link.capacity_mbps)
+        for place, link, crossing in zip(places, config.links, crossings, strict=True)
     ]

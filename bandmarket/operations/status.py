@@ -135,7 +135,7 @@ def _get(address: Address, path: str, headers: dict[str, str]) -> tuple[int, byt
 
 
 def _link_lines(reservation: Reservation) -> list[str]:
-    links = scarcest_first(reservation.network)
+    links = scarcest_first(reservation.named_links)
     if not links:
         return []
     lines = [f"links        {sum(map(is_scarce, links)):,} of {len(links):,} scarce"]

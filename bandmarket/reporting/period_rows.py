@@ -46,15 +46,15 @@ def row(summary: Summary) -> str:
     cells = [
         _time(summary.period.start),
         click.style(summary.status, fg=_COLOURS[summary.status]),
-        or_dash(summary.realised_mbps, ",.1f"),
-        f"{summary.reserved_mbps:,.1f}",
+        or_dash(summary.total.realised_mbps, ",.1f"),
+        f"{summary.total.reserved_mbps:,.1f}",
         f"{summary.saving:.0%}",
         str(summary.exchanges),
         or_dash(summary.gap, ".1e"),
         f"{summary.round_seconds:.2f}s",
         _heard(summary),
     ]
-    return _LAYOUT.line(cells) + (_VIOLATED if summary.violated else "")
+    return _LAYOUT.line(cells) + (_VIOLATED if summary.total.violated else "")
 
 
 def rows(summaries: Iterable[Summary], now: datetime, notes: Mapping[datetime, str]) -> Iterator[str]:

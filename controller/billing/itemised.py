@@ -71,8 +71,11 @@ class Itemised:
             items[name][rows] = column
         self._scratch.write(items.tobytes())
         period = summary.period
-        prices = per_month(summary.unit_cost, period.length), per_month(summary.scarcity_price, period.length)
-        if reservation.network:
+        prices = (
+            per_month(summary.total.unit_cost, period.length),
+            per_month(summary.total.scarcity_price, period.length),
+        )
+        if reservation.named_links:
             prices = 0.0, 0.0  # each tenant's are added up from its own route
         self._periods.append((to_ms(period.start), to_ms(period.end), *prices))
         self._routes.add(reservation)

@@ -30,7 +30,7 @@ class RoutePrices:
         self._periods = 0
 
     def add(self, reservation: Reservation) -> None:
-        if reservation.network:
+        if reservation.named_links:
             if not self._runs or not self._runs[-1].fits(reservation):
                 self._runs.append(_Run(reservation))
             self._runs[-1].add(self._periods, reservation)
@@ -50,17 +50,17 @@ class _Run:
     """Periods that have the same tenants on the same routes."""
 
     def __init__(self, first: Reservation) -> None:
-        self._tenants, self._links = first.tenants, first.network
+        self._tenants, self._links = first.tenants, first.named_links
         self._periods: list[int] = []
         self._prices: list[Array] = []
 
     def fits(self, reservation: Reservation) -> bool:
         """The ledger gives the very same objects for a roster and for routes that have not changed."""
-        routes = [(link.id, link.crossing) for link in reservation.network]
+        routes = [(link.id, link.crossing) for link in reservation.named_links]
         return reservation.tenants is self._tenants and routes == [(link.id, link.crossing) for link in self._links]
 
     def add(self, period: int, reservation: Reservation) -> None:
-        prices = np.array([(link.unit_cost, link.scarcity_price) for link in reservation.network])
+        prices = np.array([(link.unit_cost, link.scarcity_price) for link in reservation.named_links])
         self._periods.append(period)
         self._prices.append(prices * per_month(1, reservation.summary.period.length))
 

@@ -13,12 +13,12 @@ from controller.ledger.links import LinkRows
 from controller.ledger.rosters import Rosters
 from controller.model.demand import Delivery, Demand, ShaperTotals
 from controller.model.period import Period, from_ms, to_ms
-from controller.model.reservation import Reservation, Summary
+from controller.model.reservation import LINK_FIGURES, LinkReservation, Reservation, Summary
 from controller.model.roster import Renames
 from controller.model.standing import LastAnswers
 
 _RESERVATION_COLUMNS = ("portions", "prices", "mean_mbps", "sd_mbps", "silent_periods", "basis", "rates_mbps")
-_CONVERTED = ("period", "gaps", "committed_at")
+_CONVERTED = ("total", "period", "gaps", "committed_at")
 _PLAIN = tuple(field.name for field in dataclasses.fields(Summary) if field.name not in _CONVERTED)
 
 Row = sa.Row[Any]
@@ -34,8 +34,10 @@ class Rows:
 
     def from_reservation(self, connection: sa.Connection, reservation: Reservation) -> dict[str, Any]:
         summary = reservation.summary
-        keep_list_prices = summary.scarcity_price or reservation.network
-        return {name: getattr(summary, name) for name in _PLAIN} | {
+        keep_list_prices = summary.total.scarcity_price or reservation.named_links
+        return {
+            **{name: getattr(summary, name) for name in _PLAIN},
+            **{name: getattr(summary.total, name) for name in LINK_FIGURES},
             "period_start": to_ms(summary.period.start),
             "period_end": to_ms(summary.period.end),
             "gaps": json.dumps(summary.gaps),
@@ -45,7 +47,7 @@ class Rows:
             "list_prices": _pack([reservation.list_prices], "<f8") if keep_list_prices else None,
             "monthly_fees": _pack([reservation.monthly_fees], "<f8") if reservation.monthly_fees.any() else None,
             "last_answers": _pack(reservation.last_answers.columns(), "<f8") if reservation.last_answers else None,
-            **self.links.from_network(connection, reservation.network),
+            **self.links.from_network(connection, reservation.named_links),
         }
 
     def to_reservation(self, connection: sa.Connection, row: Row) -> Reservation:
@@ -58,7 +60,9 @@ class Rows:
         if row.list_prices:
             list_prices = _unpack(row.list_prices, "<f8", len(tenants))[0]
         else:
-            list_prices = columns["prices"] * (summary.unit_cost / (summary.unit_cost + summary.scarcity_price))
+            list_prices = columns["prices"] * (
+                summary.total.unit_cost / (summary.total.unit_cost + summary.total.scarcity_price)
+            )
         fees = _unpack(row.monthly_fees, "<f8", len(tenants))[0] if row.monthly_fees else np.zeros(len(tenants))
         last = LastAnswers.from_columns(_unpack(row.last_answers, "<f8", len(tenants))) if row.last_answers else None
         return Reservation(
@@ -67,7 +71,7 @@ class Rows:
             list_prices=list_prices,
             monthly_fees=fees,
             last_answers=last,
-            network=self.links.to_network(connection, row),
+            links=self.links.to_network(connection, row) or (summary.total,),
             ids_at_commit=None if roster.stored_ids is tenants else roster.stored_ids,
             from_schema_0001=len(stored) < len(_RESERVATION_COLUMNS),
             before_schema_0009=row.link_count is None,
@@ -95,6 +99,7 @@ class Rows:
 
 def to_summary(row: Row) -> Summary:
     return Summary(
+        total=LinkReservation(id=row.pool, named=False, **{name: getattr(row, name) for name in LINK_FIGURES}),
         period=Period(from_ms(row.period_start), from_ms(row.period_end)),
         gaps=tuple(json.loads(row.gaps)),
         committed_at=from_ms(row.committed_at),
@@ -123,7 +128,7 @@ def to_delivery(row: Row, reservation: Reservation) -> Delivery:
 
 def _rates_of_schema_0001(summary: Summary, columns: dict[str, Array]) -> Array:
     """The rates that were granted and billed for such a period: K in proportion to what each would reserve alone."""
-    alone = columns["portions"] * (columns["mean_mbps"] + summary.theta * columns["sd_mbps"])
+    alone = columns["portions"] * (columns["mean_mbps"] + summary.total.theta * columns["sd_mbps"])
     return alone * (1 - summary.saving)
 
 

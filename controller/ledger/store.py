@@ -228,7 +228,7 @@ class Ledger:
 
     def _with_links(self, connection: sa.Connection, row: Row) -> tuple[Summary, tuple[LinkReservation, ...]]:
         summary = to_summary(row)
-        return summary, self._rows.links.to_network(connection, row) or (summary.as_link(),)
+        return summary, self._rows.links.to_network(connection, row) or (summary.total,)
 
     def _with_delivery(self, connection: sa.Connection, row: Row) -> tuple[Reservation, Delivery | None]:
         reservation = self._rows.to_reservation(connection, row)

@@ -14,7 +14,7 @@ A reservation never changes. Once demand is measured, `score` says how it turned
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -30,7 +30,10 @@ from controller.model.standing import LastAnswers
 from forecasting.forecast import Basis
 from pricing.crossing import EVERYONE, Crossing, sum_along_routes
 
-VIOLATION_TOLERANCE = 1e-6  # of the reservation: demand that exceeds it by less does so only by rounding
+LINK_FIGURES = (
+    "reserved_mbps", "scarcity_price", "theta", "unit_cost", "capacity_mbps", "forecast_mbps", "realised_mbps",
+)  # fmt: skip
+_VIOLATION_TOLERANCE = 1e-6  # of the reservation: demand that exceeds it by less does so only by rounding
 
 ENOUGH_HEARD = 0.95
 """A round that heard less than this share is not `converged`, whatever it proved of those who did answer."""
@@ -45,33 +48,40 @@ _JSON_FIELDS = (
 BASIS_NAMES = np.array([basis.name.lower() for basis in Basis])
 
 
-def is_violation(realised_mbps: float | None, reserved_mbps: float) -> bool | None:
-    """Whether the guaranteed demand that came exceeded the reservation. None while none of it is measured."""
-    return None if realised_mbps is None else realised_mbps > reserved_mbps * (1 + VIOLATION_TOLERANCE)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LinkReservation:
-    """One link's part of a reservation. The fields mean what they do in `Summary`, for the traffic on this link."""
+    """What was reserved on one link in one period, and at what price."""
 
     id: str
     reserved_mbps: float
     scarcity_price: float
-    """λ. It is also what one more Mbit/s of capacity on this link would have been worth in this period."""
+    """λ, charged per Mbit/s on top of the unit cost while the capacity binds. It is also what one more Mbit/s of
+    capacity would have been worth in this period."""
     theta: float
     unit_cost: float
+    """β, the list price of 1 Mbit/s for this period."""
     capacity_mbps: float | None
     forecast_mbps: float
+    """μᵀx, the guaranteed demand that was expected."""
     realised_mbps: float | None = None
-    crossing: Crossing
+    """The guaranteed demand that came, once any of it has been measured. Throttled demand counts as estimated."""
+    crossing: Crossing = EVERYONE
     """As the routes were when the period was committed. Its rows are those of the reservation's tenants."""
+    named: bool = True
+    """Whether it is a `[[link]]` of the operator's. A pool's total is not, and has the pool's name."""
 
     @property
     def violated(self) -> bool | None:
-        return is_violation(self.realised_mbps, self.reserved_mbps)
+        """Whether the guaranteed demand that came exceeded the reservation. None while none of it is measured."""
+        return None if self.realised_mbps is None else bool(violated(self.realised_mbps, self.reserved_mbps))
 
     def to_json(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "crossing"}
+        return {"id": self.id} | {name: getattr(self, name) for name in LINK_FIGURES}
+
+
+def violated(realised_mbps: Array | float, reserved_mbps: Array | float) -> Mask:
+    """For one period, or for many at once."""
+    return np.asarray(realised_mbps > reserved_mbps * (1 + _VIOLATION_TOLERANCE))
 
 
 @dataclass(frozen=True)
@@ -100,30 +110,22 @@ class Hearing:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Summary:
-    """Everything about a reservation but its tenants."""
+    """Everything about a reservation but its links and its tenants."""
 
     pool: str
     period: Period
     status: Status
     reason: str
     method: str
-    reserved_mbps: float
+    total: LinkReservation
+    """With several links, its two prices are such that, times its K, they give the whole network's cost and rent."""
     unpooled_mbps: float
-    forecast_mbps: float
-    """μᵀx, the guaranteed demand that was expected."""
-    realised_mbps: float | None = None
-    """The guaranteed demand that came, once any of it has been measured. Throttled demand counts as estimated."""
+    """What the tenants would have reserved, each by itself."""
     undelivered_mbps: float | None = None
-    """How much of that was promised to throttled tenants, and not delivered."""
+    """How much of the demand that came was promised to throttled tenants, and not delivered."""
     short_tenants: int | None = None
-    unit_cost: float
-    """β, the list price of 1 Mbit/s for this period."""
     currency: str | None = None
     epsilon: float
-    theta: float
-    scarcity_price: float
-    """λ, charged per Mbit/s on top of the unit cost while the capacity binds."""
-    capacity_mbps: float | None
     gap: float | None
     """None when nothing was proven."""
     gaps: tuple[float | None, ...]
@@ -141,11 +143,7 @@ class Summary:
     @property
     def saving(self) -> float:
         """The share of the unpooled reservation that pooling saves."""
-        return max(1 - self.reserved_mbps / self.unpooled_mbps, 0.0) if self.unpooled_mbps else 0.0
-
-    @property
-    def violated(self) -> bool | None:
-        return is_violation(self.realised_mbps, self.reserved_mbps)
+        return max(1 - self.total.reserved_mbps / self.unpooled_mbps, 0.0) if self.unpooled_mbps else 0.0
 
     @property
     def hearing(self) -> Hearing | None:
@@ -159,31 +157,15 @@ class Summary:
         return self.hearing is not None and not self.hearing.enough
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "pool": self.pool,
-            "period_start": iso(self.period.start),
-            "period_end": iso(self.period.end),
-        } | {name: getattr(self, name) for name in _JSON_FIELDS}
-
-    def as_link(self) -> LinkReservation:
-        """The only link of a pool without `[[link]]`."""
-        return LinkReservation(
-            id=self.pool,
-            crossing=EVERYONE,
-            reserved_mbps=self.reserved_mbps,
-            scarcity_price=self.scarcity_price,
-            theta=self.theta,
-            unit_cost=self.unit_cost,
-            capacity_mbps=self.capacity_mbps,
-            forecast_mbps=self.forecast_mbps,
-            realised_mbps=self.realised_mbps,
-        )
+        figures = vars(self) | self.total.to_json()
+        times = {"period_start": iso(self.period.start), "period_end": iso(self.period.end)}
+        return {"pool": self.pool} | times | {name: figures[name] for name in _JSON_FIELDS}
 
     def sentence(self) -> str:
         gap = "none" if self.gap is None else f"{self.gap:.1e}"
         heard = f", {self.hearing.percent}% heard" if self.hearing else ""
         return (
-            f"{self.period} {self.status}: reserved {self.reserved_mbps:,.1f} Mbit/s,"
+            f"{self.period} {self.status}: reserved {self.total.reserved_mbps:,.1f} Mbit/s,"
             f" {self.saving:.0%} below unpooled, gap {gap}, {self.round_seconds:.2f} s{heard}; {self.reason}"
         )
 
@@ -199,8 +181,8 @@ class Score(NamedTuple):
     @classmethod
     def of(cls, summary: Summary) -> Self:
         return cls(
-            scored=int(summary.violated is not None),
-            violated=int(bool(summary.violated)),
+            scored=int(summary.total.violated is not None),
+            violated=int(bool(summary.total.violated)),
             short=int(bool(summary.short_tenants)),
             undelivered_mbit=(summary.undelivered_mbps or 0) * summary.period.length.total_seconds(),
         )
@@ -222,6 +204,7 @@ class Reservation:
     """What was committed for one period. Each array has an entry for each of `tenants`, in that order."""
 
     summary: Summary
+    links: tuple[LinkReservation, ...]
     tenants: tuple[str, ...]
     portions: Array
     prices: Array
@@ -238,9 +221,6 @@ class Reservation:
     """What each tenant's forecast rested on, as a `Basis`."""
     rates_mbps: Array
     """Each tenant's part of K; see `committed_rates`."""
-    network: tuple[LinkReservation, ...] = ()
-    """Empty for a pool without `[[link]]`. With links, the summary is of all tenants together, as if on one link. Its
-    `unit_cost` and `scarcity_price` are then such that, times its K, they give the whole network's cost and rent."""
     ids_at_commit: tuple[str, ...] | None = None
     """What `tenants` were when it was committed, if any has been renamed since."""
     from_schema_0001: bool = False
@@ -255,9 +235,9 @@ class Reservation:
         return replace(self, tenants=tenants, ids_at_commit=self.ids_at_commit or self.tenants)
 
     @property
-    def links(self) -> tuple[LinkReservation, ...]:
-        """A pool without `[[link]]` has one, which is named after it."""
-        return self.network or (self.summary.as_link(),)
+    def named_links(self) -> tuple[LinkReservation, ...]:
+        """The links to show and to store one by one. An operator who named none sees only the pool."""
+        return tuple(link for link in self.links if link.named)
 
     @cached_property
     def route_list_prices(self) -> Array:
@@ -278,18 +258,11 @@ class Reservation:
         return self.prices * self.portions + 0.0  # no negative zero
 
     @cached_property
-    def alone_mbps(self) -> Array:
-        """What each tenant would have had to reserve for its portion without the pool."""
-        return self.portions * (self.mean_mbps + self.summary.theta * self.sd_mbps)
-
-    @cached_property
     def cost_alone(self) -> Array:
         """What each tenant would have paid to reserve its portion by itself, on every link of its route."""
-        if not self.network:
-            return self.summary.unit_cost * self.alone_mbps
         return self.portions * self._along_routes(
             link.unit_cost * (link.crossing.carried(self.mean_mbps) + link.theta * link.crossing.carried(self.sd_mbps))
-            for link in self.network
+            for link in self.links
         )
 
     def _along_routes(self, per_link: Iterable[Array | float]) -> Array:
@@ -299,22 +272,24 @@ class Reservation:
         counts = np.bincount(self.basis.astype(int), minlength=len(BASIS_NAMES))
         return dict(zip(BASIS_NAMES.tolist(), counts.tolist(), strict=True))
 
-    def realised(self, demand: Demand, *, peak: bool) -> float | None:
-        """Σ xᵢDᵢ. A tenant that was not measured counts with its forecast."""
-        return self._guaranteed(demand.onto(self.tenants).estimated_mbps(self.mean_mbps, peak=peak))
+    def with_realised(self, demand: Demand) -> "Reservation":
+        """With the total's `realised_mbps` filled in from the period's mean demand, and no ledger asked."""
+        total = replace(self.summary.total, realised_mbps=self._guaranteed(self.delivery(demand).demand))
+        return replace(self, summary=replace(self.summary, total=total), links=self.named_links or (total,))
 
     def delivery(self, demand: Demand) -> Delivery:
         """What the tenants wanted, were promised and received, given what was measured in this period."""
         return self._delivery(demand.onto(self.tenants))
 
     def score(self, demand: Demand, *, peak: bool) -> tuple[float | None, Delivery, list[float | None]]:
-        """`realised`, `delivery`, and what was realised on each link of `network`, with the demand aligned once."""
+        """The total's `realised_mbps`, the `delivery`, and what was realised on each of `named_links`."""
         demand = demand.onto(self.tenants)
         delivery = self._delivery(demand)
         mbps = demand.estimated_mbps(self.mean_mbps, peak=True) if peak else delivery.demand
-        return self._guaranteed(mbps), delivery, [self._guaranteed(mbps, link.crossing) for link in self.network]
+        return self._guaranteed(mbps), delivery, [self._guaranteed(mbps, link.crossing) for link in self.named_links]
 
     def _guaranteed(self, mbps: Array, crossing: Crossing = EVERYONE) -> float | None:
+        """Σ xᵢDᵢ on one link. A tenant that was not measured counts with its forecast."""
         rows = crossing.tenants
         mbps = mbps[rows]
         if np.isnan(mbps).all():

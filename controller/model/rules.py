@@ -31,7 +31,6 @@ from controller.model.standing import LastAnswers, standing_orders
 from forecasting.forecast import Forecast
 from forecasting.forecaster import Settings
 from pricing.cost import PoolCost
-from pricing.crossing import crossings_of
 from pricing.market import Market
 from pricing.methods.last_curves import CurveMemory
 from pricing.negotiation import Decision, Negotiation
@@ -58,12 +57,10 @@ class PoolRules:
         self.max_levels = monthly_limits * per_period(1, settings.schedule.period)
         """The most that each tenant's standing order accepts for 1 Mbit/s and one period, or NaN."""
         self.monthly_fees = np.array([t.monthly_fee for t in tenants], dtype=float)
-        link_ids = [link.id for link in settings.links]
-        routes = [tenant.link_shares for tenant in tenants] if link_ids else []
-        self.crossings = dict(zip(link_ids, crossings_of(link_ids, routes), strict=True))
-        """Who crosses each `[[link]]`, by its id."""
-        self.link_ids = link_ids or [settings.pool.name]
-        """In the order of `network`. A pool without `[[link]]` has one link, which is named after it."""
+        self.crossings = settings.crossings()
+        """Who crosses each link, by its id and in the order of `network`."""
+        self.named_crossings = {link.id: self.crossings[link.id] for link in settings.named_links}
+        """The forecaster sets a θ for each of these. It always sets one for the pool, which serves any other link."""
         period, forecast = settings.schedule.period, settings.forecast
         self.forecast_settings = Settings(
             period.total_seconds(), settings.pool.epsilon, forecast.model, forecast.theta, forecast.demand == "peak"
@@ -76,8 +73,6 @@ class PoolRules:
 
     def network(self, forecast: Forecast) -> Network:
         settings = self.settings
-        if not settings.links:
-            return Network.of_one_link(self.cost(forecast), settings.pool.limit_mbps or math.inf)
         links = []
         for link, crossing in zip(settings.links, self.crossings.values(), strict=True):
             own = forecast.on_link(link.id, crossing)
@@ -119,7 +114,7 @@ class RoundSetup:
         self._last_answers = LastAnswers.of_portions(rules.default_portions)
         # Demand changes slowly, so the last result is the best first guess at this one.
         self._likely_portions = rules.default_portions
-        self._likely_scarcity: Array = np.zeros(len(rules.link_ids))
+        self._likely_scarcity: Array = np.zeros(len(rules.crossings))
         if previous:
             self._carry_on_from(previous)
 
@@ -138,7 +133,7 @@ class RoundSetup:
 
         self._likely_portions = aligned(previous.portions, 0)
         scarcity = {link.id: link.scarcity_price for link in previous.links}
-        self._likely_scarcity = np.array([scarcity.get(link, 0.0) for link in rules.link_ids])
+        self._likely_scarcity = np.array([scarcity.get(link, 0.0) for link in rules.crossings])
 
     def negotiation(self, memory: CurveMemory | None = None) -> Negotiation:
         rules, network, settings = self._rules, self._network, self._rules.settings
@@ -174,20 +169,17 @@ class RoundSetup:
         last_answers = self._last_answers.updated(decision, outcome.max_charges, cost.mean)
         # With no capacity and no budget, the portions themselves say all.
         worth_keeping = network.has_capacity or np.isfinite(last_answers.max_charges).any()
+        links = self._link_reservations(decision)
+        total = self._total(links, decision)
         summary = Summary(
             pool=pool.name,
             period=self._period,
             status=outcome.status,
             reason="; ".join((outcome.reason, *troubles)),
             method=outcome.method,
-            reserved_mbps=decision.reserved_mbps,
+            total=total,
             unpooled_mbps=float(cost.alone @ decision.portions),
-            forecast_mbps=float(cost.mean @ decision.portions),
-            unit_cost=_unit_cost(network, decision),
             epsilon=pool.epsilon,
-            theta=cost.theta,
-            scarcity_price=decision.scarcity,
-            capacity_mbps=_capacity(network.links[0]) if network.is_one_link else None,
             gap=proven(decision.gap),
             gaps=tuple(map(proven, outcome.gaps)),
             step=outcome.step,
@@ -202,6 +194,7 @@ class RoundSetup:
         )
         return Reservation(
             summary=summary,
+            links=links if self._rules.settings.named_links else (total,),
             tenants=self._rules.roster.tenants,
             portions=decision.portions,
             prices=decision.prices,
@@ -211,7 +204,6 @@ class RoundSetup:
             mean_mbps=cost.mean,
             sd_mbps=cost.sd,
             rates_mbps=_rates(network, decision),
-            network=self._link_reservations(decision) if self._rules.settings.links else (),
             basis=self._forecast.basis.astype(float),
             silent_periods=np.where(decision.answered, 0, self.silent_periods),
         )
@@ -224,23 +216,32 @@ class RoundSetup:
                 scarcity_price=float(decision.link_scarcity[index]),
                 theta=link.cost.theta,
                 unit_cost=link.cost.unit_cost,
-                capacity_mbps=_capacity(link),
+                capacity_mbps=link.capacity if link.capacity < math.inf else None,
                 forecast_mbps=float(link.cost.mean @ decision.portions[link.crossing.tenants]),
                 crossing=link.crossing,
             )
-            for index, (name, link) in enumerate(zip(self._rules.link_ids, self._network.links, strict=True))
+            for index, (name, link) in enumerate(zip(self._rules.crossings, self._network.links, strict=True))
         )
 
-
-def _capacity(link: PricedLink) -> float | None:
-    return link.capacity if link.capacity < math.inf else None
-
-
-def _unit_cost(network: Network, decision: Decision) -> float:
-    """With several links, what makes K of all tenants together cost as much as the links' reservations do."""
-    if network.is_one_link or not decision.reserved_mbps:
-        return float(network.route_list_prices.max())
-    return float(network.unit_costs @ decision.link_reserved) / decision.reserved_mbps
+    def _total(self, links: tuple[LinkReservation, ...], decision: Decision) -> LinkReservation:
+        """All tenants together. Only a link that everyone crosses in full can limit that, or give it its price."""
+        network, reserved = self._network, decision.reserved_mbps
+        if network.is_one_link:
+            unit_cost, capacity = links[0].unit_cost, links[0].capacity_mbps
+        elif reserved:
+            unit_cost, capacity = float(network.unit_costs @ decision.link_reserved) / reserved, None
+        else:
+            unit_cost, capacity = float(network.route_list_prices.max()), None
+        return LinkReservation(
+            id=self._rules.settings.pool.name,
+            named=False,
+            reserved_mbps=reserved,
+            scarcity_price=decision.scarcity,
+            theta=self._cost.theta,
+            unit_cost=unit_cost,
+            capacity_mbps=capacity,
+            forecast_mbps=float(self._cost.mean @ decision.portions),
+        )
 
 
 def _rates(network: Network, decision: Decision) -> Array:

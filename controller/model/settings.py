@@ -28,6 +28,7 @@ from controller.files.numbers import DecimalMark
 from controller.model.roster import Renames, rename_faults
 from forecasting.forecaster import ThetaRule
 from forecasting.models import ModelName
+from pricing.crossing import Crossing, crossings_of
 from pricing.market import MAX_SCARCITY
 from pricing.methods.method import MethodName
 
@@ -85,7 +86,7 @@ class Pool(Section, frozen=True):
 
     @property
     def limit_mbps(self) -> float | None:
-        """The most that may be reserved, in a pool without links."""
+        """The capacity of the one link of a pool that names none."""
         return self.capacity_mbps or self.link_mbps
 
 
@@ -222,7 +223,8 @@ class PoolSettings(Section, frozen=True, kw_only=True):
     round: RoundSettings = RoundSettings()
     forecast: ForecastSettings = ForecastSettings()
     tenants: tuple[Tenant, ...] = field(name="tenant", default=())
-    links: tuple[Link, ...] = field(name="link", default=())
+    named_links: tuple[Link, ...] = field(name="link", default=())
+    """Only those that the operator wrote down. Whatever computes goes by `links`."""
 
     def __post_init__(self) -> None:
         if self.tenants or not self.pool.tenants_file:  # `controller.config.load` adds that file's, and checks again
@@ -239,18 +241,18 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         return bool(self.pool.links_file or self.pool.routes_file)
 
     def _check_links(self) -> None:
-        if len(self.links) > MAX_LINKS:
-            raise ValueError(f"{len(self.links):,} links are past the limit of {MAX_LINKS:,}")
-        check_once_each((link.id for link in self.links), "as a [[link]]")
-        if self.links and self.pool.capacity_mbps:
+        if len(self.named_links) > MAX_LINKS:
+            raise ValueError(f"{len(self.named_links):,} links are past the limit of {MAX_LINKS:,}")
+        check_once_each((link.id for link in self.named_links), "as a [[link]]")
+        if self.named_links and self.pool.capacity_mbps:
             raise ValueError("pool.capacity_mbps is for a pool without links; give each link its own capacity_mbps")
-        if len(self.links) > 1 and self.round.method != "ladder":
+        if len(self.named_links) > 1 and self.round.method != "ladder":
             raise ValueError(
                 f'round.method "{self.round.method}" needs one link, but there are {len(self.links):,}; use "ladder"'
             )
 
     def _check_routes(self) -> None:
-        link_ids = dict.fromkeys(link.id for link in self.links)
+        link_ids = dict.fromkeys(link.id for link in self.named_links)
         if link_ids and (routeless := [tenant.id for tenant in self.tenants if not tenant.route]):
             raise ValueError(
                 f"there is no route for {listed(routeless)}; in a pool with links, each tenant needs a `route`"
@@ -267,6 +269,17 @@ class PoolSettings(Section, frozen=True, kw_only=True):
                     f'round.method "{self.round.method}" needs one link that every tenant crosses in full, but'
                     f' {quoted(tenant.id)} has a share under 1; use "ladder"'
                 )
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """A file that names no link has one, with the pool's name, price and capacity."""
+        return self.named_links or (Link(id=self.pool.name, capacity_mbps=self.pool.limit_mbps),)
+
+    @property
+    def routes(self) -> list[dict[str, float]]:
+        """Each tenant's share on each of the `links` that it crosses."""
+        the_only_link = {self.pool.name: 1.0}
+        return [tenant.link_shares or the_only_link for tenant in self.tenants]
 
     @property
     def renames(self) -> Renames:
@@ -298,21 +311,22 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         return link.unit_cost or self.list_price
 
     def tenants_on_links(self) -> Counter[str]:
-        return Counter(link for tenant in self.tenants for link in tenant.route)
+        return Counter(link for route in self.routes for link in route)
+
+    def crossings(self) -> dict[str, Crossing]:
+        """Who crosses each link, by its id."""
+        ids = [link.id for link in self.links]
+        return dict(zip(ids, crossings_of(ids, self.routes), strict=True))
 
     def route_list_prices(self) -> list[float]:
         """What 1 Mbit/s along its whole route costs each tenant for one period, when nothing is scarce."""
-        if not self.links:
-            return [self.list_price] * len(self.tenants)
         prices = {link.id: self.list_price_of(link) for link in self.links}
-        return [sum(share * prices[link] for link, share in tenant.link_shares.items()) for tenant in self.tenants]
+        return [sum(share * prices[link] for link, share in route.items()) for route in self.routes]
 
     def route_limits_mbps(self) -> list[float]:
         """The most that could be reserved for each tenant alone: what fills the tightest link of its route."""
-        if not self.links:
-            return [self.pool.limit_mbps or math.inf] * len(self.tenants)
         capacities = {link.id: link.capacity_mbps or math.inf for link in self.links}
-        return [min(capacities[link] / share for link, share in tenant.link_shares.items()) for tenant in self.tenants]
+        return [min(capacities[link] / share for link, share in route.items()) for route in self.routes]
 
 
 def parse_prefix(text: str) -> Prefix:

@@ -51,9 +51,11 @@ class Gauges:
             yield from self._link_metrics.series(
                 snapshot.config.pool.name, links.configured(snapshot.config, snapshot.latest)
             )
-        if scored and scored.realised_mbps is not None:
-            yield self._bandwidth("realised", "Guaranteed demand of the last scored period.", scored.realised_mbps)
-            error = scored.realised_mbps / scored.forecast_mbps - 1 if scored.forecast_mbps else 0
+        if scored and scored.total.realised_mbps is not None:
+            yield self._bandwidth(
+                "realised", "Guaranteed demand of the last scored period.", scored.total.realised_mbps
+            )
+            error = scored.total.realised_mbps / scored.total.forecast_mbps - 1 if scored.total.forecast_mbps else 0
             yield self._series.one("forecast_error_ratio", "By how much it exceeded its forecast.", error)
         shown = self._shown_tenants() if self._tenants else []
         if self._delivered:
@@ -85,13 +87,15 @@ class Gauges:
         return roster.names(order[: self._snapshot.config.http.max_tenant_series])
 
     def _of_pool(self, summary: Summary) -> Iterator[Metric]:
-        yield self._bandwidth("reserved", "The pooled reservation.", summary.reserved_mbps)
+        yield self._bandwidth("reserved", "The pooled reservation.", summary.total.reserved_mbps)
         yield self._bandwidth("unpooled", "What the tenants would reserve separately.", summary.unpooled_mbps)
-        yield self._bandwidth("forecast", "Expected guaranteed demand.", summary.forecast_mbps)
-        if summary.capacity_mbps is not None:
-            yield self._bandwidth("capacity", "The most that may be reserved.", summary.capacity_mbps)
-        yield self._series.one("scarcity_price", "Price per Mbit/s on top of the list price.", summary.scarcity_price)
-        yield self._series.one("theta", "Deviations reserved above the forecast.", summary.theta)
+        yield self._bandwidth("forecast", "Expected guaranteed demand.", summary.total.forecast_mbps)
+        if summary.total.capacity_mbps is not None:
+            yield self._bandwidth("capacity", "The most that may be reserved.", summary.total.capacity_mbps)
+        yield self._series.one(
+            "scarcity_price", "Price per Mbit/s on top of the list price.", summary.total.scarcity_price
+        )
+        yield self._series.one("theta", "Deviations reserved above the forecast.", summary.total.theta)
         yield self._series.one("epsilon_ratio", "Promised share of violated periods.", summary.epsilon)
         gap = np.inf if summary.gap is None else summary.gap
         yield self._series.one("gap_ratio", "Proven welfare gap over the cost of guaranteeing everything.", gap)

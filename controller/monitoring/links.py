@@ -11,8 +11,8 @@ _FULL = 0.999  # of the capacity
 
 def configured(config: Config, reservation: Reservation | None) -> list[LinkReservation]:
     """A reservation's links, without those that a reload has removed since."""
-    ids = {link.id for link in config.links}
-    return [link for link in reservation.network if link.id in ids] if reservation else []
+    ids = {link.id for link in config.named_links}
+    return [link for link in reservation.named_links if link.id in ids] if reservation else []
 
 
 def fill(link: LinkReservation) -> float | None:
@@ -36,4 +36,4 @@ def scarcest_first(links: Iterable[LinkReservation]) -> list[LinkReservation]:
 
 def price_per_mbps_month(summary: Summary) -> float:
     """The list price plus the scarcity price. With several links, it is the mean over all routes."""
-    return per_month(summary.unit_cost + summary.scarcity_price, summary.period.length)
+    return per_month(summary.total.unit_cost + summary.total.scarcity_price, summary.period.length)

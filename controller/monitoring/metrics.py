@@ -111,7 +111,7 @@ class Metrics:
         """Show a finished period's delivery, which is None if nothing was measured in it."""
         # An unmeasured period clears the record, so that nobody goes on being shown as short.
         self._delivered = (reservation, delivery) if delivery else None
-        self.links.finished(reservation.network)
+        self.links.finished(reservation.named_links)
 
     def last_scored(self, summary: Summary) -> None:
         self._scored = summary

@@ -137,8 +137,8 @@ def _price_at_cap(reservation: Reservation, max_scarcity: float) -> Notice | Non
     summary, capped = reservation.summary, sum(is_at_cap(link, max_scarcity) for link in reservation.links)
     if not capped:
         return None
-    if reservation.network:
-        price = f"On {capped:,} of {len(reservation.network):,} links it is"
+    if reservation.named_links:
+        price = f"On {capped:,} of {len(reservation.named_links):,} links it is"
     else:
         monthly = price_per_mbps_month(summary)
         price = f"It is {format_price(monthly, summary.currency)} per Mbit/s and month,"

@@ -37,7 +37,7 @@ class Tally:
         self._counted = after
         for start, score in scores.items():
             metrics.count(score.beyond(before.get(start, Score())))
-        if scored := [summary for summary in summaries if summary.violated is not None]:
+        if scored := [summary for summary in summaries if summary.total.violated is not None]:
             metrics.last_scored(scored[-1])
 
 

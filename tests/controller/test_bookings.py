@@ -60,8 +60,8 @@ async def test_a_booking_is_granted_and_charged_in_each_period_that_it_overlaps(
 
     for booked in (first, last):
         assert (acme(booked)["basis"], acme(booked)["mean_mbps"], acme(booked)["answered"]) == ("booked", 2000, True)
-        assert acme(booked)["charge"] - acme(before)["charge"] == pytest.approx(1900 * booked.summary.unit_cost)
-        assert booked.summary.reserved_mbps - before.summary.reserved_mbps == pytest.approx(1900)
+        assert acme(booked)["charge"] - acme(before)["charge"] == pytest.approx(1900 * booked.summary.total.unit_cost)
+        assert booked.summary.total.reserved_mbps - before.summary.total.reserved_mbps == pytest.approx(1900)
     assert lease.rate_mbps == acme(last)["rate_mbps"] >= 2000
     assert acme(after) == acme(before)
     assert [record.message for record in caplog.records if record.levelno >= logging.ERROR] == []
@@ -96,13 +96,13 @@ async def test_an_event_leaves_no_mark_on_later_forecasts(tmp_path, mosquitto):
                 transaction.forget_forecaster()
             relearnt = LedgerForecaster(ledger, pool.controller.rules).forecast(pool.running)
         assert relearnt.mean == pytest.approx(played[later[-1]].mean_mbps)
-        reserved = np.array([played[index].summary.reserved_mbps for index in later])
+        reserved = np.array([played[index].summary.total.reserved_mbps for index in later])
         return reserved, np.array([played[index].mean_mbps[0] for index in later]), scored
 
     twin_reserved, twin_mean, _ = await run("twin", has_event=False, books=False)
     reserved, mean, scored = await run("booked", has_event=True, books=True)
     unbooked_reserved, _, _ = await run("unbooked", has_event=True, books=False)
-    assert [(each.realised_mbps > 1900, each.violated) for each in scored] == [(True, False)] * len(event)
+    assert [(each.total.realised_mbps > 1900, each.total.violated) for each in scored] == [(True, False)] * len(event)
     assert reserved[1:] == pytest.approx(twin_reserved[1:], rel=0.03)
     assert mean[1:] == pytest.approx(twin_mean[1:], rel=0.07)
     assert twin_reserved[0] < reserved[0] < 1.4 * twin_reserved[0]
@@ -146,8 +146,8 @@ async def test_on_a_scarce_link_a_booking_is_rationed_by_price(tmp_path, mosquit
         await pool.join("bolt", {"bolt": Linear(3.0)})
         await agent.book("acme", 2000, *span(pool, 1, 1))
         reservation = await pool.play()
-    assert reservation.summary.scarcity_price > 0
-    assert reservation.summary.reserved_mbps == pytest.approx(2500, rel=1e-3)
+    assert reservation.summary.total.scarcity_price > 0
+    assert reservation.summary.total.reserved_mbps == pytest.approx(2500, rel=1e-3)
     assert (reservation.rates_mbps[0] >= 2000, reservation.portions[1] < 0.99) == (whole, whole)
 
 

@@ -11,6 +11,7 @@ from controller.round.driver import negotiate
 from controller.sources.recording import record_demand
 from pricing.negotiation import Negotiation
 from tenant_agent import Exponential, Fixed, Linear
+from tests.support.billing import alone_mbps
 from tests.support.ledgers import measured_in
 from tests.support.machine import until
 from tests.support.markets import shared_problem, spread
@@ -96,7 +97,7 @@ async def test_reported_usage_is_stored_forecast_and_scored_and_missing_demand_i
         stored = pool.controller.ledger.latest(steady.summary.period.end)
     assert steady.mean_mbps == pytest.approx([10, 100], rel=0.02)
     assert steady.sd_mbps[1] >= 50
-    assert stored.summary.realised_mbps == pytest.approx(1500 + 100)
+    assert stored.summary.total.realised_mbps == pytest.approx(1500 + 100)
     assert (pool.metric("violations_total"), pool.metric("periods_scored_total")) == (1, 30)
 
 
@@ -131,11 +132,13 @@ async def test_scarcity_rations_the_capacity_to_those_who_value_it_within_their_
             reservation = await pool.play()
             summary = reservation.summary
             assert summary.status == "converged"
-            assert 599.9 < summary.reserved_mbps <= 600
+            assert 599.9 < summary.total.reserved_mbps <= 600
             assert reservation.portions[:2].tolist() == [0.9, 0.1]
-            assert summary.scarcity_price == pytest.approx(4 / (1 + summary.theta / 2) - 0.5, rel=1e-2)
-            waived = summary.scarcity_price * 0.1 * reservation.alone_mbps[1] / reservation.portions[1]  # the minimum
-            full = (0.5 + summary.scarcity_price) * summary.reserved_mbps
+            assert summary.total.scarcity_price == pytest.approx(4 / (1 + summary.total.theta / 2) - 0.5, rel=1e-2)
+            waived = (
+                summary.total.scarcity_price * 0.1 * alone_mbps(reservation)[1] / reservation.portions[1]
+            )  # the minimum
+            full = (0.5 + summary.total.scarcity_price) * summary.total.reserved_mbps
             assert reservation.charges.sum() == pytest.approx(full - waived)
 
 
@@ -143,9 +146,9 @@ async def test_held_portions_that_exceed_the_capacity_are_scaled_down_together(t
     async with running_pool(write_config(tmp_path, extra="[pool]\ncapacity_mbps = 50")) as pool:
         reservation = await pool.play()
     summary = reservation.summary
-    assert (summary.status, summary.scarcity_price) == ("fallback", 0)
+    assert (summary.status, summary.total.scarcity_price) == ("fallback", 0)
     assert "exceed the capacity" in summary.reason
-    assert 49.99 < summary.reserved_mbps <= 50
+    assert 49.99 < summary.total.reserved_mbps <= 50
     assert reservation.portions[0] == reservation.portions[1]
 
 
@@ -156,5 +159,5 @@ async def test_tenants_that_no_price_moves_are_rationed_at_the_highest_price(tmp
         summary = (await pool.play()).summary
     assert (summary.status, summary.gap) == ("deadline", None)
     assert summary.exchanges < 10
-    assert summary.scarcity_price == pytest.approx(5)
-    assert 49 < summary.reserved_mbps <= 50
+    assert summary.total.scarcity_price == pytest.approx(5)
+    assert 49 < summary.total.reserved_mbps <= 50

@@ -61,7 +61,7 @@ async def test_a_round_that_raises_holds_the_last_portions_and_the_next_one_conv
 
     during = await play_broken(pool, Negotiation, "hear")
     assert (during.summary.status, during.portions[0], during.answered[0]) == ("fallback", 0.7, False)
-    assert during.summary.reserved_mbps == pytest.approx(before.summary.reserved_mbps)
+    assert during.summary.total.reserved_mbps == pytest.approx(before.summary.total.reserved_mbps)
     assert pool.metric("rounds_total", status="fallback") == 1
     assert "the sums went wrong" in caplog.text
 

@@ -60,7 +60,7 @@ def test_new_links_and_routes_are_learnt_from_history_after_a_reload_or_a_restar
 
     def routed(*routes):
         tenants = tuple(structs.replace(t, route=route) for t, route in zip(config.tenants, routes, strict=True))
-        return PoolRules(structs.replace(config, links=(Link(id="east"), Link(id="west")), tenants=tenants))
+        return PoolRules(structs.replace(config, named_links=(Link(id="east"), Link(id="west")), tenants=tenants))
 
     measure(ledger, range(30))
     period, running = FIRST.shifted(30), LedgerForecaster(ledger, PoolRules(config))

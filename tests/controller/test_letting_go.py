@@ -18,6 +18,7 @@ from controller.forecasts import LedgerForecaster, count_missed
 from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
 from tenant_agent import Fixed
+from tests.support.billing import alone_mbps
 from tests.support.ledgers import bandmarket, measured_in
 from tests.support.machine import free_port
 from tests.support.pools import running_pool, write_config
@@ -71,8 +72,10 @@ async def test_a_tenant_is_let_go_after_the_set_time_and_returns_with_one_sample
     assert all(row(each)["rate_mbps"] > 300 and row(each)["charge"] > 0 for each in (*kept, back))
     for each in (gone, still_gone):
         assert [row(each)[key] for key in ("basis", "rate_mbps", "charge")] == ["let_go", 0, 0]
-        assert each.summary.reserved_mbps == pytest.approx(each.alone_mbps[0])
-        assert row(each, "acme")["charge"] == pytest.approx(each.summary.unit_cost * each.summary.reserved_mbps)
+        assert each.summary.total.reserved_mbps == pytest.approx(alone_mbps(each)[0])
+        assert row(each, "acme")["charge"] == pytest.approx(
+            each.summary.total.unit_cost * each.summary.total.reserved_mbps
+        )
     assert row(back)["mean_mbps"] == pytest.approx(300)
     assert logged(caplog) == [
         "No longer measured, so let go: 'bolt'",
@@ -189,7 +192,7 @@ async def test_a_booking_holds_and_its_samples_keep_a_tenant(tmp_path, mosquitto
     assert [row(each)["basis"] for each in (gone, booked, between, after)] == ["let_go", "booked", "let_go", "stale"]
     assert (row(gone)["answered"], row(gone)["charge"], gone.summary.status) == (True, 0, "converged")
     assert row(booked)["rate_mbps"] >= 500
-    assert row(booked)["charge"] == pytest.approx(500 * booked.summary.unit_cost)
+    assert row(booked)["charge"] == pytest.approx(500 * booked.summary.total.unit_cost)
 
 
 async def test_htb_measures_a_tenant_that_was_let_go_even_while_a_full_link_starves_it(tmp_path):

@@ -90,7 +90,7 @@ async def test_without_the_signal_the_grant_shrinks_as_the_warning_says(tmp_path
 async def test_a_greedy_tenant_settles_at_its_limit(tmp_path, route):
     async with closed_loop(tmp_path, route, portion=1, signal=True) as loop:
         during = await loop.play(40, np.inf, full=True)
-    reserved = [each.summary.reserved_mbps for each in during]
+    reserved = [each.summary.total.reserved_mbps for each in during]
     assert during[-1].mean_mbps[0] == pytest.approx(300, rel=0.02)
     assert max(each.mean_mbps[0] for each in during) < 1.1 * 300
     # The limit is on demand. The margin comes on top: wide after a new tenant's steep climb, and then fading.

@@ -52,7 +52,9 @@ async def test_the_last_forecast_survives_a_reload_with_other_tenants(tmp_path, 
         after = await pool.play()
     assert "kept the last forecast" in after.summary.reason
     assert list(after.mean_mbps) == [100, 2000, 3000]
-    assert after.summary.reserved_mbps == pytest.approx(before.summary.reserved_mbps + 100 * (1 + 2.33 / 2), rel=0.01)
+    assert after.summary.total.reserved_mbps == pytest.approx(
+        before.summary.total.reserved_mbps + 100 * (1 + 2.33 / 2), rel=0.01
+    )
 
 
 @pytest.mark.parametrize("by", ["reload", "restart"])

@@ -48,15 +48,15 @@ def _close(one, other):
 def k_is_that_of_the_portions(case):
     summary, portions = case.reservation.summary, case.reservation.portions
     return (
-        _close(summary.reserved_mbps, case.pooled(portions)[0])
-        and summary.reserved_mbps <= (case.config.pool.capacity_mbps or math.inf)
+        _close(summary.total.reserved_mbps, case.pooled(portions)[0])
+        and summary.total.reserved_mbps <= (case.config.pool.capacity_mbps or math.inf)
         and ((portions >= 0) & (portions <= 1)).all()
     )
 
 
 def prices_are_marginal_costs(case):
     reservation, pool = case.reservation, case.config.pool
-    scarcity, (pooled, gradient) = reservation.summary.scarcity_price, case.pooled(reservation.portions)
+    scarcity, (pooled, gradient) = reservation.summary.total.scarcity_price, case.pooled(reservation.portions)
     asked = (pool.unit_cost + scarcity) * gradient
     least = np.array([tenant.min_portion for tenant in case.config.tenants])
     # The scarcity price is waived on the minimum portion, and where it was not accepted.
@@ -105,7 +105,9 @@ def silent_tenants_are_held(case):
         held = np.where(silence <= case.config.round.hold_periods, last, held)
     silent, least = ~reservation.answered, np.array([tenant.min_portion for tenant in tenants])
     held, capacity = np.maximum(held, least), case.config.pool.capacity_mbps or math.inf
-    full = reservation.summary.reserved_mbps > capacity * (1 - 1e-3) or reservation.summary.scarcity_price > 0
+    full = (
+        reservation.summary.total.reserved_mbps > capacity * (1 - 1e-3) or reservation.summary.total.scarcity_price > 0
+    )
     return (
         (
             (reservation.portions <= held + 1e-9)[silent].all()
@@ -125,7 +127,7 @@ def missing_demand_is_not_zero(case):
     return (
         case.reported[~unknown].all()
         and _close(reservation.mean_mbps[unknown], expected[unknown])
-        and (reservation.summary.theta * reservation.sd_mbps >= 0.499 * gaussian * expected)[unknown].all()
+        and (reservation.summary.total.theta * reservation.sd_mbps >= 0.499 * gaussian * expected)[unknown].all()
         and (abs(reservation.mean_mbps / demand - 1) < 4 * NOISE)[~unknown].all()
     )
 

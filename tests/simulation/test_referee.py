@@ -91,8 +91,10 @@ BROKEN = {
     "no leaked tasks": {"controller": Leaks},
     "demand is kept": {"controller": DropsDemand},
     "leases expire": {"agent": KeepsLeases},
-    "k_is_that_of_the_portions": altering(lambda r: summarised(r, reserved_mbps=r.summary.unpooled_mbps)),
-    "prices_are_marginal_costs": altering(lambda r: replace(r, prices=r.summary.unit_cost * r.mean_mbps)),
+    "k_is_that_of_the_portions": altering(
+        lambda r: summarised(r, total=replace(r.summary.total, reserved_mbps=r.summary.unpooled_mbps))
+    ),
+    "prices_are_marginal_costs": altering(lambda r: replace(r, prices=r.summary.total.unit_cost * r.mean_mbps)),
     "no_agent_delays_or_speaks_for_another": altering(lambda r: summarised(r, round_seconds=1.1 * DEADLINE)),
     "silent_tenants_are_held": altering(lambda r: replace(r, portions=r.portions * (0.9 + 0.1 * r.answered))),
     "missing_demand_is_not_zero": altering(lambda r: replace(r, mean_mbps=r.mean_mbps * (r.basis != Basis.NO_HISTORY))),

@@ -14,7 +14,7 @@ BERLIN = '[pool]\ncurrency = "EUR"\nprice_per_mbps_month = 0.4\ntimezone = "Euro
 
 
 def periods(tenants, start, count, minutes=10, **changes):
-    """From `start`, in UTC. `changes` replace fields of each summary, reservation or delivery."""
+    """From `start`, in UTC. `changes` replace fields of each reservation, its summary, total or delivery."""
     first = Period.containing(datetime.fromisoformat(start).replace(tzinfo=UTC), timedelta(minutes=minutes))
 
     def changed(record, **more):
@@ -22,10 +22,18 @@ def periods(tenants, start, count, minutes=10, **changes):
         values = {name: np.array(changes[name]) if isinstance(changes[name], list) else changes[name] for name in names}
         return dataclasses.replace(record, **values, **more)
 
+    def altered(reservation):
+        summary = changed(reservation.summary, total=changed(reservation.summary.total))
+        return changed(dataclasses.replace(reservation, summary=summary, links=(summary.total,)))
+
     return [
-        (changed(reservation, summary=changed(reservation.summary)), changed(delivery))
-        for reservation, delivery in made_up_periods(tenants, first, count)
+        (altered(reservation), changed(delivery)) for reservation, delivery in made_up_periods(tenants, first, count)
     ]
+
+
+def alone_mbps(reservation):
+    """What each tenant would have had to reserve for its portion without the pool."""
+    return reservation.portions * (reservation.mean_mbps + reservation.summary.total.theta * reservation.sd_mbps)
 
 
 def bill(path, *arguments):

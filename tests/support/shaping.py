@@ -14,7 +14,7 @@ from controller.enforcement.htb.interface import ShapedInterface
 from controller.enforcement.htb.settings import Htb
 from controller.enforcement.htb.tree import Selector
 from controller.model.period import Period
-from controller.model.reservation import Reservation, Summary
+from controller.model.reservation import LINK_FIGURES, LinkReservation, Reservation, Summary
 from controller.model.settings import parse_prefix
 from tests.support.machine import ROOT, Process, program, wait_for
 from tests.support.namespaces import Namespace
@@ -72,12 +72,14 @@ def interface_of(prefixes=PREFIXES, mbps=LINK_MBPS, **settings):
 
 def reserving(rates, portions=1.0):
     now, total, ones = datetime(2026, 3, 1, tzinfo=UTC), sum(rates.values()), np.ones(len(rates))
-    known = {"period": Period.containing(now, timedelta(minutes=10)), "reserved_mbps": total, "unpooled_mbps": total}
+    link = LinkReservation(id="default", named=False, **dict.fromkeys(LINK_FIGURES, 0) | {"reserved_mbps": total})
+    known = {"period": Period.containing(now, timedelta(minutes=10)), "total": link, "unpooled_mbps": total}
     summary = Summary(**dict.fromkeys(Summary.__dataclass_fields__, 0) | known)
     unused = dict.fromkeys(("prices", "list_prices", "monthly_fees", "sd_mbps", "silent_periods", "basis"), 0 * ones)
     mbps = ones * [*rates.values()]
     return Reservation(
         summary=summary,
+        links=(link,),
         tenants=tuple(rates),
         portions=ones * portions,
         rates_mbps=mbps,

@@ -79,7 +79,7 @@ async def test_a_budget_is_paced_over_restarts_and_the_bill_is_the_ledgers(tmp_p
     charges = played.charges(MARCH)
     assert 0.95 * BUDGET < played.spent(MARCH) <= BUDGET
     assert max(charges) < 1.5 * min(charges)
-    assert {r.summary.scarcity_price > 0 for r in played.committed} == {bool(extra)}
+    assert {r.summary.total.scarcity_price > 0 for r in played.committed} == {bool(extra)}
 
     own = bill(tmp_path, MARCH)
     assert own["charges"] == float(rounded(math.fsum(charges), "EUR"))

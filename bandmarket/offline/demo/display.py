@@ -2,7 +2,6 @@
 
 import statistics
 from collections import Counter
-from dataclasses import replace
 
 import click
 
@@ -26,8 +25,8 @@ class Display:
     def begin(self, scene: Scene, controller: Controller, agents: int) -> None:
         traffic, config = scene.traffic, controller.config
         days = traffic.warm_up * traffic.trace.step / DAY
-        self._has_links = bool(config.links)
-        links = f", over {len(config.links):,} links, for all tenants together" if config.links else ""
+        self._has_links = bool(config.named_links)
+        links = f", over {len(config.named_links):,} links, for all tenants together" if config.named_links else ""
         self._say(
             f"Playing {traffic.origin}: {len(config.tenants):,} tenants with `{self._utility}` utilities"
             f" on {agents} agents,\nin periods of {config.schedule.period} on a fast clock,"
@@ -38,12 +37,12 @@ class Display:
         if not self._as_json:
             click.echo(period_rows.HEADER)
 
-    def period(self, reservation: Reservation, realised_mbps: float | None) -> None:
-        summary = replace(reservation.summary, realised_mbps=realised_mbps)
+    def period(self, reservation: Reservation) -> None:
+        summary = reservation.summary
         self._played.append(summary)
-        scored = replace(reservation, summary=summary)
-        self._scarce_periods.update(link.id for link in reservation.network if link.scarcity_price > 0)
-        note = period_rows.scarcity_note(reservation.network)
+        scored = reservation
+        self._scarce_periods.update(link.id for link in reservation.named_links if link.scarcity_price > 0)
+        note = period_rows.scarcity_note(reservation.named_links)
         click.echo(period_rows.json_line(scored) if self._as_json else period_rows.row(summary) + note)
 
     def end(self) -> None:
@@ -58,7 +57,7 @@ class Display:
             f" and {statistics.median(seconds):.2f} s (at most {max(seconds):.2f} s)."
             f"\nPooling reserved {statistics.mean(summary.saving for summary in played):.0%} less than"
             f" the tenants would have alone.\nDemand exceeded the reservation in"
-            f" {sum(bool(summary.violated) for summary in played)} of {len(played)} periods;"
+            f" {sum(bool(summary.total.violated) for summary in played)} of {len(played)} periods;"
             f" the long-run target is {played[0].epsilon:.0%}."
         )
         if self._has_links:

@@ -1,7 +1,6 @@
 """What `bandmarket demo --market` prints: the market in a newcomer's words, where `display` shows the rounds."""
 
 import textwrap
-from dataclasses import replace
 
 import click
 import numpy as np
@@ -43,18 +42,18 @@ class MarketDisplay:
         )
         click.echo(click.style(_LAYOUT.line(_HEADINGS), bold=True))
 
-    def period(self, reservation: Reservation, realised_mbps: float | None) -> None:
-        summary = replace(reservation.summary, realised_mbps=realised_mbps)
+    def period(self, reservation: Reservation) -> None:
+        summary = reservation.summary
         self._played.append(summary)
         self._least_portions = np.minimum(self._least_portions, reservation.portions)
         cells = [
             f"{summary.period.start:%H:%M}",
             f"{reservation.mean_mbps.sum():,.0f}",
-            _yellow_if(summary.scarcity_price > 0, f"{_monthly_price(summary):.2f}"),
+            _yellow_if(summary.total.scarcity_price > 0, f"{_monthly_price(summary):.2f}"),
             *(_yellow_if(portion < _EVERYTHING, f"{portion:.0%}") for portion in reservation.portions),
-            f"{summary.reserved_mbps:,.0f}",
-            f"{realised_mbps:,.0f}",
-            click.style("no", fg="red") if summary.violated else click.style("yes", fg="green"),
+            f"{summary.total.reserved_mbps:,.0f}",
+            f"{summary.total.realised_mbps:,.0f}",
+            click.style("no", fg="red") if summary.total.violated else click.style("yes", fg="green"),
         ]
         click.echo(_LAYOUT.line(cells))
 
@@ -66,7 +65,7 @@ class MarketDisplay:
         click.echo("Next: docs/concepts.md explains these figures, and docs/demo.md has more to try.")
 
     def _scarcity_in_words(self) -> str:
-        scarce = [summary for summary in self._played if summary.scarcity_price > 0]
+        scarce = [summary for summary in self._played if summary.total.scarcity_price > 0]
         if not scarce:
             return "The link had room in every period played, so the price stayed at the list price."
         highest = format_price(round(max(map(_monthly_price, scarce)), 2), scarce[0].currency)
@@ -81,7 +80,8 @@ class MarketDisplay:
 
     def _guarantee_in_words(self) -> str:
         played = self._played
-        excesses = [(each.realised_mbps or 0) / each.reserved_mbps - 1 for each in played if each.violated]
+        totals = [summary.total for summary in played]
+        excesses = [(each.realised_mbps or 0) / each.reserved_mbps - 1 for each in totals if each.violated]
         words = f"The guarantee held in {len(played) - len(excesses)} of {len(played)} periods"
         if excesses:
             words += f", and was otherwise missed by at most {max(excesses):.1%}"
@@ -97,7 +97,7 @@ def _values_in_words(values: dict[float, float]) -> str:
 
 
 def _monthly_price(summary: Summary) -> float:
-    return per_month(summary.unit_cost + summary.scarcity_price, summary.period.length)
+    return per_month(summary.total.unit_cost + summary.total.scarcity_price, summary.period.length)
 
 
 def _yellow_if(condition: bool, text: str) -> str:

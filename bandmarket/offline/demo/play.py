@@ -55,7 +55,7 @@ class Watcher(Protocol):
 
     def begin(self, scene: Scene, controller: daemon.Controller, agents: int) -> None: ...
 
-    def period(self, reservation: Reservation, realised_mbps: float | None) -> None: ...
+    def period(self, reservation: Reservation) -> None: ...
 
     def end(self) -> None: ...
 
@@ -123,7 +123,7 @@ async def _play_period(row: int, playback: _Playback, leader: Leader, agents: fl
     reservation = await leader.cycle.run(period)
     assert reservation is not None  # on a clock that stands still, a commit is retried until it works
     demand = Demand.measured(period, roster.tenants, playback.demand(row), playback.demand(row))
-    display.period(reservation, reservation.realised(demand, peak=False))
+    display.period(reservation.with_realised(demand))
 
 
 async def _count_up(count: Callable[[], int], goal: int, verb: str) -> None:

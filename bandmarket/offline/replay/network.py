@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from bandmarket.offline.replay.scores import Result, violated
+from bandmarket.offline.replay.scores import Result
 from bandmarket.reporting.phrases import counted, or_dash
 from bandmarket.reporting.sections import Section, Table, Tile
+from controller.model.reservation import violated
 from controller.model.rules import PoolRules
 
 _ROWS_AT_MOST = 100

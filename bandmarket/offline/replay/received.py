@@ -8,10 +8,10 @@ import numpy as np
 
 from bandmarket.offline.replay.fluid import BEST_EFFORT_OVER_RESERVED, PROBE_NOISE
 from bandmarket.offline.replay.run import ReplayedPeriod
-from bandmarket.offline.replay.scores import violated
 from bandmarket.reporting.phrases import or_dash
 from bandmarket.reporting.sections import Section, Table, Tile
 from controller.model.demand import SHORT_TOLERANCE
+from controller.model.reservation import violated
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -67,7 +67,7 @@ def replay(
     On a flooded `link`, the forecaster learns what the shaper makes of the demand.
     """
     rules, tenants = PoolRules(config), len(history.trace.names)
-    forecaster = Forecaster(rules.forecast_settings, tenants, rules.crossings)
+    forecaster = Forecaster(rules.forecast_settings, tenants, rules.named_crossings)
     rounds = _Rounds(rules, history, buying) if isinstance(buying, str) else None
     forecaster.observe(history.period(0).index, history.mbps[0])
     for row in range(1, len(history)):

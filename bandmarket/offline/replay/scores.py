@@ -16,7 +16,7 @@ from bandmarket.offline.replay.policies import simple_policies
 from bandmarket.offline.replay.run import ReplayedPeriod
 from bandmarket.offline.replay.uncertainty import Judgement, ViolationInterval, violation_interval
 from bandmarket_runtime.arrays import Array, Mask
-from controller.model.reservation import VIOLATION_TOLERANCE
+from controller.model.reservation import violated
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +91,6 @@ def score(history: History, periods: Sequence[ReplayedPeriod], epsilon: float) -
     scores = [_score(policy, reserved, guaranteed, scored, epsilon) for policy, reserved in policies.items()]
     interval = violation_interval(scores[0].violated[scored])
     return Result(periods, history, epsilon, guaranteed, scored, scores, interval)
-
-
-def violated(demand: Array, reserved: Array) -> Mask:
-    """Where demand exceeded the reservation by more than rounding, as the controller judges it."""
-    return demand > reserved * (1 + VIOLATION_TOLERANCE)
 
 
 def _score(policy: str, reserved: Array, demand: Array, scored: slice, epsilon: float) -> Score:

@@ -35,12 +35,12 @@ class Branches:
 def branches_of(settings: PoolSettings) -> Branches | None:
     """None for a pool without links. Raises ValueError for links that HTB cannot shape."""
     interface_mbps = settings.pool.link_mbps
-    if not (settings.links and interface_mbps):
+    if not (settings.named_links and interface_mbps):
         return None
     crossing = _tenants_by_link(settings)
     # A link that nobody crosses has no place in the tree. Of two with the same tenants, the wider is the outer.
     used = sorted(
-        (link for link in settings.links if crossing[link.id]),
+        (link for link in settings.named_links if crossing[link.id]),
         key=lambda link: (-len(crossing[link.id]), -(link.capacity_mbps or 0)),
     )
     paths, homes = _nest([link.id for link in used], crossing, [tenant.id for tenant in settings.tenants])
@@ -59,7 +59,7 @@ def branches_of(settings: PoolSettings) -> Branches | None:
 
 
 def _tenants_by_link(settings: PoolSettings) -> dict[str, set[str]]:
-    crossing: dict[str, set[str]] = {link.id: set() for link in settings.links}
+    crossing: dict[str, set[str]] = {link.id: set() for link in settings.named_links}
     for tenant in settings.tenants:
         for link, share in tenant.link_shares.items():
             if share != 1:

@@ -86,7 +86,7 @@ def _nested(whole: Commitment, branches: Branches, reservation: Reservation) -> 
     """The reservation may also be for other links or routes. Rates then shrink to fit, and a K grows to hold them."""
     nesting = branches.nesting
     rates = nesting.fitted(whole.rates, nesting.mbps)
-    committed = {link.id: link.reserved_mbps for link in reservation.network}
+    committed = {link.id: link.reserved_mbps for link in reservation.named_links}
     reserved = np.clip([committed.get(link.id, 0.0) for link in branches.links], nesting.load(rates), nesting.mbps)
     reserved[0] = sum(reserved[index] for index, path in enumerate(nesting.paths) if len(path) == 2)
     return NestedCommitment(**vars(replace(whole, rates=rates)), nesting=nesting, reserved_by_link=reserved)

@@ -13,9 +13,9 @@ def reservation_fields(summary: Summary) -> Document:
         "period_start": iso(summary.period.start),
         "period_end": iso(summary.period.end),
         "status": summary.status,
-        "reserved_mbps": summary.reserved_mbps,
+        "reserved_mbps": summary.total.reserved_mbps,
         "unpooled_mbps": summary.unpooled_mbps,
-        "forecast_mbps": summary.forecast_mbps,
+        "forecast_mbps": summary.total.forecast_mbps,
     }
 
 

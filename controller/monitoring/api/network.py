@@ -13,14 +13,14 @@ from controller.monitoring.links import configured, fill, is_at_cap, is_scarce, 
 
 
 def overview(config: Config, latest: Reservation | None) -> Document | None:
-    if not config.links:
+    if not config.named_links:
         return None
     scarce = list_price = None
-    if latest and latest.network:
+    if latest and latest.named_links:
         scarce = sum(map(is_scarce, configured(config, latest)))
         if latest.summary.currency == config.pool.currency:
-            list_price = per_month(latest.summary.unit_cost, latest.summary.period.length)
-    return {"links": len(config.links), "scarce_links": scarce, "list_price_per_mbps_month": list_price}
+            list_price = per_month(latest.summary.total.unit_cost, latest.summary.period.length)
+    return {"links": len(config.named_links), "scarce_links": scarce, "list_price_per_mbps_month": list_price}
 
 
 def listing(config: Config, latest: Reservation | None, finished: Reservation | None) -> Document:
@@ -39,7 +39,7 @@ def listing(config: Config, latest: Reservation | None, finished: Reservation | 
 
 def route(config: Config, tenant: str) -> list[Document]:
     """As configured now. It has none of the links' figures, which tell of other tenants."""
-    if not config.links:
+    if not config.named_links:
         return []
     shares = next((each.link_shares for each in config.tenants if each.id == tenant), {})
     return [{"link": link, "share": share} for link, share in shares.items()]

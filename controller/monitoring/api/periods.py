@@ -47,9 +47,9 @@ def _span(running: Period, last: int) -> tuple[datetime, datetime]:
 def _scarcity(summary: Summary) -> Document:
     """The capacity and the prices as they were in that period, whatever is configured now."""
     return {
-        "capacity_mbps": summary.capacity_mbps,
+        "capacity_mbps": summary.total.capacity_mbps,
         "currency": summary.currency,
-        "list_price_per_mbps_month": per_month(summary.unit_cost, summary.period.length),
+        "list_price_per_mbps_month": per_month(summary.total.unit_cost, summary.period.length),
         "price_per_mbps_month": price_per_mbps_month(summary),
     }
 
@@ -58,8 +58,8 @@ def _outcome(summary: Summary, now: datetime) -> Document:
     """A period is judged only when it is over: until then its demand can still change."""
     over = summary.period.end <= now
     return {
-        "realised_mbps": summary.realised_mbps,
-        "violated": summary.violated if over else None,
+        "realised_mbps": summary.total.realised_mbps,
+        "violated": summary.total.violated if over else None,
         "undelivered_mbps": summary.undelivered_mbps if over else None,
         "short_tenants": summary.short_tenants if over else None,
     }

@@ -47,7 +47,7 @@ def _prices(snapshot: Snapshot) -> Document:
     if snapshot.latest and snapshot.latest.summary.currency == config.pool.currency:
         price = price_per_mbps_month(snapshot.latest.summary)
     return {
-        "capacity_mbps": None if config.links else config.pool.limit_mbps,
+        "capacity_mbps": None if config.named_links else config.pool.limit_mbps,
         "currency": config.pool.currency,
         "list_price_per_mbps_month": per_month(config.list_price, config.schedule.period),
         "price_per_mbps_month": price,

@@ -98,7 +98,7 @@ async def test_an_import_can_be_repeated_and_a_new_controller_forecasts_as_the_r
         reservation = await pool.play()
         assert "already leads" in command("bandmarket", "import", trace, "--config", path).stderr
     assert str(reservation.summary.period) == last["period_start"]
-    assert reservation.summary.reserved_mbps == pytest.approx(float(last["reserved_mbps"]), rel=1e-5)
+    assert reservation.summary.total.reserved_mbps == pytest.approx(float(last["reserved_mbps"]), rel=1e-5)
 
 
 def test_an_import_says_which_series_are_not_tenants(tmp_path):

@@ -31,7 +31,7 @@ async def test_the_ledger_of_a_running_controller_is_replayed_with_the_pools_set
         result = replay(path)
         changed = replay(path, "--epsilon", 0.01, "--theta", "calibrated", "--history", "4h", "--period", "20m")
         assert "is the input" in bandmarket("replay", "--config", path, "--out", ledger.database.file).stderr
-        assert (await pool.play()).summary.reserved_mbps > 0
+        assert (await pool.play()).summary.total.reserved_mbps > 0
 
     assert (result["tenants"], result["mean_demand_mbps"], result["epsilon"]) == (1, 10.5, 0.05)
     assert result["scored_from"] == str(FIRST.shifted(20))

@@ -13,7 +13,7 @@ from bandmarket.offline.replay.history import History
 from bandmarket.offline.replay.policies import simple_policies
 from bandmarket.offline.replay.uncertainty import violation_interval
 from bandmarket.traces.trace import Trace
-from controller.model.reservation import is_violation
+from controller.model.reservation import violated
 from controller.model.settings import ForecastSettings, Pool
 from tests.support.ledgers import FIRST, bandmarket
 
@@ -37,9 +37,8 @@ def printed(folder, samples, *options):
 
 
 @pytest.mark.parametrize(("demand", "expected"), [(100, False), (100.00001, False), (100.001, True)])
-def test_a_replay_and_the_controller_judge_a_violation_alike(demand, expected):
-    assert is_violation(demand, 100) is expected
-    assert scores.violated(np.array([demand]), np.array([100.0])).tolist() == [expected]
+def test_demand_that_is_above_the_reservation_only_by_rounding_is_no_violation(demand, expected):
+    assert violated(np.array([demand]), np.array([100.0])).tolist() == [expected]
 
 
 @pytest.mark.parametrize("options", [{}, {"flooded": True}, {"buying": "linear"}])

@@ -26,8 +26,10 @@ async def test_bills_add_up_with_rent_apart_and_missed_periods_unbilled(tmp_path
 
     whole = json.loads(bill("--json"))
     assert (whole["periods"], whole["missed_periods"]) == (3, 3)
-    assert whole["cost"] == pytest.approx(0.5 * sum(summary.reserved_mbps for summary in summaries))
-    assert whole["scarcity_rent"] == pytest.approx(sum(s.scarcity_price * s.reserved_mbps for s in summaries))
+    assert whole["cost"] == pytest.approx(0.5 * sum(summary.total.reserved_mbps for summary in summaries))
+    assert whole["scarcity_rent"] == pytest.approx(
+        sum(s.total.scarcity_price * s.total.reserved_mbps for s in summaries)
+    )
     assert whole["scarcity_rent"] > 0
     assert whole["cost_alone"] == pytest.approx(0.5 * sum(summary.unpooled_mbps for summary in summaries))
     assert [(tenant["id"], tenant["periods"]) for tenant in whole["tenants"]] == [(FORMULA, 3), ("bolt", 2)]

@@ -67,7 +67,7 @@ def test_files_are_read_as_a_spreadsheet_saves_them(tmp_path):
         links="Netz\r\n\r\nLink;Capacity Mbit/s;Unit cost;Notes\r\nSüd;1.200;0,5 €;neu\r\na>b;;;\r\n".encode("cp1252"),
         routes="Customer\tLink\tShare\nacme\tSüd\t50 %\nold\ta>b\t\n".encode("utf-16"),
     )
-    assert config.links == (Link(id="Süd", capacity_mbps=1200, unit_cost=0.5), Link(id="a>b"))
+    assert config.named_links == (Link(id="Süd", capacity_mbps=1200, unit_cost=0.5), Link(id="a>b"))
     assert [tenant.link_shares for tenant in config.tenants] == [{"Süd": 0.5, "a>b": 1}, {"Süd": 0.25, "a>b": 1}]
     assert not config.tenants[0].states_expected_mbps
 

@@ -89,7 +89,7 @@ async def test_one_key_has_one_body_after_demand_a_rename_and_a_new_leader(tmp_p
         await pool.controller.reload(configured({"id": "acme2", "previous_ids": ["acme"]}))
         await told(2)
     async with running_pool(configured({"id": "acme3", "previous_ids": ["acme", "acme2"]}), pool.now) as successor:
-        assert successor.leader.recent.latest.summary.realised_mbps is not None
+        assert successor.leader.recent.latest.summary.total.realised_mbps is not None
         await told(3)
     assert len({(headers["Idempotency-Key"], headers["Bandmarket-Fence"], body) for headers, body in calls}) == 1
     assert set(copies.read_bytes().splitlines()) == {calls[0][1]}

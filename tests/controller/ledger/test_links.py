@@ -18,7 +18,7 @@ from controller.ledger.store import Ledger
 from controller.model.reservation import LinkReservation
 from controller.sources.recording import record_demand
 from pricing.crossing import EVERYONE, Crossing
-from tests.support.billing import BERLIN, bill_json, periods
+from tests.support.billing import BERLIN, alone_mbps, bill_json, periods
 from tests.support.ledgers import FIRST, bandmarket, count_rows, measured
 from tests.support.pools import running_pool, write_config
 
@@ -37,7 +37,7 @@ def period(number, *network):
     """Acme crosses EAST, bolt both EAST and WEST, and idle neither. Each has a portion of 0.5."""
     start = f"{FIRST.shifted(number).start:%Y-%m-%dT%H:%M}"
     scarcity = sum(each.scarcity_price for each in network)
-    return periods(["acme", "bolt", "idle"], start, 1, network=network, portions=[0.5] * 3, scarcity_price=scarcity)[0]
+    return periods(["acme", "bolt", "idle"], start, 1, links=network, portions=[0.5] * 3, scarcity_price=scarcity)[0]
 
 
 NETWORK = (link("up", EVERYONE, 0.2), link("east", EAST, 0.4, scarcity=2), link(MARKUP, WEST), link("new", NOBODY))
@@ -48,14 +48,17 @@ def test_links_read_back_whole_and_scored_while_the_hooks_body_stays(ledger):
     read = Ledger(ledger.database, "default").latest()
     assert read.to_json() == committed.to_json()
     assert read.list_prices.tolist() == committed.list_prices.tolist()
-    carried = [each.crossing.carried(np.array([1.0, 100, 7])).tolist() for each in read.network]
+    carried = [each.crossing.carried(np.array([1.0, 100, 7])).tolist() for each in read.named_links]
     assert carried == [[1, 100, 7], [1, 25], [75], []]
 
     record_demand(ledger, [measured(0, acme=300)], peak=False)
     forecast = committed.mean_mbps[1]
-    assert [each.realised_mbps for each in ledger.latest().network[1:3]] == [pytest.approx(150 + forecast / 8), None]
+    assert [each.realised_mbps for each in ledger.latest().named_links[1:3]] == [
+        pytest.approx(150 + forecast / 8),
+        None,
+    ]
     record_demand(ledger, [measured(0, bolt=80, idle=20)], peak=False)
-    assert [each.realised_mbps for each in ledger.latest().network] == [200, 160, 30, None]
+    assert [each.realised_mbps for each in ledger.latest().named_links] == [200, 160, 30, None]
     assert hook_body(ledger.latest()) == hook_body(committed)
 
 
@@ -76,7 +79,7 @@ def test_routes_are_stored_once_and_pruned_with_their_last_period(ledger):
     assert count_rows(ledger.database, schema.routes) == 2
     ledger.prune(FIRST.shifted(3), timedelta(days=1), keep_reservations=2 * FIRST.length)
     assert count_rows(ledger.database, schema.routes) == 1
-    assert Ledger(ledger.database, "default").latest().network[0].crossing.shares.tolist() == [1, 0.25]
+    assert Ledger(ledger.database, "default").latest().named_links[0].crossing.shares.tolist() == [1, 0.25]
 
 
 @pytest.fixture
@@ -129,9 +132,9 @@ async def test_a_controllers_bill_adds_up_to_the_cost_and_rent_of_its_links(tmp_
     async with running_pool(path) as pool:
         await pool.join("acme")
         reservation = await pool.play()
-    (up, site), bill = reservation.network, bill_json(path)
+    (up, site), bill = reservation.named_links, bill_json(path)
     acme, bolt = bill["tenants"]
     assert bill["cost"] == pytest.approx(up.reserved_mbps + 3 * site.reserved_mbps)
     assert acme["scarcity_rent"] == pytest.approx(site.scarcity_price * site.reserved_mbps)
     assert (acme["scarcity_rent"] > 0, bolt["scarcity_rent"]) == (True, 0)
-    assert [acme["cost_alone"], bolt["cost_alone"]] == pytest.approx(reservation.alone_mbps * [4, 1])
+    assert [acme["cost_alone"], bolt["cost_alone"]] == pytest.approx(alone_mbps(reservation) * [4, 1])

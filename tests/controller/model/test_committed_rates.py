@@ -58,5 +58,5 @@ def test_the_same_holds_for_real_rounds_on_abilene(utility):
             made = setup.reservation(outcome, round_seconds=0, now=period.start)
             assert made.portions.any()
             assert (made.rates_mbps >= made.portions * forecast.mean).all()
-            assert made.rates_mbps.sum() == pytest.approx(made.summary.reserved_mbps)
+            assert made.rates_mbps.sum() == pytest.approx(made.summary.total.reserved_mbps)
         forecaster.observe(period.index, mbps)

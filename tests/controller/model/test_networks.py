@@ -29,7 +29,7 @@ def on_two_sites(seed):
         Link(id="west", unit_cost=0.4 * LIST),
     )
     return replace(
-        game, settings=structs.replace(game.settings, pool=Pool(), links=links, tenants=tuple(tenants))
+        game, settings=structs.replace(game.settings, pool=Pool(), named_links=links, tenants=tuple(tenants))
     ), random
 
 
@@ -46,7 +46,9 @@ def test_every_link_holds_and_only_those_who_cross_a_scarce_one_and_accept_its_p
 
         list_charges, summary = reservation.list_prices * portions, reservation.summary
         cost = sum(link.unit_cost * link.reserved_mbps for link in reservation.links)
-        assert (list_charges.sum(), summary.unit_cost * summary.reserved_mbps) == pytest.approx((cost, cost))
+        assert (list_charges.sum(), summary.total.unit_cost * summary.total.reserved_mbps) == pytest.approx(
+            (cost, cost)
+        )
         assert reservation.charges[~behind_scarce] == pytest.approx(list_charges[~behind_scarce])
         for row, tenant in enumerate(game.settings.tenants):
             if tenant.agent is False:
@@ -82,7 +84,7 @@ def test_an_agent_is_quoted_the_highest_list_price_of_its_tenants_routes(prices,
         Tenant(id=name, agent=agents[name], route=route) for name, route in zip(agents, routes, strict=True)
     )
     links = tuple(Link(id=link, unit_cost=price) for link, price in prices.items())
-    rules = PoolRules(PoolSettings(tenants=tenants, links=links))
+    rules = PoolRules(PoolSettings(tenants=tenants, named_links=links))
     setup = RoundSetup(rules, FIRST, Forecast.without_history(rules.expected_mbps, 0.01), None)
     round_ = Round(
         "r", setup.negotiation(), rules.roster, online=told, now=0, deadline=3, expires_at=EPOCH, billing=setup.billing

@@ -41,7 +41,7 @@ def test_nobody_is_charged_a_scarcity_price_that_it_did_not_accept(method, seed)
     for reservation, _, _ in history(game, random, 5 if method == "ladder" else 3):
         portions, list_charges = reservation.portions, reservation.list_prices * reservation.portions
         rent = reservation.charges - list_charges
-        assert reservation.summary.reserved_mbps <= game.settings.pool.capacity_mbps
+        assert reservation.summary.total.reserved_mbps <= game.settings.pool.capacity_mbps
         # The true utilities, which the controller never sees: is what lies above the minimum worth its charge?
         least = np.maximum(np.minimum(lower, portions), 1e-12)
         gain = game.surplus(np.maximum(portions, 1e-12), reservation.charges) - game.surplus(
@@ -69,7 +69,7 @@ def test_at_the_same_prices_an_answer_is_never_worse_than_silence(seed):
         if summary.status != "converged":
             continue
         got = game.surplus(np.maximum(reservation.portions, 1e-12), reservation.charges)
-        asked = reservation.list_prices * (1 + summary.scarcity_price / LIST)
+        asked = reservation.list_prices * (1 + summary.total.scarcity_price / LIST)
         for portion in np.linspace(0.01, 1, 12):  # whatever a standing order might have brought
             other = np.maximum(portion, market.lower)
             charge = np.minimum(reservation.list_prices, asked) * market.lower + asked * (other - market.lower)
@@ -85,13 +85,13 @@ def test_the_certificate_is_sound_against_cvxpy_and_orders_give_way_only_as_they
         summary, portions, answered = reservation.summary, reservation.portions, reservation.answered
         if market.overbooked:
             continue
-        level = 1 + summary.scarcity_price / LIST
+        level = 1 + summary.total.scarcity_price / LIST
         for row, tenant in enumerate(game.settings.tenants):
             if tenant.agent is False:
                 limit = (tenant.max_price_per_mbps_month or 0) / per_month(LIST, FIRST.length) or 1
                 if level > limit * (1 + 1e-5):
                     assert portions[row] == pytest.approx(tenant.min_portion, abs=1e-6)
-                elif level < limit * (1 - 1e-5) or summary.reserved_mbps < market.capacity * (1 - 1e-3):
+                elif level < limit * (1 - 1e-5) or summary.total.reserved_mbps < market.capacity * (1 - 1e-3):
                     assert portions[row] == pytest.approx(tenant.default_portion)
         if online:
             assert summary.status == "converged"
@@ -110,8 +110,11 @@ def test_the_cost_is_always_covered(seed):
     game, random = random_game(seed)
     for reservation, _, _ in history(game, random):
         summary = reservation.summary
-        assert reservation.list_prices @ reservation.portions == pytest.approx(LIST * summary.reserved_mbps)
-        assert reservation.charges.sum() >= LIST * summary.reserved_mbps * (1 - 1e-9) or (reservation.prices < 0).any()
+        assert reservation.list_prices @ reservation.portions == pytest.approx(LIST * summary.total.reserved_mbps)
+        assert (
+            reservation.charges.sum() >= LIST * summary.total.reserved_mbps * (1 - 1e-9)
+            or (reservation.prices < 0).any()
+        )
 
 
 def test_a_tenant_whose_agent_dies_under_scarcity_is_never_moved_up_or_charged_above_its_value():
@@ -131,7 +134,7 @@ def test_a_tenant_whose_agent_dies_under_scarcity_is_never_moved_up_or_charged_a
 def test_the_one_that_answers_is_served_before_59_silent_tenants_who_share_the_rest(method):
     names = [f"t{number}" for number in range(60)]
     reservation = steady([Tenant(id=name) for name in names], 4350, {"t0": Linear(0.6)}, method).play(["t0"])
-    assert (reservation.summary.status, reservation.summary.scarcity_price) == ("converged", 0)
+    assert (reservation.summary.status, reservation.summary.total.scarcity_price) == ("converged", 0)
     assert reservation.portions == pytest.approx([1] + [42.5 / 59] * 59, rel=1e-3)
     assert reservation.prices == pytest.approx(100 * LIST)
 
@@ -141,7 +144,7 @@ def test_orders_are_filled_from_the_highest_price_down_and_a_tie_shares_pro_rata
     reservation = steady([*tenants, on_order("below", 0.9)], 160, {}).play([])
     assert (reservation.summary.status, reservation.summary.gap) == ("converged", 0)
     assert reservation.portions == pytest.approx([1, 0.4, 0.2, 0, 0], abs=1e-5)
-    assert reservation.summary.scarcity_price == pytest.approx(LIST)
+    assert reservation.summary.total.scarcity_price == pytest.approx(LIST)
     assert reservation.charges.sum() == pytest.approx(2 * LIST * 160)
 
 
@@ -150,7 +153,7 @@ def test_a_minimum_portion_costs_the_list_price_whether_the_tenant_answers_or_no
     game = steady(tenants, 100, {"acme": Linear(0.6), "bolt": Linear(4)})
     for online in (["bolt"], ["acme", "bolt"]):
         reservation = game.play(online)
-        assert reservation.summary.scarcity_price == pytest.approx(3.5, rel=1e-3)
+        assert reservation.summary.total.scarcity_price == pytest.approx(3.5, rel=1e-3)
         assert (reservation.portions[0], reservation.charges[0]) == pytest.approx((0.2, 20 * LIST))
 
 

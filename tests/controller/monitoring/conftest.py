@@ -51,7 +51,9 @@ class Site(Pool):
     async def play_measured(self, load):
         """Play a period in which the guaranteed demand is `load` times the reservation."""
         reservation = await self.play()
-        mbps = np.full(len(reservation.tenants), load * reservation.summary.reserved_mbps / reservation.portions.sum())
+        mbps = np.full(
+            len(reservation.tenants), load * reservation.summary.total.reserved_mbps / reservation.portions.sum()
+        )
         record_demand(
             self.controller.ledger, [Demand.measured(self.running, reservation.tenants, mbps, mbps)], peak=False
         )

@@ -19,7 +19,7 @@ async def test_the_scarce_link_comes_first_with_its_worth_in_every_view(open_sit
     assert (await site.api("status"))["network"]["scarce_links"] is None
     await site.join("acme")
     committed = [await site.play() for _ in range(2)]
-    uplink, north, south = committed[-1].network
+    uplink, north, south = committed[-1].named_links
     assert north.scarcity_price > 0
 
     rows = (await site.api("links"))["links"]
@@ -36,7 +36,7 @@ async def test_the_scarce_link_comes_first_with_its_worth_in_every_view(open_sit
         {"link": "north", "share": 1},
     ]
 
-    rent = sum(each.network[1].scarcity_price * each.network[1].reserved_mbps for each in committed)
+    rent = sum(each.named_links[1].scarcity_price * each.named_links[1].reserved_mbps for each in committed)
     assert site.metric("link_scarcity_rent_total", link="north") == pytest.approx(rent)
     assert site.metric("link_scarcity_price", link="north") == north.scarcity_price
     assert site.metric("link_reserved_bytes_per_second", link="uplink") == uplink.reserved_mbps * BYTES
@@ -66,7 +66,9 @@ async def test_each_link_is_scored_by_itself_and_a_removed_link_vanishes(open_si
 
     config = site.controller.snapshot().config
     rerouted = tuple(structs.replace(tenant, route=("uplink", "north")) for tenant in config.tenants)
-    await site.disguise(config=structs.replace(config, links=config.links[:2], tenants=rerouted), latest=latest)
+    await site.disguise(
+        config=structs.replace(config, named_links=config.named_links[:2], tenants=rerouted), latest=latest
+    )
     assert [row["id"] for row in (await site.api("links"))["links"]] == ["north", "uplink"]
     _, text = await site.get("/metrics")
     assert 'link="north"' in text

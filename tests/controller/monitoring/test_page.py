@@ -58,7 +58,7 @@ async def test_a_new_pool_explains_itself_and_refreshes_without_disturbing_a_sea
     await site.join("acme")
     summary = (await site.play()).summary
     await expect(page.locator("#state")).to_contain_text("Healthy")
-    await expect(page.locator("#reserved .figure")).to_have_text(f"{summary.reserved_mbps:.0f} Mbit/s")
+    await expect(page.locator("#reserved .figure")).to_have_text(f"{summary.total.reserved_mbps:.0f} Mbit/s")
     await expect(page.locator("#agents .figure")).to_have_text("1 of 2")
     await expect(page.locator("#clock")).to_have_text("1 Mar, 12:10 UTC")
     await expect(page.locator("#history-note")).to_contain_text("No demand measured yet")
@@ -368,15 +368,15 @@ async def test_a_tenant_that_was_let_go_is_named_in_a_notice_and_marked_in_the_l
 async def test_of_200_links_the_scarce_come_first_and_fit_a_phone(open_site, page):
     site = await open_site(**TOWERS | {"extra": BERLIN + TOWERS["extra"]})
     latest = await site.play()
-    calm = [dataclasses.replace(latest.network[2], id=f"tower-{number}") for number in range(197)]
+    calm = [dataclasses.replace(latest.named_links[2], id=f"tower-{number}") for number in range(197)]
     scarce = [
-        dataclasses.replace(latest.network[1], id=name, scarcity_price=euros / 4320)
+        dataclasses.replace(latest.named_links[1], id=name, scarcity_price=euros / 4320)
         for name, euros in zip(MARKUP, (3, 2, 1), strict=True)
     ]
     config = site.controller.snapshot().config
     tenants = tuple(structs.replace(tenant, route=("tower-0", "tower-1")) for tenant in config.tenants)
-    config = structs.replace(config, links=tuple(Link(id=each.id) for each in calm + scarce), tenants=tenants)
-    await site.disguise(config=config, latest=dataclasses.replace(latest, network=(*calm, *scarce)))
+    config = structs.replace(config, named_links=tuple(Link(id=each.id) for each in calm + scarce), tenants=tenants)
+    await site.disguise(config=config, latest=dataclasses.replace(latest, links=(*calm, *scarce)))
     await page.set_viewport_size({"width": 360, "height": 740})
     await page.goto(site.url)
     names = page.locator("#network-rows td:first-child")

@@ -30,7 +30,9 @@ async def test_demand_that_is_144_periods_late_is_counted_as_the_ledger_has_it(t
         for period, mbps in zip(periods, [FLOOD] * 4 + [CALM], strict=False):
             measure(pool, period, mbps)
         await play(pool, 2)
-        verdicts = [summary.violated for summary in pool.leader.ledger.summaries() if summary.violated is not None]
+        verdicts = [
+            summary.total.violated for summary in pool.leader.ledger.summaries() if summary.total.violated is not None
+        ]
         assert counted(pool) == (len(verdicts), sum(verdicts)) == (5, 4)
 
 
@@ -51,7 +53,7 @@ async def test_a_violation_that_is_taken_back_stays_counted_and_is_not_counted_a
             measure(pool, first, mbps)
             await pool.play()
             assert counted(pool) == (1, violations)
-            assert pool.leader.ledger.summaries()[0].violated == (mbps == FLOOD)
+            assert pool.leader.ledger.summaries()[0].total.violated == (mbps == FLOOD)
 
 
 @pytest.mark.parametrize("from_a_release_without_a_tally", [False, True])
