@@ -77,7 +77,7 @@ class _Recorder:
         self._database = controller.ledger.database
         self._watch = StageWatch(controller.metrics, watch_stalls=self._watch_stalls)
 
-    def period(self, reservation: Reservation, realised_mbps: float | None) -> None:
+    def period(self, reservation: Reservation) -> None:
         record = self.record
         record.heard.append(float(reservation.answered.mean()))
         self._unheard = np.where(reservation.answered, 0, self._unheard + 1)

@@ -40,10 +40,9 @@ class Display:
     def period(self, reservation: Reservation) -> None:
         summary = reservation.summary
         self._played.append(summary)
-        scored = reservation
         self._scarce_periods.update(link.id for link in reservation.named_links if link.scarcity_price > 0)
         note = period_rows.scarcity_note(reservation.named_links)
-        click.echo(period_rows.json_line(scored) if self._as_json else period_rows.row(summary) + note)
+        click.echo(period_rows.json_line(reservation) if self._as_json else period_rows.row(summary) + note)
 
     def end(self) -> None:
         played = self._played
