@@ -24,7 +24,7 @@ from controller.enforcement.htb.settings import check_shapeable
 from controller.enforcement.settings import Enforce
 from controller.ledger.settings import LedgerSettings
 from controller.model.settings import PoolSettings, Tenant
-from controller.sources.settings import PrometheusSettings
+from controller.sources.range_query import PrometheusSettings
 
 
 class ControllerBroker(Broker, frozen=True, kw_only=True):

@@ -20,9 +20,8 @@ from controller.model.bookings import with_bookings
 from controller.model.period import Period
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import Outcome, PoolRules, RoundSetup
-from controller.monitoring.metrics import Metrics
+from controller.monitoring.metrics import Metrics, Tally
 from controller.monitoring.notices import Notices
-from controller.monitoring.tally import Tally
 from controller.mqtt.gateway import Gateway
 from controller.round.driver import negotiate
 from controller.sources.observer import Observer

@@ -44,7 +44,7 @@ def bill(
     from bandmarket.reporting.statements.files import bill_with_statements
     from bandmarket_protocol.money import Month, time_zone
     from controller.billing import bills
-    from controller.billing.tenant_periods import check_known
+    from controller.billing.history import check_known
     from controller.config import load
     from controller.ledger.store import existing_ledger
     from controller.model.period import utc_now

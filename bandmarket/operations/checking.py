@@ -9,8 +9,8 @@ from bandmarket_runtime.checks import Check, program_faults
 from bandmarket_runtime.errors import UserError
 from controller.config import Config
 from controller.enforcement.htb import kernel
-from controller.ledger.checking import check_ledger
-from controller.sources.checking import check_prometheus
+from controller.ledger.database import check_ledger
+from controller.sources.range_query import check_prometheus
 from controller.worker import Worker
 
 _LEDGER_SECONDS = 20.0

@@ -9,8 +9,7 @@ from typing import TypeVar
 import click
 
 from bandmarket.reporting import period_rows
-from controller.billing.link_periods import LinkPeriod, check_link, link_periods
-from controller.billing.tenant_periods import TenantPeriod, check_known, tenant_periods
+from controller.billing.history import LinkPeriod, TenantPeriod, check_known, check_link, link_periods, tenant_periods
 from controller.config import Config
 from controller.ledger.store import existing_ledger
 from controller.model.period import utc_now

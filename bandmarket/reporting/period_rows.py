@@ -9,8 +9,7 @@ import msgspec
 from bandmarket.reporting.phrases import counted, or_dash
 from bandmarket_protocol.money import per_month
 from bandmarket_runtime.tables import TableLayout
-from controller.billing.link_periods import LinkPeriod
-from controller.billing.tenant_periods import TenantPeriod
+from controller.billing.history import LinkPeriod, TenantPeriod
 from controller.model.reservation import LinkReservation, Reservation, Summary
 
 _COLOURS = {"converged": "green", "deadline": "yellow", "fallback": "red"}

@@ -2,11 +2,25 @@
 
 A tenant's charges, fee and credit are each rounded once. Every other amount is a sum or a difference of rounded ones,
 so a bill adds up exactly in whatever form it is shown.
+
+Adding up money so that every figure agrees to the cent.
+
+What a tenant gets back for a period in which it was short.
+
+The promise is a portion of the demand, and a greedy sender's demand has no end: measured against that, it would get
+nearly its whole charge back in every full period. So the promise counts only up to a limit that follows the committed
+rate, which is what the tenant paid for. Such a sender's demand is only ever a count of drops or a lower bound, and then
+the limit is the rate itself. Any higher one would be a standing discount for flooding.
+
+What each period adds to the tenants' bills: charges, credits and fees. `bills` adds them up.
+
+The running month's bill, kept current without reading the whole month each time.
 """
 
+import copy
 import dataclasses
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
@@ -15,19 +29,107 @@ from typing import Any, Self
 
 import numpy as np
 
-from bandmarket_protocol.money import Month, rounded
-from bandmarket_runtime.arrays import Indices
+from bandmarket_protocol.money import Month, rounded, time_zone
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from bandmarket_runtime.errors import UserError
-from controller.billing.accurate_sums import AccurateSums
-from controller.billing.charges import BilledPeriod, billed_periods
+from bandmarket_shaper.samples import Known
 from controller.ledger.store import Ledger
+from controller.model.demand import Delivery
 from controller.model.period import Period, iso
+from controller.model.reservation import Reservation
+from controller.model.roster import realign
 from controller.model.settings import PoolSettings
+
+RULE = (
+    "A short period is credited its charge, if positive, times the share of the promise that was not delivered, where"
+    " the promise counts up to twice your committed rate, or up to that rate itself if your demand was known only from"
+    " dropped packets or as a lower bound."
+)
+_RATE_MULTIPLE = 2
 
 # A bill's first columns are exact sums: `total` is the sum of the charges. `charges` is that sum as money, rounded.
 _UNROUNDED = ("periods", "reserved_mbps_hours", "cost", "scarcity_rent", "total", "cost_alone", "saving")
 COLUMNS = (*_UNROUNDED, "short_periods", "currency", "charges", "monthly_fee", "credit", "amount_due")
 _SUMMED = (*_UNROUNDED, "short_periods", "credit")
+
+_UNSETTLED_PERIODS = 3  # measurements for these may still be on their way, so they are read every time
+
+
+class AccurateSums:
+    """A table of running sums that agree with `math.fsum`, with which an agent adds up its own bill.
+
+    Plain addition drifts, and a month at a round price often ends on half a cent, where any drift changes the result.
+    So each addition's rounding error is found exactly (Knuth's TwoSum), and the errors are added up apart.
+    """
+
+    def __init__(self, columns: int) -> None:
+        self._sums = np.zeros((0, columns))
+        self._errors = np.zeros((0, columns))
+
+    def grow(self, rows: int) -> None:
+        more = np.zeros((rows - len(self._sums), self._sums.shape[1]))
+        self._sums, self._errors = np.vstack([self._sums, more]), np.vstack([self._errors, more])
+
+    def add(self, rows: Indices, values: Array) -> None:
+        before = self._sums[rows]
+        after = before + values
+        added = after - before
+        self._errors[rows] += (before - (after - added)) + (values - added)
+        self._sums[rows] = after
+
+    def totals(self) -> Array:
+        return self._sums + self._errors
+
+
+def period_credits(reservation: Reservation, delivery: Delivery) -> Array:
+    """For a period that is over."""
+    unbounded = (delivery.known == Known.COUNTED) | (delivery.known == Known.LOWER_BOUND)
+    promise = np.minimum(delivery.promised, np.where(unbounded, 1, _RATE_MULTIPLE) * reservation.rates_mbps)
+    owed = delivery.short & (delivery.delivered < promise)
+    share = np.divide(promise - delivery.delivered, promise, out=np.zeros_like(promise), where=owed)
+    return np.maximum(reservation.charges, 0) * share
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BilledPeriod:
+    """Each array follows the reservation's tenants."""
+
+    reservation: Reservation
+    delivery: Delivery | None
+    currency: str | None
+    monthly_fees: Array
+    short: Mask
+    """Nobody is, until the period is over: a tenant that is behind can still catch up."""
+    credit: Array
+
+    @property
+    def cost(self) -> Array:
+        return self.reservation.list_prices * self.reservation.portions
+
+    @property
+    def scarcity_rent(self) -> Array:
+        return self.reservation.charges - self.cost
+
+
+def billed_periods(
+    ledger: Ledger, settings: PoolSettings, now: datetime, since: datetime | None, until: datetime | None
+) -> Iterator[BilledPeriod]:
+    """Those that start in [since, until), oldest first. What an older ledger did not store comes from `settings`."""
+    configured = tuple(tenant.id for tenant in settings.tenants)
+    configured_fees = np.array([tenant.monthly_fee for tenant in settings.tenants], dtype=float)
+    for reservation, delivery in ledger.deliveries(since, until):
+        summary, fees = reservation.summary, reservation.monthly_fees
+        if summary.currency is None and not fees.any() and configured_fees.any():
+            fees = realign(configured_fees, configured, reservation.tenants, 0)
+        judged = delivery if summary.period.end <= now else None
+        yield BilledPeriod(
+            reservation=reservation,
+            delivery=delivery,
+            currency=summary.currency or settings.pool.currency,
+            monthly_fees=fees,
+            short=judged.short if judged else np.zeros(len(fees), dtype=bool),
+            credit=period_credits(reservation, judged) if judged else np.zeros(len(fees)),
+        )
 
 
 class MixedCurrenciesError(UserError):
@@ -244,3 +346,55 @@ def bill(
         if itemise:
             itemise(period, rows, bill_sums.tenants)
     return bill_sums.bill(ledger, settings, now, month)
+
+
+class MonthSoFar:
+    """Gives what `bills.bill` would. It blocks on the ledger, and is for one thread at a time."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._settled: _Settled | None = None
+
+    def bill(self, settings: PoolSettings, now: datetime) -> Bill:
+        month = Month.containing(now, time_zone(settings.pool.timezone))
+        running = Period.containing(now, settings.schedule.period)
+        until = max(running.shifted(-_UNSETTLED_PERIODS).start, month.start)
+        settled = self._settled
+        if settled is None or not settled.can_continue(settings, month, until):
+            settled = self._settled = _Settled(self._ledger, settings, month)
+        settled.extend(now, until)
+        bill_sums = copy.deepcopy(settled.bill_sums)
+        for period in billed_periods(self._ledger, settings, now, settled.until, month.end):
+            bill_sums.add(period)
+        return bill_sums.bill(self._ledger, settings, now, month)
+
+
+class _Settled:
+    """The sums of the month's periods that start before `until`."""
+
+    def __init__(self, ledger: Ledger, settings: PoolSettings, month: Month) -> None:
+        self.bill_sums = BillSums(ledger, month.start, month.end)
+        self.until = month.start
+        self._ledger, self._settings, self._month = ledger, settings, month
+        self._undelivered_mbps = 0.0
+
+    def can_continue(self, settings: PoolSettings, month: Month, until: datetime) -> bool:
+        if settings is not self._settings or month != self._month or until < self.until:
+            return False
+        if until == self.until:
+            return True
+        # Once a period, look for what changes old periods: pruning, and measurements that came very late.
+        periods, undelivered_mbps = self._ledger.count_and_undelivered(month.start, self.until)
+        return periods == self.bill_sums.periods and math.isclose(
+            undelivered_mbps, self._undelivered_mbps, rel_tol=1e-11
+        )
+
+    def extend(self, now: datetime, until: datetime) -> None:
+        for period in billed_periods(self._ledger, self._settings, now, self.until, until):
+            summary = period.reservation.summary
+            if summary.period.end > now:  # a longer one, from before a change of the schedule
+                return
+            self.bill_sums.add(period)
+            self._undelivered_mbps += summary.undelivered_mbps or 0
+            self.until = summary.period.end  # at each step, since the ledger may fail before the next
+        self.until = max(self.until, until)

@@ -1,19 +1,43 @@
-"""The ledger's database, SQLite or PostgreSQL: its connections, transactions and schema version."""
+"""The ledger's database, SQLite or PostgreSQL: its connections, transactions and schema version.
+
+Which format of the ledger a database holds, and migrating it to today's.
+
+The database as commands read it: it is never changed, and an older format looks like today's.
+
+Whether a controller could use the ledger, for `check --connect`. Nothing is changed.
+"""
 
 import contextlib
 import fcntl
+import functools
+import os
 import sqlite3
 import time
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config as AlembicConfig
+from alembic.script import ScriptDirectory
 from sqlalchemy.exc import SQLAlchemyError
 
 from bandmarket_runtime.errors import UserError
-from controller.ledger import formats
+from controller.ledger import schema
 from controller.ledger.settings import LedgerSettings
+
+# Released controllers look here, and so refuse a later format. But any application that uses Alembic has this name.
+_USUAL_TABLE = "alembic_version"
+_SPARE_TABLE = "bandmarket_version"
+_TABLES_OF_EVERY_FORMAT = {"rosters", "reservations", "demand", "forecasters", "leaders"}
+
+_UNLOCKED = "immutable=1"  # SQLite then takes no lock, so `reading` must check that nobody wrote meanwhile
+
+_NOT_CREATED = "no ledger yet; `bandmarket run` creates it"
+_UNIT_FOLDER = Path("/var/lib/bandmarket")  # systemd makes it when the unit first starts
 
 
 class LedgerError(UserError):
@@ -87,7 +111,7 @@ class Database:
     def upgrade(self) -> None:
         """Create or migrate the schema, all at once or not at all."""
         with self.reading() as connection:
-            found = formats.find(connection)
+            found = find(connection)
         if found.is_current:
             return
         if found.refusal:
@@ -95,7 +119,7 @@ class Database:
         with self.writing("the schema") as connection:  # several controllers may start at once
             if self.file is None:
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '1min'")
-            formats.migrate(connection)
+            migrate(connection)
 
     def _password(self) -> str | None:
         try:
@@ -116,3 +140,190 @@ def _configure_sqlite(connection: Any, _: object) -> None:
             time.sleep(0.1)
     connection.execute("PRAGMA synchronous = FULL")
     connection.execute("PRAGMA journal_size_limit = 67108864")
+
+
+@dataclass(frozen=True)
+class Format:
+    version_table: str
+    revision: str | None
+    """None if the database holds no ledger."""
+
+    @property
+    def is_current(self) -> bool:
+        return self.revision == _known_revisions()[0]
+
+    @property
+    def refusal(self) -> str | None:
+        if self.revision is None or self.revision in _known_revisions():
+            return None
+        return f"its format {self.revision} is from a later version of bandmarket"
+
+
+def find(connection: sa.Connection) -> Format:
+    """Only reads. An `alembic_version` without the ledger's tables beside it is another application's."""
+    tables = set(sa.inspect(connection).get_table_names())
+    if _SPARE_TABLE in tables:
+        table = _SPARE_TABLE
+    elif _USUAL_TABLE not in tables:
+        return Format(_USUAL_TABLE, None)
+    elif tables >= _TABLES_OF_EVERY_FORMAT:
+        table = _USUAL_TABLE
+    else:
+        return Format(_SPARE_TABLE, None)
+    return Format(table, connection.exec_driver_sql(f"SELECT max(version_num) FROM {table}").scalar())
+
+
+def migrate(connection: sa.Connection) -> None:
+    """Inside the caller's transaction, which must keep other controllers from doing the same."""
+    config = _alembic_config()
+    config.attributes.update(connection=connection, version_table=find(connection).version_table)
+    command.upgrade(config, "head")
+
+
+@functools.cache
+def _known_revisions() -> list[str]:
+    """Newest first."""
+    return [script.revision for script in ScriptDirectory.from_config(_alembic_config()).walk_revisions()]
+
+
+def _alembic_config() -> AlembicConfig:
+    config = AlembicConfig()
+    config.set_main_option("script_location", "controller.ledger:migrations")
+    return config
+
+
+class ReadOnlyDatabase(Database):
+    """Needs no more than the right to read the file, or SELECT on the tables."""
+
+    def __init__(self, settings: LedgerSettings) -> None:
+        super().__init__(settings)
+        self._stand_ins: list[sa.CTE] = []
+        self._unlocked_mtime: int | None = None
+        if self.file:
+            file = self.file.resolve()
+            mode = _sqlite_mode(file)
+            if mode == _UNLOCKED:
+                self._unlocked_mtime = file.stat().st_mtime_ns
+            self._engine = sa.create_engine(
+                sa.URL.create("sqlite", database=str(file)),
+                creator=lambda: sqlite3.connect(
+                    f"{file.as_uri()}?{mode}", uri=True, isolation_level=None, check_same_thread=False
+                ),
+            )
+
+    def require_ledger(self) -> None:
+        """Call this before the first query. It raises unless the database holds a format that this version knows."""
+        with self.reading() as connection:
+            found = find(connection)
+            if found.refusal:
+                raise LedgerError(f"ledger {self}: {found.refusal}")
+            if found.revision is None and sa.inspect(connection).get_table_names():
+                raise LedgerError(f"{self} holds other tables, and no ledger of bandmarket; check ledger.url")
+            if found.revision is None:
+                raise no_ledger_yet(self)
+            if not found.is_current:
+                self._stand_ins = list(_stand_ins(connection))
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[sa.Connection]:
+        with super().reading() as connection:
+            if self._stand_ins:
+                sa.event.listen(connection, "before_execute", self._add_stand_ins, retval=True)
+            yield connection
+        if self.file and self._unlocked_mtime not in (None, self.file.stat().st_mtime_ns):
+            raise LedgerError(f"ledger {self}: a controller started while it was being read; try again")
+
+    def _add_stand_ins(self, _connection: object, statement: Any, many: Any, one: Any, _options: object) -> Any:
+        if isinstance(statement, sa.Select):
+            statement = statement.add_cte(*self._stand_ins)
+        return statement, many, one
+
+
+def no_ledger_yet(where: object) -> LedgerError:
+    return LedgerError(f"there is no ledger at {where} yet; `bandmarket run` creates it")
+
+
+def _sqlite_mode(file: Path) -> str:
+    """A way to open it that leaves no `-wal` and `-shm` files behind: a reader's own would lock the controller out."""
+    if file.with_name(f"{file.name}-wal").exists():
+        return "mode=ro"
+    if os.access(file, os.W_OK) and os.access(file.parent, os.W_OK):
+        return "mode=rw"  # only such a connection removes the two files when it closes
+    return _UNLOCKED  # nobody has it open, so the file itself is the whole ledger
+
+
+def _stand_ins(connection: sa.Connection) -> Iterator[sa.CTE]:
+    """For each table that differs from today's, a WITH clause of the same name, which hides it from a query.
+
+    Later formats only add tables and nullable columns, so a missing table is empty and a missing column is null.
+    """
+    inspector = sa.inspect(connection)
+    stored_tables = inspector.get_table_names()
+    # Without the schema's name, SQLite would take the clause to be recursive.
+    home = "main" if connection.dialect.name == "sqlite" else None
+    for name, table in schema.metadata.tables.items():
+        stored = {column["name"] for column in inspector.get_columns(name)} if name in stored_tables else set()
+        if stored.issuperset(table.c.keys()):
+            continue
+        columns: list[sa.ColumnElement[Any]] = [
+            sa.column(column.name) if column.name in stored else sa.cast(sa.null(), column.type).label(column.name)
+            for column in table.c
+        ]
+        query = sa.select(*columns)
+        query = query.select_from(sa.table(name, schema=home)) if stored else query.where(sa.false())
+        yield query.cte(name).prefix_with("NOT MATERIALIZED")
+
+
+def check_ledger(settings: LedgerSettings) -> str:
+    """Says what it found, or raises a UserError. A file's permissions are judged for the user who runs this."""
+    if settings.file:
+        if settings.file.parent == _UNIT_FOLDER and not _UNIT_FOLDER.exists():
+            return _NOT_CREATED
+        _refuse(settings, _file_obstacle(settings.file.resolve()))
+        if not settings.file.exists():
+            return _NOT_CREATED
+    database = ReadOnlyDatabase(settings) if settings.file else Database(settings, primary=True)
+    with contextlib.closing(database), database.reading() as connection:
+        found = find(connection)
+        _refuse(settings, found.refusal)
+        if settings.file is None:
+            _refuse(settings, _postgresql_obstacle(connection, found))
+    if found.revision is None:
+        return _NOT_CREATED
+    return f"format {found.revision}" + ("" if found.is_current else ", which `bandmarket run` migrates")
+
+
+def _refuse(settings: LedgerSettings, obstacle: str | None) -> None:
+    if obstacle:
+        raise LedgerError(f"ledger {settings}: {obstacle}")
+
+
+def _file_obstacle(file: Path) -> str | None:
+    if not os.path.isdir(file.parent):  # noqa: PTH112 (Path.is_dir raises where a folder above is closed)
+        return "its folder does not exist, or this user cannot reach it"
+    if not os.access(file.parent, os.W_OK | os.X_OK):
+        return "this user cannot write in its folder"
+    for part in (file, file.with_name(f"{file.name}-wal"), file.with_name(f"{file.name}-shm")):
+        if part.exists() and not os.access(part, os.R_OK | os.W_OK):
+            return f"this user cannot write {part.name}"
+    return None
+
+
+def _postgresql_obstacle(connection: sa.Connection, found: Format) -> str | None:
+    def holds(condition: str, **values: str) -> bool:
+        return bool(connection.scalar(sa.text(f"SELECT {condition}"), values))
+
+    if holds("current_setting('transaction_read_only') = 'on'"):
+        return "the database is read-only; is it a replica?"
+    if not (found.is_current or holds("has_schema_privilege(current_schema(), 'CREATE')")):
+        return "this role may not create tables"
+    for table in sorted(schema.metadata.tables.keys() & sa.inspect(connection).get_table_names()):
+        if found.revision is None:
+            return f"another application has a table named {table}"
+        for right in ("SELECT", "INSERT", "UPDATE", "DELETE"):
+            if not holds("has_table_privilege(:table, :right)", table=table, right=right):
+                return f"this role has no right to {right} in the table {table}"
+        owns = "pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = to_regclass(:table)"
+        if not (found.is_current or holds(owns, table=table)):
+            return f"this role must own the table {table} to migrate it"
+    return None

@@ -1,21 +1,49 @@
-"""One range query: the request, and what its reply says. `prometheus`, `past` and `checking` ask through here."""
+"""One range query: the request, and what its reply says. `prometheus`, `past` and `checking` ask through here.
+
+The `[prometheus]` table of the configuration.
+
+From the points of a range query to each period's demand. `prometheus` and `past` both read them this way.
+
+The ranges in which to ask for a set of periods, when some of them may be refused. There is no I/O here.
+
+The walk starts at the newest period, with a short range that grows while it is answered. A refused range is halved,
+down to one period, which is then left out. When several periods in a row are refused, the walk leaps over more and
+more of them, so a query that always fails costs only a few requests. If anything was answered, it then turns round
+and goes through what it leapt over.
+
+Read a span of past demand from Prometheus once, and store nothing. `replay --config` does this.
+
+Try the `[prometheus]` table once, for `check --connect`.
+"""
 
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Annotated, Any, Literal
+from urllib.parse import urlencode
 
 import msgspec
 import numpy as np
+from msgspec import Meta, field
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
+from bandmarket_runtime.config import Duration
 from bandmarket_runtime.errors import UserError
+from controller.model.demand import Demand
+from controller.model.period import EPOCH, Period, utc_now
 from controller.model.roster import Roster
-from controller.sources.settings import PrometheusSettings
+from controller.model.rules import PoolRules
+from controller.model.settings import PoolSettings
+from controller.remote import OverLimitError, Remote
+from controller.sources.limits import SampleLimits
 from controller.worker import Worker
+
+MBPS_PER_UNIT = {"bytes/s": 8e-6, "bit/s": 1e-6, "kbit/s": 1e-3, "Mbit/s": 1.0, "Gbit/s": 1e3}
 
 _POINTS_PER_REQUEST = 10_000  # Prometheus refuses more than 11,000 per series
 _SAMPLES_PER_REQUEST = 1_000_000
@@ -24,6 +52,45 @@ _UNREADABLE = (ValueError, RecursionError, msgspec.DecodeError)
 _NOTICE = "PromQL info:"  # some versions list these under `warnings`, though the result is whole
 # Stores disagree on the status for a range that is too large, or in which the query cannot be evaluated.
 _ABOUT_THE_RANGE = {200, 400, 413, 422, 500, 502, 503, 504}
+
+_GROWTH = 4
+_ANSWERS_BEFORE_GROWING = 16  # after a refusal that may have been for the range's size
+_REFUSALS_BEFORE_LEAPING = 3
+_MOST_REFUSALS = 64  # what is left then waits for the next cycle
+
+
+class PrometheusSettings(Remote, frozen=True, kw_only=True):
+    query: Annotated[str, Meta(min_length=1)]
+    unit: Literal["bytes/s", "bit/s", "kbit/s", "Mbit/s", "Gbit/s"]
+    tenant_label: str = "tenant"
+    step: Duration | None = None
+    throttled_query: Annotated[str, Meta(min_length=1)] | None = None
+    """Above 0 for a tenant while someone else's shaper throttles it."""
+    headers: dict[str, str] = field(default_factory=dict)
+    params: dict[str, str | list[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, value in self.headers.items():
+            if not re.fullmatch(r"[\w!#$%&'*+.^`|~-]+", name, re.ASCII) or not value.isprintable():
+                raise ValueError(f"headers: {name!r} must be the name of a header, with one line of text as its value")
+            if name.lower() == "authorization":
+                raise ValueError("keep credentials out of headers: use username, or token_file or token_env")
+            if name.lower() in ("content-type", "content-length", "transfer-encoding"):
+                raise ValueError(f"headers: {name} is set by the controller")
+        for name in self.params:
+            if name in ("query", "start", "end", "step"):
+                raise ValueError(f"params: {name} is set by the controller")
+
+    @property
+    def range_path(self) -> str:
+        """`params` go into the URL, since a gateway in front of the store may not read the body."""
+        return "/api/v1/query_range" + (f"?{urlencode(self.params, doseq=True)}" if self.params else "")
+
+    def step_within(self, period: timedelta) -> timedelta:
+        """The time between samples: by default a tenth of the period, if that is a whole number of milliseconds."""
+        tenth = period / 10
+        return self.step or (period if tenth % timedelta(milliseconds=1) else tenth)
 
 
 class RangeError(UserError):
@@ -180,3 +247,161 @@ def _one_line(text: str) -> str:
     if len(line) > _QUOTED_CHARACTERS:
         return f"{line[: _QUOTED_CHARACTERS // 2]} ... {line[-_QUOTED_CHARACTERS // 2 :]}"
     return line or "no reason given"
+
+
+def demands_of(
+    rates: Points,
+    signal: Points | None,
+    periods: range,
+    length: timedelta,
+    settings: PrometheusSettings,
+    tenants: tuple[str, ...],
+    limits: SampleLimits,
+    unseen: Mask | None = None,
+) -> list[Demand]:
+    """Of the periods that have a sample. Only the `unseen` steps count as refused or capped; None means all."""
+    per_period = length // settings.step_within(length)
+    shape = (len(periods), per_period, len(tenants))
+    if unseen is None:
+        unseen = np.ones(len(periods) * per_period, dtype=bool)
+
+    # What cannot be true is left out series by series, but the cap is on the tenant's total.
+    with np.errstate(over="ignore"):
+        mbps = rates.values * MBPS_PER_UNIT[settings.unit]
+    sound = limits.possible(mbps)
+    limits.count("refused", ~sound & unseen[rates.slots])
+    present = rates.added_up(sound, shape) > 0
+    offsets, steps, rows = np.nonzero(present)
+    sums = rates.added_up(np.where(sound, mbps, 0), shape)[present]
+    totals = np.full(shape, np.nan)
+    totals[present] = limits.apply(rows, sums, periods.start + offsets, unseen[offsets * per_period + steps])
+    measured = ~np.isnan(totals)
+    totals = np.nan_to_num(totals)
+
+    throttled = np.zeros(shape, dtype=bool)
+    if signal:
+        throttled = measured & (signal.added_up(signal.values > 0, shape) > 0)
+
+    samples = measured.sum(axis=1).astype(float)
+    return [
+        Demand(
+            Period.containing(EPOCH + periods[offset] * length, length),
+            tenants,
+            mean=totals[offset].sum(axis=0) / np.maximum(samples[offset], 1),
+            peak=totals[offset].max(axis=0),
+            samples=samples[offset],
+            throttled_samples=throttled[offset].sum(axis=0).astype(float),
+            throttled_sum=(totals[offset] * throttled[offset]).sum(axis=0),
+        )
+        for offset in np.flatnonzero(samples.any(axis=1)).tolist()
+    ]
+
+
+class Walk:
+    """Ask for `next_range()`, and then call `answered` or `refused` with it, until it is empty."""
+
+    def __init__(self, periods: Iterable[int], longest: int) -> None:
+        self._ahead = deque(sorted(periods, reverse=True))
+        self._leapt: list[int] = []
+        self._longest = longest
+        self._size = min(2, longest)
+        self._answers_until_growth = 0
+        self._refusals = 0
+        self._refused_in_a_row = 0
+        self._answered_since_turning = False
+
+    def next_range(self) -> range:
+        if not self._ahead and self._answered_since_turning:
+            self._ahead, self._leapt = deque(reversed(self._leapt)), []
+            self._answered_since_turning, self._refused_in_a_row = False, 0
+        if not self._ahead or self._refusals >= _MOST_REFUSALS:
+            return range(0)
+        first = last = self._ahead[0]
+        for count, period in enumerate(self._ahead):
+            if count == self._size or abs(period - first) != count:
+                break
+            last = period
+        return range(min(first, last), max(first, last) + 1)
+
+    def answered(self, periods: range) -> None:
+        for _ in periods:
+            self._ahead.popleft()
+        self._answered_since_turning, self._refused_in_a_row = True, 0
+        if self._answers_until_growth:
+            self._answers_until_growth -= 1
+        else:
+            self._size = min(self._size * _GROWTH, self._longest)
+
+    def refused(self, periods: range) -> None:
+        self._refusals += 1
+        if len(periods) > 1:
+            self._size, self._answers_until_growth = len(periods) // 2, _ANSWERS_BEFORE_GROWING
+            return
+        self._ahead.popleft()
+        self._size, self._answers_until_growth = 1, 0
+        self._refused_in_a_row += 1
+        if self._refused_in_a_row >= _REFUSALS_BEFORE_LEAPING:
+            leap = _GROWTH ** (self._refused_in_a_row - _REFUSALS_BEFORE_LEAPING + 1)
+            for _ in range(min(leap, len(self._ahead) - 1)):  # the last one is always tried
+                self._leapt.append(self._ahead.popleft())
+
+
+async def read_past(
+    settings: PrometheusSettings, pool: PoolSettings, wanted: range, take: Callable[[Demand], None]
+) -> tuple[int, UserError | None]:
+    """Hand each measured one of the `wanted` periods to `take`, in no particular order. Periods are indices.
+
+    Returns how many periods the server would not give, and its last refusal. Any other failure is raised.
+    """
+    length, roster = pool.schedule.period, PoolRules(pool).roster
+    step = settings.step_within(length)
+    queries = RangeQueries(settings, roster, step, Worker("reading the reply"))
+    limits = SampleLimits(pool, lambda verdict, samples: None, self_reported=False)
+    unread, refusal = set(wanted), None
+    while unread:  # a walk gives up after so many refusals, so another follows for as long as that helps
+        before = len(unread)
+        walk = Walk(unread, periods_per_request(length // step, len(roster.tenants)))
+        while periods := walk.next_range():
+            try:
+                rates, signal = await queries.ask(EPOCH + periods.start * length, EPOCH + periods.stop * length)
+            except (RangeError, OverLimitError) as error:
+                if isinstance(error, OverLimitError) and len(unread) == len(wanted):
+                    raise  # too slow a reply is the range's fault only if the server has answered another
+                refusal = error
+                walk.refused(periods)
+                continue
+            walk.answered(periods)
+            unread.difference_update(periods)
+            for demand in demands_of(rates, signal, periods, length, settings, roster.tenants, limits):
+                take(demand)
+        if len(unread) == before:
+            break
+    return len(unread), refusal if unread else None
+
+
+async def check_prometheus(settings: PrometheusSettings, pool: PoolSettings) -> str:
+    """Ask for what a cycle would: the last period and the running one.
+
+    Says how many tenants were found, or raises UserError if no demand could be stored.
+    """
+    now, length, roster = utc_now(), pool.schedule.period, PoolRules(pool).roster
+    last = Period.containing(now, length).shifted(-1)
+    queries = RangeQueries(settings, roster, settings.step_within(length), Worker("reading the reply"))
+    rates, signal = await queries.ask(last.start, now)
+
+    label = settings.tenant_label
+    if not rates.series:
+        raise UserError(f"{settings.origin} has no series for the query since {last}")
+    if not rates.labels:
+        raise UserError(f"the series of the query have no `{label}` label; see prometheus.tenant_label")
+    if not len(rates.rows):
+        raise UserError(f"the query gives no values whose `{label}` is a tenant; one series has {min(rates.labels)!r}")
+    limits = SampleLimits(pool, lambda verdict, samples: None, self_reported=False)
+    found = np.unique(rates.rows[limits.possible(rates.values * MBPS_PER_UNIT[settings.unit])])
+    if not len(found):
+        raise UserError("every value of the query is NaN, negative or far above the link's rate; see prometheus.unit")
+
+    summary = f"{settings.origin} has demand for {len(found)} of {len(roster.tenants)} tenants"
+    if signal:  # none is no fault: the query may give a series only while its tenant is throttled
+        summary += f", and throttled_query has values for {len(np.unique(signal.rows))}"
+    return summary

@@ -15,8 +15,8 @@ from controller.config import load
 from controller.model.rules import PoolRules
 from controller.round.machine import Round
 from controller.sources.limits import SampleLimits
-from controller.sources.reports import AgentReports
-from controller.sources.unstored import UnstoredDemand
+from controller.sources.observer import AgentReports
+from controller.sources.recording import UnstoredDemand
 from pricing.negotiation import Negotiation
 from tenant_agent import Exponential, Logarithmic
 from tenant_agent.leases import Leases

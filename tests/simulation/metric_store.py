@@ -10,7 +10,7 @@ import msgspec
 
 from bandmarket_runtime.errors import UserError
 from controller.remote import OverLimitError
-from controller.sources.settings import PrometheusSettings
+from controller.sources.range_query import PrometheusSettings
 from tests.simulation.pool import NOISE, PERIOD
 
 STEPS = 10  # in a period

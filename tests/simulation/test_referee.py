@@ -14,10 +14,9 @@ from controller.forecasts import Forecasts
 from controller.leader import Leader
 from controller.model.demand import Demand
 from controller.mqtt.gateway import Gateway
-from controller.sources.backlog import Backlog
 from controller.sources.observer import Observer
-from controller.sources.range_query import RangeQueries
-from controller.sources.walk import Walk
+from controller.sources.prometheus import Backlog
+from controller.sources.range_query import RangeQueries, Walk
 from forecasting.forecast import Basis
 from tests.simulation import faults
 from tests.simulation.pool import DEADLINE, PERIOD

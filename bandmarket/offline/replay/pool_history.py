@@ -19,7 +19,7 @@ from controller.config import Config
 from controller.ledger.store import existing_ledger
 from controller.model.demand import Demand
 from controller.model.period import EPOCH, Period
-from controller.sources.past import read_past
+from controller.sources.range_query import read_past
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from bandmarket.reporting.statements.plot import plot
 from bandmarket_protocol.money import Month
 from bandmarket_runtime.errors import UserError
 from controller.billing import bills
-from controller.billing.credits import RULE
+from controller.billing.bills import RULE
 from controller.billing.itemised import Itemised, TenantItems
 from controller.ledger.store import Ledger
 from controller.model.period import iso, to_ms

@@ -7,8 +7,7 @@ import contextlib
 from datetime import timedelta
 from decimal import Decimal
 
-from controller.billing.bills import MixedCurrenciesError
-from controller.billing.month_so_far import MonthSoFar
+from controller.billing.bills import MixedCurrenciesError, MonthSoFar
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
 from controller.model.period import Period

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from bandmarket_protocol.money import per_month
 from bandmarket_shaper.samples import ShaperState
-from controller.billing.tenant_periods import check_known, tenant_periods
+from controller.billing.history import check_known, tenant_periods
 from controller.ledger.store import Ledger
 from controller.model.period import Period, iso
 from controller.model.reservation import Summary

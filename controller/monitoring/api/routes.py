@@ -6,7 +6,7 @@ import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
-from controller.billing.tenant_periods import UnknownTenantError
+from controller.billing.history import UnknownTenantError
 from controller.ledger.client import FAILURES
 from controller.ledger.store import Ledger
 from controller.monitoring.api import network, periods, status, tenants

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
-from controller.billing.tenant_periods import tenant_delivery
+from controller.billing.history import tenant_delivery
 from controller.model.demand import Delivery
 from controller.model.period import iso
 from controller.model.reservation import BASIS_NAMES, Reservation

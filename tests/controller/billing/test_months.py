@@ -13,9 +13,7 @@ from bandmarket_protocol.money import Month, apportioned, per_period, rounded, t
 from bandmarket_shaper.samples import Known
 from benchmarks.statements import store
 from controller.billing import bills
-from controller.billing.accurate_sums import AccurateSums
-from controller.billing.credits import period_credits
-from controller.billing.month_so_far import MonthSoFar
+from controller.billing.bills import AccurateSums, MonthSoFar, period_credits
 from controller.config import load
 from controller.ledger.store import existing_ledger
 from tests.support.billing import BERLIN, bill, bill_json, periods

@@ -2,7 +2,7 @@ import pytest
 import sqlalchemy as sa
 
 from bandmarket_runtime.errors import UserError
-from controller.ledger.checking import check_ledger
+from controller.ledger.database import check_ledger
 from controller.ledger.settings import LedgerSettings
 from tests.releases import ledgers
 from tests.releases.folders import each_release

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import pytest
 
-from controller.billing.tenant_periods import tenant_periods
+from controller.billing.history import tenant_periods
 from controller.ledger import schema
 from controller.model.period import Period, utc_now
 from controller.sources.recording import record_demand

@@ -9,7 +9,7 @@ from bandmarket_shaper.samples import Known
 from controller.ledger import schema
 from controller.ledger.database import LedgerError
 from controller.ledger.store import Ledger
-from controller.sources.batches import ATTEMPTS
+from controller.sources.recording import ATTEMPTS
 from tests.support.demands import shaper_sample
 from tests.support.pools import running_pool, write_config
 

@@ -2,7 +2,7 @@ import pytest
 
 from bandmarket_runtime.errors import UserError
 from controller import config
-from controller.sources.checking import check_prometheus
+from controller.sources.range_query import check_prometheus
 from tests.support.machine import free_port
 from tests.support.pools import write_config
 from tests.support.servers import Prometheus

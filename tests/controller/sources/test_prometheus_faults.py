@@ -11,7 +11,7 @@ import pytest
 
 from bandmarket_runtime.errors import UserError
 from controller import config
-from controller.ledger.transaction import Transaction
+from controller.ledger.store import Transaction
 from controller.model.demand import Demand, ShaperTotals
 from controller.sources.recording import record_demand
 from tests.support.pools import running_pool, write_config

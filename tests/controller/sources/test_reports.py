@@ -7,8 +7,8 @@ from bandmarket_protocol.messages import Usage
 from controller.config import load
 from controller.model.rules import PoolRules
 from controller.sources.limits import SampleLimits
-from controller.sources.reports import AgentReports
-from controller.sources.unstored import UnstoredDemand
+from controller.sources.observer import AgentReports
+from controller.sources.recording import UnstoredDemand
 from tests.support.pools import write_config
 
 NOW = datetime(2026, 3, 1, 12, 5, tzinfo=UTC)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bandmarket_shaper.samples import Known
-from controller.sources.unstored import MOST_PERIODS, UnstoredDemand
+from controller.sources.recording import MOST_PERIODS, UnstoredDemand
 from tests.support.demands import TENANTS, figures, sampled, shaped, shaper_sample, together
 from tests.support.ledgers import FIRST
 

@@ -1,6 +1,6 @@
 import random
 
-from controller.sources.walk import Walk
+from controller.sources.range_query import Walk
 
 
 def walked(periods, refuses):
