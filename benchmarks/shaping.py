@@ -9,19 +9,16 @@ import statistics
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array
+from bandmarket_shaper.commitment import Commitment
+from bandmarket_shaper.htb import kernel
+from bandmarket_shaper.interface import Interface
+from bandmarket_shaper.links import one_link
+from bandmarket_shaper.regulator import interval_seconds
+from bandmarket_shaper.shaper import Shaper
 from benchmarks import rig
-from controller.enforcement.congestion.regulator import interval_seconds
-from controller.enforcement.htb import kernel
-from controller.enforcement.htb.interface import ShapedInterface
-from controller.enforcement.htb.settings import Htb
-from controller.enforcement.htb.shaper import Shaper
-from controller.model.period import Period
-from controller.model.reservation import LinkReservation, Reservation, Summary
 from controller.model.settings import Schedule
 
 _TENANTS, _PASSES, _TARGET = 1000, 9, 0.1
@@ -47,14 +44,23 @@ def _measure() -> None:
     subprocess.run(["ip", "-batch", "-"], input=setup, text=True, check=True)
     prefixes = {str(address): [ipaddress.IPv4Network(address)] for address in _ADDRESSES}
     rates = np.full(_TENANTS, 0.8 * _LINK_MBPS / _TENANTS)
-    link = ShapedInterface(Htb("uplink", "destination"), _LINK_MBPS, prefixes, rates, np.full(_TENANTS, np.inf))
+    interface = Interface("uplink", "destination", prefixes)
+    commitment = Commitment(
+        links=one_link(_LINK_MBPS, _TENANTS),
+        reserved=rates.sum(keepdims=True),
+        tenants=tuple(prefixes),
+        portions=np.full(_TENANTS, 0.5),
+        rates=rates,
+        forecast=rates,
+        expected=rates,
+        max_mbps=np.full(_TENANTS, np.inf),
+    )
     interval = interval_seconds(Schedule().period)
     shaper = Shaper(interval)
-    reservation = _reservation(tuple(prefixes), rates)
-    shaper.apply(link, reservation)
+    shaper.apply(interface, commitment)
     # A long queue keeps the link full during a pass, when nothing is being sent.
     kernel.run(["qdisc replace dev uplink parent ba5e:3 handle 1: bfifo limit 10000000"])
-    shaper.apply(link, reservation)  # as a recheck would, so that the guard knows of that leaf
+    shaper.apply(interface, commitment)  # as a recheck would, so that the guard knows of that leaf
     try:
         for full in (False, True):
             passes = [_one_pass(shaper, full=full) for _ in range(_PASSES)][2:]
@@ -99,42 +105,3 @@ def _send(seconds: float, *, flood: bool) -> None:
 def _cpu_seconds() -> float:
     children = resource.getrusage(resource.RUSAGE_CHILDREN)
     return time.process_time() + children.ru_utime + children.ru_stime
-
-
-def _reservation(tenants: tuple[str, ...], rates: Array) -> Reservation:
-    now, total, ones = datetime.now(UTC), float(rates.sum()), np.ones(len(tenants))
-    link = LinkReservation(
-        id="default", named=False, reserved_mbps=total, forecast_mbps=total, unit_cost=1, theta=0, scarcity_price=0,
-        capacity_mbps=None,
-    )  # fmt: skip
-    summary = Summary(
-        pool="default",
-        period=Period.containing(now, timedelta(minutes=10)),
-        status="converged",
-        reason="",
-        method="ladder",
-        total=link,
-        unpooled_mbps=total,
-        epsilon=0.01,
-        gap=0,
-        gaps=(),
-        step=0,
-        exchanges=0,
-        round_seconds=0,
-        committed_at=now,
-        fence=0,
-    )
-    return Reservation(
-        summary=summary,
-        links=(link,),
-        tenants=tenants,
-        portions=ones / 2,
-        prices=ones,
-        list_prices=ones,
-        monthly_fees=0 * ones,
-        mean_mbps=rates,
-        sd_mbps=0 * ones,
-        silent_periods=0 * ones,
-        basis=0 * ones,
-        rates_mbps=rates,
-    )

@@ -19,9 +19,8 @@ from bandmarket_runtime.endpoints import Address, read_secret
 from bandmarket_runtime.errors import UserError, listed
 from controller.customers.networks import read_links, read_routes
 from controller.customers.reading import read_tenants
-from controller.enforcement.htb.branches import branches_of
-from controller.enforcement.htb.settings import check_shapeable
-from controller.enforcement.settings import Enforce
+from controller.enforcement.enforcers import Enforce
+from controller.enforcement.shaping import ShapedInterface, check_shapeable
 from controller.ledger.settings import LedgerSettings
 from controller.model.settings import PoolSettings, Tenant
 from controller.sources.range_query import PrometheusSettings
@@ -185,7 +184,7 @@ def load(path: Path) -> Config:
             raise UserError(f"{path if is_network else loaded.pool.tenants_file}: {error}") from None
     if loaded.enforce.htb:
         try:
-            branches_of(loaded)  # only now are all the routes known
+            ShapedInterface(loaded.enforce.htb, loaded)  # only now are all the routes known
         except ValueError as error:
             raise UserError(f"{path}: {error}") from None
     return structs.replace(loaded, ledger=loaded.ledger.beside(path))

@@ -15,17 +15,16 @@ def htb(config_file: Path, remove: bool) -> None:
 
     They are the changes that the interface in [enforce.htb] needs for the reservation in force. None of them is run.
     """
+    from bandmarket_shaper.htb import changes, kernel
     from controller.config import load
-    from controller.enforcement.htb import changes, kernel, shaper
-    from controller.enforcement.htb.interface import shaped_interface
+    from controller.enforcement.shaping import ShapedInterface
     from controller.ledger.store import existing_ledger
     from controller.model.period import utc_now
 
     config = load(config_file)
-    shaped = shaped_interface(config.enforce.htb, config)
-    if not shaped:
+    if not config.enforce.htb:
         raise click.ClickException(f"{config_file} has no [enforce.htb] section")
-    interface = shaped.name
+    interface = config.enforce.htb.interface
     if remove:
         ours = kernel.read(interface)
         if ours:
@@ -37,6 +36,6 @@ def htb(config_file: Path, remove: bool) -> None:
         reservation = ledger.current(utc_now())
     if not reservation:
         raise click.ClickException(f"pool {config.pool.name!r} has no reservation yet")
-    commands = shaper.needed(shaped, reservation)
+    commands = ShapedInterface(config.enforce.htb, config).needed(reservation)
     click.echo(f"Changes that {interface} needs for {reservation.summary.period}: {len(commands) or 'none'}", err=True)
     click.echo("".join(f"tc {command}\n" for command in commands), nl=False)

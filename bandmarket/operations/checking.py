@@ -7,8 +7,8 @@ from bandmarket_protocol.broker import check_broker
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.checks import Check, program_faults
 from bandmarket_runtime.errors import UserError
+from bandmarket_shaper.htb import kernel
 from controller.config import Config
-from controller.enforcement.htb import kernel
 from controller.ledger.database import check_ledger
 from controller.sources.range_query import check_prometheus
 from controller.worker import Worker

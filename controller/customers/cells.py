@@ -14,10 +14,11 @@ from msgspec import inspect
 
 from bandmarket_runtime import config
 from bandmarket_runtime.errors import ContentError, UserError, quoted
+from bandmarket_shaper.interface import parse_prefix
 from controller.customers.table import Table
 from controller.files import numbers
 from controller.files.numbers import DecimalMark
-from controller.model.settings import Pool, check_once_each, check_share, parse_prefix
+from controller.model.settings import Pool, check_once_each, check_share
 
 _MONEY_WORDS = {"price", "fee", "budget", "charge", "cost", "credit"}
 

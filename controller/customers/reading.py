@@ -11,9 +11,9 @@ from msgspec import structs
 from bandmarket_protocol.topics import check_tenant_ids
 from bandmarket_runtime import config
 from bandmarket_runtime.errors import UserError, quoted
+from bandmarket_shaper.interface import prefix_faults
 from controller.customers.cells import Cells, check_not_sums, refusal
 from controller.customers.table import Faults, Layout, Table, collecting_faults, read_table
-from controller.enforcement.htb.settings import prefix_faults
 from controller.model.roster import rename_faults
 from controller.model.settings import Pool, Tenant, check_known
 

@@ -1,19 +1,29 @@
-"""The stage *enforce*: every enforcer that the configuration asks for, each at work beside the cycle in a `runner`."""
+"""The stage *enforce*: every enforcer that the `[enforce]` tables ask for. With none, the controller only advises.
+
+Each works beside the cycle in a `runner` of its own, so one that fails or hangs holds up neither the cycle nor the
+others. `hooks` hands a reservation to someone else's shaper, and `shaping` to ours.
+"""
 
 import asyncio
 from collections.abc import Callable
 from datetime import datetime, timedelta
 
+from bandmarket_runtime.config import Section
 from bandmarket_runtime.tasks import background
+from bandmarket_shaper.regulator import interval_seconds
 from bandmarket_shaper.samples import ShaperSample, ShaperState
-from controller.enforcement.congestion.regulator import interval_seconds
-from controller.enforcement.htb.enforcer import NAME as HTB
-from controller.enforcement.htb.enforcer import HtbEnforcer
-from controller.enforcement.htb.interface import shaped_interface
+from controller.enforcement.hooks import CommandHook, Webhook
 from controller.enforcement.runner import Enforcer, EnforcerRunner
-from controller.enforcement.settings import Enforce
+from controller.enforcement.shaping import NAME as HTB
+from controller.enforcement.shaping import Htb, HtbEnforcer, ShapedInterface
 from controller.model.reservation import RecentReservations
 from controller.model.settings import PoolSettings
+
+
+class Enforce(Section, frozen=True):
+    htb: Htb | None = None
+    webhook: Webhook | None = None
+    command: CommandHook | None = None
 
 
 class Enforcers:
@@ -43,7 +53,7 @@ class Enforcers:
         """`run` must be started anew after this."""
         hooks = {"webhook": enforce.webhook, "command": enforce.command}
         enforcers = [Enforcer(name, hook.apply) for name, hook in hooks.items() if hook]
-        htb = self._htb.configure(shaped_interface(enforce.htb, settings))
+        htb = self._htb.configure(ShapedInterface(enforce.htb, settings) if enforce.htb else None)
         if htb:
             enforcers.insert(0, htb)
         self._runners = [

@@ -1,8 +1,14 @@
-"""Hand each reservation, as JSON, to a web server or a command. The webhook follows Standard Webhooks."""
+"""Hand each reservation, as JSON, to a web server or a command. The webhook follows Standard Webhooks.
+
+A hook may be told of a period many times, under one idempotency key. By then the reservation may have been read back
+from the ledger, scored against demand, renamed, or taken over by a later version. None of that may show, so
+`hook_body` gives it exactly as it was when it was committed.
+"""
 
 import asyncio
 import base64
 import contextlib
+import dataclasses
 import hmac
 import io
 import time
@@ -10,12 +16,14 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from pathlib import Path
+from typing import Any
+
+import msgspec
 
 from bandmarket_runtime.config import Duration, Section
 from bandmarket_runtime.endpoints import read_secret
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
-from controller.enforcement.hook_body import hook_body
 from controller.enforcement.runner import RetryLaterError
 from controller.model.period import to_ms
 from controller.model.reservation import Reservation
@@ -23,6 +31,15 @@ from controller.remote import Remote
 
 _STANDARD_PREFIX = "whsec_"
 _LONGEST_PAUSE_SECONDS = 300.0  # that Retry-After can ask for
+
+_SCORES = ("realised_mbps", "undelivered_mbps", "short_tenants")
+# A field that is added to the JSON must likewise be left out for the periods that were committed before it.
+_NOT_IN_SCHEMA_0001 = ("undelivered_mbps", "short_tenants", "unit_cost", "currency")
+_SINCE_SCHEMA_0007 = ("online_tenants", "heard_tenants", "heard_share")
+_NUMBERS = (
+    "reserved_mbps", "unpooled_mbps", "forecast_mbps", "theta", "gap", "round_seconds", "scarcity_price", "unit_cost",
+    "heard_share", "capacity_mbps",
+)  # fmt: skip
 
 
 class Webhook(Remote, frozen=True, kw_only=True):
@@ -96,3 +113,23 @@ def _http_date(text: str) -> datetime | None:
     except (ValueError, OverflowError):
         return None
     return date if date.tzinfo else date.replace(tzinfo=UTC)
+
+
+def hook_body(reservation: Reservation) -> bytes:
+    committed = dataclasses.replace(reservation, tenants=reservation.ids_at_commit or reservation.tenants)
+    document: dict[str, Any] = committed.to_json() | dict.fromkeys(_SCORES)
+    for link in document["links"]:
+        link["realised_mbps"] = None
+    for figures in (document, *document["links"]):
+        for name in _NUMBERS:
+            if figures.get(name) is not None:
+                figures[name] += 0.0  # the ledger gives back 0.0 for both 0 and -0.0
+    if reservation.from_schema_0001:
+        for name in _NOT_IN_SCHEMA_0001:
+            del document[name]
+    if reservation.summary.heard_share is None:
+        for name in _SINCE_SCHEMA_0007:
+            del document[name]
+    if reservation.before_schema_0009:
+        del document["links"]
+    return msgspec.json.encode(document)

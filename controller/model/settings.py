@@ -8,7 +8,6 @@ A pool always has links. A file that names none has one, which everyone crosses:
 """
 
 import difflib
-import ipaddress
 import math
 import re
 from collections import Counter
@@ -24,6 +23,7 @@ from bandmarket_protocol.money import per_period, time_zone
 from bandmarket_protocol.topics import check_name, check_tenant_ids, is_name
 from bandmarket_runtime.config import Duration, Section
 from bandmarket_runtime.errors import listed, quoted
+from bandmarket_shaper.interface import parse_prefix
 from controller.files.numbers import DecimalMark
 from controller.model.roster import Renames, rename_faults
 from forecasting.forecaster import ThetaRule
@@ -41,7 +41,6 @@ _EXPECTED_MBPS = 200.0
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Portion = Annotated[float, Meta(ge=0, le=1)]
 Mbps = Annotated[float, Meta(ge=0, le=MAX_MBPS)]
-Prefix = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 MAX_LINKS = 10_000
 MAX_ROUTE_LINKS = 256
@@ -327,15 +326,6 @@ class PoolSettings(Section, frozen=True, kw_only=True):
         """The most that could be reserved for each tenant alone: what fills the tightest link of its route."""
         capacities = {link.id: link.capacity_mbps or math.inf for link in self.links}
         return [min(capacities[link] / share for link, share in route.items()) for route in self.routes]
-
-
-def parse_prefix(text: str) -> Prefix:
-    if "%" in text:
-        raise ValueError(f"prefixes: {text!r} names a zone, which packets do not carry")
-    try:
-        return ipaddress.ip_network(text)
-    except ValueError as error:
-        raise ValueError(f"prefixes: {error}") from None
 
 
 def check_link_id(link: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from prometheus_client.core import Metric
 
 from bandmarket_runtime.arrays import BYTES_PER_MBIT
-from controller.enforcement.settings import Enforce
+from controller.enforcement.enforcers import Enforce
 from controller.model.demand import Delivery
 from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign

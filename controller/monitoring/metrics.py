@@ -23,7 +23,7 @@ from prometheus_client import (
 
 from bandmarket_protocol.messages import Status
 from bandmarket_runtime.arrays import BYTES_PER_MBIT
-from controller.enforcement.settings import Enforce
+from controller.enforcement.enforcers import Enforce
 from controller.ledger.client import LedgerClient
 from controller.ledger.store import Ledger
 from controller.model.demand import Delivery

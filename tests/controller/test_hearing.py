@@ -7,7 +7,7 @@ import logging
 
 import pytest
 
-from controller.enforcement.hook_body import hook_body
+from controller.enforcement.hooks import hook_body
 from controller.model.reservation import Hearing
 from tenant_agent.core import AgentCore
 from tests.support.ledgers import bandmarket

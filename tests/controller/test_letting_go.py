@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 from bandmarket_runtime.errors import UserError
+from bandmarket_shaper.regulator import Reading, Regulator
 from controller.config import load
-from controller.enforcement.congestion.regulator import Reading, Regulator
-from controller.enforcement.htb.interface import commitment, shaped_interface
-from controller.enforcement.htb.settings import Htb
+from controller.enforcement.shaping import Htb, ShapedInterface
 from controller.forecasts import LedgerForecaster, count_missed
 from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
@@ -197,17 +196,19 @@ async def test_a_booking_holds_and_its_samples_keep_a_tenant(tmp_path, mosquitto
 
 async def test_htb_measures_a_tenant_that_was_let_go_even_while_a_full_link_starves_it(tmp_path):
     async with running_pool(configured(tmp_path)) as pool:
-        interface = shaped_interface(Htb(interface="eth0"), pool.controller.rules.settings)
+        interface = ShapedInterface(Htb(interface="eth0"), pool.controller.rules.settings)
         reservations = [await lose_bolt(pool)]
-        regulator = Regulator(commitment(interface, reservations[0]))
+        regulator = Regulator(interface.commitment(reservations[0]))
         sent, dropped = np.array([100.0, 0.0]), np.array([0.0, 300.0])
-        starved = Reading(seconds=5, sent=sent, dropped=dropped, backlogged=dropped > 0, best_effort_sent=900)
+        starved = Reading(
+            seconds=5, sent=sent, dropped=dropped, backlogged=dropped > 0, best_effort_sent=np.array([900.0])
+        )
         for _ in range(3):
             pool.now += timedelta(minutes=1)
             pool.leader.observer.take_shaper_sample(regulator.step(starved))
             assert regulator.shares.rates[1] > 0  # at once, before any commit
             reservations.append(await pool.play())
-            regulator.commit(commitment(interface, reservations[-1]))
+            regulator.commit(interface.commitment(reservations[-1]))
     assert [row(each)["basis"] == "let_go" for each in reservations] == [True, False, False, False]
     assert (np.diff([row(each)["mean_mbps"] for each in reservations]) > 0).all()
 

@@ -12,8 +12,8 @@ from msgspec import structs
 from bandmarket_protocol.messages import Grant, Reply, Usage, encode
 from bandmarket_runtime.errors import UserError
 from controller import cycle, daemon
+from controller.enforcement.enforcers import Enforce
 from controller.enforcement.hooks import CommandHook
-from controller.enforcement.settings import Enforce
 from controller.ledger.database import Database, LedgerError
 from controller.model.rules import RoundSetup
 from tenant_agent import Agent

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.enforcement.htb import kernel, shaper
-from controller.enforcement.htb.interface import ShapedInterface
-from controller.enforcement.htb.settings import Htb
-from controller.enforcement.htb.tree import Selector
+from bandmarket_shaper import shaper
+from bandmarket_shaper.htb import kernel
+from bandmarket_shaper.htb.tree import Selector
+from bandmarket_shaper.interface import parse_prefix
+from controller.enforcement.shaping import Htb, ShapedInterface
 from controller.model.period import Period
 from controller.model.reservation import LINK_FIGURES, LinkReservation, Reservation, Summary
-from controller.model.settings import parse_prefix
+from controller.model.settings import Pool, PoolSettings, Tenant
 from tests.support.machine import ROOT, Process, program, wait_for
 from tests.support.namespaces import Namespace
 from tests.support.pools import FAST, write_config
@@ -29,15 +30,18 @@ RATES = {"acme; reboot": 20, "bolt": 5}
 class Host(Namespace):
     def shape(self, interface, rates):
         """The commands that it took."""
-        commands = self.call(shaper.needed, interface, reserving(rates))
-        self.call(shaper.Shaper(1).apply, interface, reserving(rates))
+        commands = self.call(interface.needed, reserving(rates))
+        self.apply(shaper.Shaper(1), interface, reserving(rates))
         return commands
+
+    def apply(self, regulating, shaped, reservation):
+        self.call(regulating.apply, shaped.interface, shaped.commitment(reservation))
 
     @contextlib.contextmanager
     def regulated(self, interface, reservation):
         """A shaper whose passes the test makes. Its guard is patient, so the shares stay between them."""
         regulating = shaper.Shaper(interval_seconds=20)
-        self.call(regulating.apply, interface, reservation)
+        self.apply(regulating, interface, reservation)
         try:
             yield regulating
         finally:
@@ -60,14 +64,11 @@ class Host(Namespace):
 
 
 def interface_of(prefixes=PREFIXES, mbps=LINK_MBPS, **settings):
-    parsed = {tenant: [parse_prefix(text) for text in texts] for tenant, texts in prefixes.items()}
-    return ShapedInterface(
-        Htb(**{"interface": "uplink"} | settings),
-        mbps,
-        parsed,
-        np.full(len(parsed), 10.0),
-        np.full(len(parsed), np.inf),
+    tenants = tuple(
+        Tenant(id=tenant, agent=False, expected_mbps=10, prefixes=tuple(texts)) for tenant, texts in prefixes.items()
     )
+    pool = PoolSettings(pool=Pool(link_mbps=mbps), tenants=tenants)
+    return ShapedInterface(Htb(**{"interface": "uplink"} | settings), pool)
 
 
 def reserving(rates, portions=1.0):

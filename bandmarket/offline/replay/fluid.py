@@ -15,10 +15,12 @@ import numpy as np
 from bandmarket.offline.replay.history import History
 from bandmarket.traces.trace import Trace
 from bandmarket_runtime.arrays import Array
+from bandmarket_shaper.commitment import Commitment
+from bandmarket_shaper.estimates import FREE_INTERVALS
+from bandmarket_shaper.links import one_link
+from bandmarket_shaper.regulator import Reading, Regulator, committed_shares, interval_seconds
 from bandmarket_shaper.samples import Known
-from controller.enforcement.congestion.estimates import FREE_INTERVALS
-from controller.enforcement.congestion.regulator import Commitment, Reading, Regulator, interval_seconds
-from controller.enforcement.congestion.sharing import divide
+from bandmarket_shaper.sharing import divide
 from controller.model.demand import Delivery, Demand, ShaperTotals
 from controller.model.period import Period
 
@@ -63,7 +65,8 @@ class FluidLink:
         flooded = self._flooded(period) and reserved > 0
         commitment = Commitment(
             tenants=self._tenants,
-            link_mbps=link if flooded else np.inf,
+            links=one_link(link if flooded else np.inf, len(rates)),
+            reserved=rates.sum(keepdims=True),
             portions=portions,
             rates=rates,
             forecast=forecast,
@@ -117,15 +120,15 @@ class FluidLink:
         self, regulator: Regulator, commitment: Commitment, demand: Array, seconds: float, flooded: bool
     ) -> Reading:
         """What HTB does: each tenant gets its rate, and what is left of the reserved class is lent by weight."""
-        sent, best_effort = demand, 0.0
+        sent, best_effort = demand, np.zeros(1)
         if flooded:
             probed = np.flatnonzero(regulator.probing)
             demand = demand.copy()
             demand[probed] *= 1 + PROBE_NOISE * self._random.standard_normal(len(probed))
-            shares = regulator.shares or commitment.shares()
+            shares = regulator.shares or committed_shares(commitment)
             sent = np.minimum(demand, shares.rates)
-            sent = sent + divide(demand - sent, shares.weights, max(shares.reserved_mbps - float(sent.sum()), 0))
-            best_effort = commitment.link_mbps - float(sent.sum())
+            sent = sent + divide(demand - sent, shares.weights, max(shares.reserved[0] - float(sent.sum()), 0))
+            best_effort = commitment.links.mbps - sent.sum()
         return Reading(
             seconds=seconds,
             sent=sent,

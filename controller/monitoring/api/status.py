@@ -4,7 +4,7 @@ from msgspec import structs
 
 from bandmarket_protocol.money import per_month
 from bandmarket_shaper.samples import ShaperState
-from controller.enforcement.settings import Enforce
+from controller.enforcement.enforcers import Enforce
 from controller.model.period import iso
 from controller.model.reservation import Summary
 from controller.monitoring.api import network

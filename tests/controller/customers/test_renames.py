@@ -10,12 +10,14 @@ import pytest
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.tasks import background
 from controller.config import load
-from controller.enforcement.congestion.estimates import DemandEstimates
+from controller.enforcement.shaping import Htb, ShapedInterface
 from controller.model.roster import Renames
+from controller.model.settings import Pool, PoolSettings, Tenant
 from tenant_agent import Linear
 from tenant_agent.grants import without_spare_ids
 from tests.support.machine import command, until
 from tests.support.pools import running_pool, write_config
+from tests.support.shaping import reserving
 
 RENAMED = {"id": "acme-group", "previous_ids": ["acme"]}
 FRUGAL = Linear(value=0.001)  # it wants nothing at the list price, and silence would give it everything
@@ -138,10 +140,7 @@ async def test_an_agent_counts_one_charge_of_a_grant_that_has_every_id(tmp_path)
         assert (kept.tenants, kept.charges) == ([hosted, "x"], list(reservation.charges))
 
 
-def test_the_shaper_keeps_what_it_has_learnt():
-    estimates, guess, no = DemandEstimates(), np.array([100.0]), np.array([False])
-    estimates.begin_period(("a",), guess, guess, guess)
-    estimates.update(np.array([7.0]), np.zeros(1), no, no)
-    estimates.rename(Renames({"b": ["a"]}))
-    estimates.begin_period(("b",), guess, guess, guess)
-    assert list(estimates.measured) == [7]
+def test_the_shaper_is_told_the_previous_ids():
+    renamed = Tenant(id="b", previous_ids=("a",), prefixes=("10.0.0.1",))
+    shaped = ShapedInterface(Htb("eth0"), PoolSettings(pool=Pool(link_mbps=100), tenants=(renamed,)))
+    assert shaped.commitment(reserving({"b": 7})).previous_ids == {"b": ("a",)}

@@ -12,7 +12,7 @@ from markupsafe import escape
 
 from bandmarket_protocol.money import per_period
 from benchmarks.statements import store
-from controller.enforcement.hook_body import hook_body
+from controller.enforcement.hooks import hook_body
 from controller.ledger import schema
 from controller.ledger.store import Ledger
 from controller.model.reservation import LinkReservation

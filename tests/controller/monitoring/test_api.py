@@ -4,8 +4,8 @@ import threading
 import pytest
 from msgspec import structs
 
-from controller.enforcement.htb.settings import Htb
-from controller.enforcement.settings import Enforce
+from controller.enforcement.enforcers import Enforce
+from controller.enforcement.shaping import Htb
 from controller.model.period import iso
 from controller.model.settings import Pool, Tenant
 from controller.monitoring import metrics

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.enforcement.htb.counters import Counters, reading
+from bandmarket_shaper.shaper import Counters, reading
 
 
 def counters(at, sent, packets, drops, backlog=0, leaf=0xD000):
@@ -14,7 +14,7 @@ def counters(at, sent, packets, drops, backlog=0, leaf=0xD000):
 def test_drops_count_at_the_mean_packet_size_even_across_a_wrap(start):
     before = counters(10, 10**13, start, start)
     found = reading(before, counters(12, 10**13 + 500_000, (start + 1000) % 2**32, (start + 250) % 2**32))
-    assert (found.seconds, *found.sent, *found.dropped, found.best_effort_sent) == (2, 2, 0.5, 1)
+    assert (found.seconds, *found.sent, *found.dropped, *found.best_effort_sent) == (2, 2, 0.5, 1)
     assert found.backlogged.tolist() == [True]
 
 

@@ -1,20 +1,24 @@
-"""Dividing the reservation among the tenants, by what each is promised just now."""
+"""Dividing the reservation among the tenants, by what each is promised just now.
+
+Everything rests on `divide`, which is weighted max-min fairness on one link. On a tree it is applied link by link, from
+the innermost outwards, so that what an inner link cannot carry is left to the others.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices
-from pricing.cost import NEGLIGIBLE_MBPS
 
+_NEGLIGIBLE_MBPS = 1e-9
 _LEAST_WEIGHT = 1e-4  # of the total, so that a tenant that was expected to be idle is not left out
 
 Groups = Sequence[Indices | slice]
 """The rows of each group. Groups are nested or disjoint, and the outer ones come first."""
 
 
-def share(committed: Array, measured: Array, estimated: Array) -> Array:
-    """Rates that keep the promises as far as K, the sum of the `committed` rates, allows.
+def share(committed: Array, measured: Array, estimated: Array, groups: Groups, totals: Array) -> Array:
+    """Rates that keep the promises as far as K allows. `totals` has the K of each group.
 
     `estimated` is each tenant's promise by the best estimate of its demand, and `measured` is the part of that which
     a measurement bears out. K is handed out in three steps, each only as far as it lasts:
@@ -25,13 +29,7 @@ def share(committed: Array, measured: Array, estimated: Array) -> Array:
 
     The rates leave out what remains. That is the margin, which the shaper lends to whoever needs it.
     """
-    everyone = slice(None)
-    return share_nested(committed, measured, estimated, [everyone], committed.sum(keepdims=True))
-
-
-def share_nested(committed: Array, measured: Array, estimated: Array, groups: Groups, totals: Array) -> Array:
-    """Like `share`, with a K for each group of tenants."""
-    weights = committed + _LEAST_WEIGHT * committed.sum() + NEGLIGIBLE_MBPS
+    weights = committed + _LEAST_WEIGHT * committed.sum() + _NEGLIGIBLE_MBPS
     rates: Array = np.zeros_like(weights)
     for claim in (np.minimum(estimated, committed), measured, estimated):
         left = totals - np.array([rates[rows].sum() for rows in groups])

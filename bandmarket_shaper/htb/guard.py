@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from bandmarket_runtime.errors import UserError
-from controller.enforcement.htb import guard_process, kernel
+from bandmarket_shaper.htb import guard_process, kernel
 
 
 class Guard:

@@ -1,15 +1,14 @@
 """A tree of links behind one interface: its classes, and what gets through them on the real kernel."""
 
 import json
-from dataclasses import replace
 
 import pytest
 
 from bandmarket_runtime.errors import UserError
+from bandmarket_shaper.htb import kernel
+from bandmarket_shaper.htb.tree import BEST_EFFORT, INTERFACE
 from controller.config import load
-from controller.enforcement.htb import kernel, shaper
-from controller.enforcement.htb.interface import shaped_interface
-from controller.enforcement.htb.tree import BEST_EFFORT, INTERFACE
+from controller.enforcement.shaping import ShapedInterface
 from tests.support.machine import SCRIPTS, wait_for
 from tests.support.pools import FAST, history, write_config
 from tests.support.shaping import LINK_MBPS, STRANGER, reserving
@@ -38,7 +37,7 @@ def configure(folder, links=LINKS, routes=ROUTES, **tenant_keys):
 
 def interface_of(*arguments, **keys):
     config = load(configure(*arguments, **keys))
-    return shaped_interface(config.enforce.htb, config)
+    return ShapedInterface(config.enforce.htb, config)
 
 
 def ceilings_above(host, minor):
@@ -103,12 +102,12 @@ def test_a_tenant_moves_to_another_site_and_the_others_keep_their_classes(host, 
 
 
 def test_a_pool_gains_and_loses_its_links_while_it_is_shaped(host, tmp_path):
-    nested = interface_of(tmp_path)
+    nested, flat = interface_of(tmp_path), interface_of(tmp_path, {}, {tenant: [] for tenant in ROUTES})
     with host.regulated(nested, reserving(RATES)) as regulating:
-        for interface in (replace(nested, branches=None), nested):
-            host.call(regulating.apply, interface, reserving(RATES))
+        for interface in (flat, nested):
+            host.apply(regulating, interface, reserving(RATES))
             assert len(host.passes(regulating, 2, seconds=0.01)) == 1
-            assert host.call(shaper.needed, interface, reserving(RATES)) == []
+            assert host.call(interface.needed, reserving(RATES)) == []
 
 
 def test_with_one_of_two_sites_flooded_the_tenants_of_both_get_their_promise(network, tmp_path):

@@ -11,8 +11,8 @@ import time
 from collections.abc import Sequence
 
 from bandmarket_runtime.errors import UserError
-from controller.enforcement.htb.netlink import Entry, Listing, dump
-from controller.enforcement.htb.tree import (
+from bandmarket_shaper.htb.netlink import Entry, Listing, dump
+from bandmarket_shaper.htb.tree import (
     FIFO,
     FQ_CODEL,
     HANDLE,

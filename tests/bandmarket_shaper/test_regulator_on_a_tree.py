@@ -5,38 +5,43 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bandmarket_shaper.commitment import Commitment
+from bandmarket_shaper.links import Link, LinkTree
+from bandmarket_shaper.regulator import Reading, Regulator, committed_shares
 from bandmarket_shaper.samples import Known
-from controller.enforcement.congestion.nested import NestedCommitment, NestedRegulator
-from controller.enforcement.congestion.nesting import Nesting
-from controller.enforcement.congestion.regulator import Reading
-from controller.enforcement.congestion.sharing import divide_nested
+from bandmarket_shaper.sharing import divide_nested
 
-SITES = Nesting([(0,), (0, 1), (0, 2)], np.array([200.0, 60, 150]), np.array([1, 1, 2, 2]), np.array([0, 1, 2]))
+SITES = LinkTree(
+    [Link(""), Link("east"), Link("west")],
+    [(0,), (0, 1), (0, 2)],
+    np.array([200.0, 60, 150]),
+    np.array([1, 1, 2, 2]),
+    np.array([0, 1, 2]),
+)
 
 
 def regulator_of(portions):
     forecast, portions = np.full(4, 20.0), np.array(portions, dtype=float)
     rates = 1.1 * portions * forecast
-    commitment = NestedCommitment(
+    commitment = Commitment(
         tenants=tuple("abcd"),
-        link_mbps=200.0,
         portions=portions,
         rates=rates,
         forecast=forecast,
         expected=forecast,
         max_mbps=np.full(4, np.inf),
-        nesting=SITES,
-        reserved_by_link=SITES.load(rates) * [1, 1.05, 1.05],  # a site pools less than the whole
+        links=SITES,
+        reserved=SITES.load(rates) * [1, 1.05, 1.05],  # a site pools less than the whole
     )
-    return NestedRegulator(commitment), commitment
+    return Regulator(commitment), commitment
 
 
 def play(regulator, commitment, demand, flooded, intervals=60):
     """A flood leaves the tenants on its links only what is reserved there. Returns the samples."""
     demand, samples = np.array(demand, dtype=float), []
     for _ in range(intervals):
-        shares = regulator.shares or commitment.shares()
-        reserved = getattr(shares, "reserved_by_link", commitment.reserved_by_link)
+        shares = regulator.shares or committed_shares(commitment)
+        reserved = shares.reserved
         assert (SITES.load(shares.rates) <= reserved + 1e-6).all()
         assert (reserved <= SITES.mbps + 1e-6).all()
         sent = np.minimum(demand, shares.rates)
@@ -48,8 +53,7 @@ def play(regulator, commitment, demand, flooded, intervals=60):
             sent=sent,
             dropped=0 * sent,
             backlogged=demand - sent > 1e-9,
-            best_effort_sent=flood.sum(),
-            best_effort_by_class=flood.tolist(),
+            best_effort_sent=flood,
         )
         samples.append(regulator.step(reading))
     return samples
@@ -70,7 +74,7 @@ def test_a_site_is_full_while_the_interface_is_not_and_its_tenants_are_probed():
 def test_rate_moves_between_sites_only_as_far_as_the_site_has_reserved():
     regulator, commitment = regulator_of([1, 1, 1, 1])
     play(regulator, commitment, [27, 27, 5, 5], flooded=0, intervals=5)
-    assert regulator.shares.rates[:2].sum() == pytest.approx(commitment.reserved_by_link[1])
+    assert regulator.shares.rates[:2].sum() == pytest.approx(commitment.reserved[1])
 
 
 @settings(max_examples=10, deadline=None)

@@ -9,10 +9,11 @@ from dataclasses import replace
 import pytest
 
 from bandmarket_runtime.errors import UserError
-from controller.enforcement.htb import kernel, shaper
-from controller.enforcement.htb.enforcer import HtbEnforcer
-from controller.enforcement.htb.settings import MAX_LINK_MBPS, MAX_PREFIXES
-from controller.enforcement.htb.tree import BEST_EFFORT, RESERVED
+from bandmarket_shaper import shaper
+from bandmarket_shaper.htb import kernel
+from bandmarket_shaper.htb.tree import BEST_EFFORT, RESERVED
+from bandmarket_shaper.interface import MAX_LINK_MBPS, MAX_PREFIXES
+from controller.enforcement.shaping import HtbEnforcer
 from tests.support.machine import SCRIPTS
 from tests.support.shaping import ACME, RATES, configure, interface_of, reserving
 
@@ -107,7 +108,8 @@ def test_failures_are_put_in_words(host):
     def without_the_capability():
         drop_from_bounding_set, net_admin = 24, 12
         assert ctypes.CDLL(None).prctl(drop_from_bounding_set, net_admin, 0, 0, 0) == 0  # of this thread only
-        shaper.Shaper(1).apply(interface_of(), reserving(RATES))
+        shaped = interface_of()
+        shaper.Shaper(1).apply(shaped.interface, shaped.commitment(reserving(RATES)))
 
     with pytest.raises(UserError, match="needs CAP_NET_ADMIN"):
         host.call(without_the_capability)

@@ -1,51 +1,103 @@
 """The one owner of the interface's rates. Whatever the occasion, it reads the kernel and changes what differs.
 
-The occasions are a new reservation, a reload, a recheck, and a reading of the counters. All aim at the same plan: the
-committed one, or the regulator's shares of it while the link is full. So none of them undoes another.
-Everything here blocks; `enforcer` runs it on a thread, one call at a time.
+The occasions are a new commitment, a reload, a recheck, and a reading of the counters. All aim at the same plan: the
+committed one, or the regulator's shares of it while a link is full. So none of them undoes another.
+
+Everything here blocks. The caller runs it on a thread, one call at a time.
 """
 
 import contextlib
 import logging
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
-from bandmarket_runtime.arrays import BYTES_PER_MBIT
+import numpy as np
+
+from bandmarket_runtime.arrays import BYTES_PER_MBIT, Array
 from bandmarket_runtime.errors import UserError
+from bandmarket_shaper.commitment import Commitment
+from bandmarket_shaper.htb import changes, kernel
+from bandmarket_shaper.htb.guard import Guard
+from bandmarket_shaper.htb.plan import plan, shared
+from bandmarket_shaper.htb.tree import FRAME, Plan, Tree
+from bandmarket_shaper.interface import Interface
+from bandmarket_shaper.regulator import Reading, Regulator, Shares
 from bandmarket_shaper.samples import ShaperSample, ShaperState
-from controller.enforcement.congestion.nested import regulator_type
-from controller.enforcement.congestion.regulator import Commitment, Regulator, Shares
-from controller.enforcement.htb import changes, kernel
-from controller.enforcement.htb.counters import Counters, reading
-from controller.enforcement.htb.guard import Guard
-from controller.enforcement.htb.interface import ShapedInterface, commitment
-from controller.enforcement.htb.plan import plan, shared
-from controller.enforcement.htb.sizes import bytes_per_second
-from controller.enforcement.htb.tree import Plan, Tree
-from controller.model.reservation import Reservation
 
 _SILENT_INTERVALS, _LEAST_SILENCE_SECONDS = 3, 2.0  # after which the guard takes the controller for frozen
 
 log = logging.getLogger(__name__)
 
+_WRAP = 2.0**32  # of the counts of packets. Bytes have 64 bits
 
-def needed(interface: ShapedInterface, reservation: Reservation) -> list[str]:
+
+def needed(interface: Interface, commitment: Commitment) -> list[str]:
     """The tc commands that would put the committed rates into effect now."""
     present = kernel.read(interface.name)
-    return list(changes.changes(interface.name, present, plan(interface, reservation, present)))
+    return list(changes.changes(interface.name, present, plan(interface, commitment, present)))
+
+
+@dataclass(frozen=True, eq=False)
+class Counters:
+    """Each array has an entry for each tenant, and after those one for each class of best effort."""
+
+    read_at: float
+    sources: list[tuple[int, int]]
+    """The class and the leaf qdisc that did the counting."""
+    sent_bytes: Array
+    sent_packets: Array
+    dropped_packets: Array
+    backlog_bytes: Array
+    best_effort_classes: int = 1
+
+    @classmethod
+    def of(cls, tree: Tree, tenant_classes: Sequence[int], best_effort: Sequence[int]) -> Self:
+        minors = [*tenant_classes, *best_effort]
+        sources = [(minor, tree.leaves[minor].handle if minor in tree.leaves else 0) for minor in minors]
+        sent, packets, dropped, backlog = np.array([tree.traffic[minor] for minor in minors], dtype=float).T
+        return cls(tree.read_at, sources, sent, packets, dropped, backlog, len(best_effort))
+
+    @property
+    def tenants(self) -> int:
+        return len(self.sources) - self.best_effort_classes
+
+
+def reading(before: Counters, after: Counters) -> Reading | None:
+    """None if a counter started anew in between, since the interval's traffic is then unknown."""
+    if before.sources != after.sources:
+        return None
+    sent = after.sent_bytes - before.sent_bytes
+    packets = (after.sent_packets - before.sent_packets) % _WRAP
+    drops = (after.dropped_packets - before.dropped_packets) % _WRAP
+    # A count that wrapped has moved a little way forward. One that was reset seems to have gone most of the way round.
+    if (sent < 0).any() or (packets > sent).any() or (drops > _WRAP / 2).any():
+        return None
+    seconds = after.read_at - before.read_at
+    packet_bytes = np.divide(sent, packets, out=np.full_like(sent, FRAME), where=packets > 0)
+    sent_mbps, dropped_mbps = np.array([sent, drops * packet_bytes]) / (seconds * BYTES_PER_MBIT)
+    backlogged = (after.backlog_bytes > 0) | (drops > 0)
+    tenants = after.tenants
+    return Reading(
+        seconds=seconds,
+        sent=sent_mbps[:tenants],
+        dropped=dropped_mbps[:tenants],
+        backlogged=backlogged[:tenants],
+        best_effort_sent=sent_mbps[tenants:],
+    )
 
 
 class _Target(NamedTuple):
     """What `Shaper.apply` was last asked for."""
 
-    interface: ShapedInterface
-    reservation: Reservation
+    interface: Interface
+    commitment: Commitment
 
 
 class Shaper:
     """Owns the regulator and the guard, for one term as leader.
 
-    Call `apply` for each reservation and recheck, and `measure` and then `adjust` once for each interval.
+    Call `apply` for each commitment and recheck, and `measure` and then `adjust` once for each interval.
     When one of them fails, the committed rates return, and the next call starts afresh.
     """
 
@@ -69,19 +121,19 @@ class Shaper:
     def _shares(self) -> Shares | None:
         return self._regulator.shares if self._regulator else None
 
-    def apply(self, interface: ShapedInterface, reservation: Reservation) -> None:
+    def apply(self, interface: Interface, commitment: Commitment) -> None:
         """Bring everything in step, filters included, and read it back."""
         if self._target and self._target.interface.name != interface.name:
             self.stop()
         with self._or_fall_back():
-            last = self._target
-            is_recheck = last and last.interface is interface and last.reservation is reservation
-            if not is_recheck:
-                self._commit(commitment(interface, reservation))
-            self._target = _Target(interface, reservation)
-            self._reconcile(interface, reservation)
+            if self._regulator:
+                self._regulator.commit(commitment)
+            else:
+                self._regulator = Regulator(commitment)
+            self._target = _Target(interface, commitment)
+            self._reconcile(interface, commitment)
             if self._try_fq_codel(interface.name):
-                self._reconcile(interface, reservation)
+                self._reconcile(interface, commitment)
 
     def measure(self) -> ShaperSample | None:
         """Read the counters and step the regulator. None when there is no earlier reading to compare with."""
@@ -105,35 +157,28 @@ class Shaper:
                 return None
             sample = self._regulator.step(interval)
             self._sent_mbps = dict(zip(classes, interval.sent.tolist(), strict=True))
-            self._sent_mbps |= zip(best_effort, interval.best_effort_by_class, strict=True)
-            self.state = self._state(sample.tenants, after, self._committed)
+            self._sent_mbps |= zip(best_effort, interval.best_effort_sent.tolist(), strict=True)
+            self.state = self._state(self._target.commitment, after, self._committed)
             return sample
 
     def adjust(self) -> None:
         """Put the regulator's shares into effect, or the committed rates if it has none."""
         if self._target and self._present and self._committed:
-            name = self._target.interface.name
+            interface, commitment = self._target
             with self._or_fall_back():
-                self._run(list(changes.rate_changes(name, self._present, self._wanted(self._committed))))
+                wanted = self._wanted(self._committed, commitment)
+                self._run(list(changes.rate_changes(interface.name, self._present, wanted)))
 
     def stop(self) -> None:
         """Leave the committed rates on the interface. What the regulator has learnt is kept for a later `apply`."""
         self._target = None
         self._fall_back()
 
-    def _commit(self, committed: Commitment) -> None:
-        """A pool that gets its first links, or loses its last, starts with a new regulator."""
-        kind = regulator_type(committed)
-        if self._regulator and type(self._regulator) is kind:
-            self._regulator.commit(committed)
-        else:
-            self._regulator = kind(committed)
-
-    def _reconcile(self, interface: ShapedInterface, reservation: Reservation) -> None:
+    def _reconcile(self, interface: Interface, commitment: Commitment) -> None:
         name = interface.name
         present = kernel.read(name)
-        committed = plan(interface, reservation, present)
-        wanted = self._wanted(committed)
+        committed = plan(interface, commitment, present)
+        wanted = self._wanted(committed, commitment)
         if not (present and changes.same_classes(present, committed)):
             self._counters = None  # new classes count from zero
         commands = list(changes.changes(name, present, wanted))
@@ -144,7 +189,7 @@ class Shaper:
             left = next(changes.changes(name, present, wanted), None)
             if left:
                 raise UserError(f"{name} does not read back as it was set: it still needs `tc {left}`")
-            log.info("shaped %s for %s; changes: %d", name, reservation.summary.period, len(commands))
+            log.info("shaped %s for %s; changes: %d", name, commitment.period, len(commands))
             self._restoring = list(changes.restoration(name, present, committed))  # with any new leaves
             self._run([])
         self._present, self._committed = present, committed
@@ -161,9 +206,9 @@ class Shaper:
             log.info("the queues on %s are FIFOs, since %s", name, error)
         return not self._lacks_fq_codel
 
-    def _wanted(self, committed: Plan) -> Plan:
+    def _wanted(self, committed: Plan, commitment: Commitment) -> Plan:
         shares = self._shares
-        return shared(committed, shares, self._sent_mbps) if shares else committed
+        return shared(committed, commitment.links, shares, self._sent_mbps) if shares else committed
 
     def _run(self, commands: Sequence[str]) -> None:
         """The guard knows the way back before any shares take effect, and until the last are gone."""
@@ -189,15 +234,15 @@ class Shaper:
             self._regulator.withdraw()
         self._guard.restore()
 
-    def _state(self, tenants: tuple[str, ...], counters: Counters, committed: Plan) -> ShaperState:
+    def _state(self, commitment: Commitment, counters: Counters, committed: Plan) -> ShaperState:
         shares = self._shares
-        beyond_committed = bytes_per_second(shares.reserved_mbps) - committed.reserved if shares else 0
+        probe_mbps = float(shares.reserved[0] - commitment.reserved[0]) if shares else 0.0
         count = counters.tenants
         return ShaperState(
             link_full=shares is not None,
             unmatched_mbps=sum(self._sent_mbps[minor] for minor in committed.best_effort_classes),
-            probe_mbps=max(beyond_committed, 0) / BYTES_PER_MBIT,
-            tenants=tenants,
+            probe_mbps=probe_mbps,
+            tenants=commitment.tenants,
             sent_bytes=counters.sent_bytes[:count],
             dropped_packets=counters.dropped_packets[:count],
             backlog_bytes=counters.backlog_bytes[:count],

@@ -5,10 +5,9 @@ import asyncio
 import pytest
 
 from bandmarket_runtime.tasks import background
+from bandmarket_shaper.htb import kernel
 from bandmarket_shaper.samples import Known
-from controller.enforcement.htb import kernel
-from controller.enforcement.htb.enforcer import HtbEnforcer
-from controller.enforcement.htb.shaper import needed
+from controller.enforcement.shaping import HtbEnforcer
 from tests.support.machine import until
 from tests.support.shaping import ACME, BOLT, PREFIXES, RATES, STRANGER, interface_of, reserving
 
@@ -50,14 +49,14 @@ def test_a_recheck_keeps_the_shares_and_a_reload_keeps_what_was_learnt(network):
         host.passes(shaper, 3, seconds=0.5)
         shares = host.call(kernel.read, "uplink")
         assert host.class_of(ACME)[1] > 8
-        host.call(shaper.apply, interface, reservation)
+        host.apply(shaper, interface, reservation)
         assert host.call(kernel.read, "uplink") == shares
 
         reloaded = interface_of({"new": ["10.9.0.0/16"]} | PREFIXES)
-        host.call(shaper.apply, reloaded, reservation)
+        host.apply(shaper, reloaded, reservation)
         assert host.class_of(ACME)[1] > 8
         assert host.passes(shaper, 2)[-1].tenants == ("new", *PREFIXES)
-    assert host.call(needed, reloaded, reservation) == []
+    assert host.call(reloaded.needed, reservation) == []
 
 
 def test_a_pass_rebuilds_a_tree_that_has_gone_and_takes_no_reading_across_that(host):
@@ -76,11 +75,11 @@ def test_a_controller_that_is_not_sure_to_lead_stops_and_its_guard_restores_the_
         enforcer = HtbEnforcer(0.2, lambda sample: None, lambda: leading[0])
         await enforcer.configure(interface).apply(reservation)
         async with background(regulator=enforcer.regulate()):
-            await until(lambda: needed(interface, reservation))
+            await until(lambda: interface.needed(reservation))
             leading[0] = False
             await until(lambda: enforcer.outage.reason)
             monkeypatch.setattr(kernel, "run", lambda *_, **__: pytest.fail("the controller ran tc"))
-            await until(lambda: not needed(interface, reservation))
+            await until(lambda: not interface.needed(reservation))
             assert "sure that it still leads" in enforcer.outage.reason
 
     network.provider.call(asyncio.run, lead_and_doubt())

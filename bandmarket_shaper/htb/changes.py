@@ -4,8 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
-from controller.enforcement.htb.settings import Side
-from controller.enforcement.htb.tree import (
+from bandmarket_shaper.htb.tree import (
     BEST_EFFORT,
     FIFO,
     FQ_CODEL,
@@ -20,7 +19,7 @@ from controller.enforcement.htb.tree import (
     Selector,
     Tree,
 )
-from controller.model.settings import Prefix
+from bandmarket_shaper.interface import Prefix, Side
 
 _LIMIT_TOLERANCE = 0.1  # a queue's length need not follow every small change of rate
 

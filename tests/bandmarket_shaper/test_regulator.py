@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bandmarket_shaper.commitment import Commitment
+from bandmarket_shaper.links import one_link
+from bandmarket_shaper.regulator import Reading, Regulator, committed_shares
 from bandmarket_shaper.samples import Known
-from controller.enforcement.congestion.regulator import Commitment, Reading, Regulator
-from controller.enforcement.congestion.sharing import divide
+from bandmarket_shaper.sharing import divide
 from controller.model.demand import ShaperTotals
 
 
@@ -20,7 +22,8 @@ class Link:
         portions, forecast = np.array(portions, dtype=float), np.full(len(portions), 20.0)
         self.commitment = Commitment(
             tenants=tuple(map(str, range(len(portions)))),
-            link_mbps=mbps,
+            links=one_link(mbps, len(portions)),
+            reserved=(1.1 * portions * forecast).sum(keepdims=True),
             portions=portions,
             rates=1.1 * portions * forecast,
             forecast=forecast,
@@ -33,24 +36,22 @@ class Link:
         self._backs_off, self._buffer, self._queued = backs_off, buffer, 0 * forecast
 
     def play(self, demand, intervals=240, *, flood=True):
-        link, reserved = self.commitment.link_mbps, self.commitment.rates.sum()
+        link, reserved = self.commitment.links.mbps[0], self.commitment.rates.sum()
         totals = ShaperTotals.empty(len(demand))
         for _ in range(intervals):
-            shares, wanted = self.regulator.shares or self.commitment.shares(), demand + self._queued
-            assert shares.rates.sum() <= shares.reserved_mbps * (1 + 1e-9) <= link * (1 + 2e-9)
+            shares, wanted = self.regulator.shares or committed_shares(self.commitment), demand + self._queued
+            assert shares.rates.sum() <= shares.reserved[0] * (1 + 1e-9) <= link * (1 + 2e-9)
             sent = np.minimum(wanted, shares.rates)
-            sent += divide(
-                wanted - sent, shares.weights, max((shares.reserved_mbps if flood else link) - sent.sum(), 0)
-            )
+            sent += divide(wanted - sent, shares.weights, max((shares.reserved[0] if flood else link) - sent.sum(), 0))
             refused = np.where(wanted - sent > 1e-9, wanted - sent, 0)
             self._queued = np.minimum(refused, self._buffer)
-            self.taken.append((shares.reserved_mbps - reserved) / max(link - reserved, 1e-9))
+            self.taken.append((shares.reserved[0] - reserved) / max(link - reserved, 1e-9))
             reading = Reading(
                 seconds=1,
                 sent=sent,
                 dropped=0 * sent if self._backs_off else refused - self._queued,
                 backlogged=refused > 0,
-                best_effort_sent=link - sent.sum() if flood else 0,
+                best_effort_sent=np.array([link - sent.sum() if flood else 0]),
             )
             totals.add(self.regulator.step(reading))
         return totals
@@ -74,6 +75,7 @@ def test_a_booked_tenant_gets_its_booking_from_a_greedy_neighbour_when_its_traff
     link.play(np.array([20.0, 20.0]), 10)
     link.commitment = replace(
         link.commitment,
+        reserved=np.array([624.0]),
         rates=np.array([602.0, 22.0]),
         forecast=np.array([600.0, 20.0]),
         max_mbps=np.array([max_mbps, np.inf]),
@@ -151,6 +153,14 @@ def test_what_was_learnt_survives_a_change_of_tenants():
     link.commitment = replace(link.commitment, tenants=("1", "new"))
     link.regulator.commit(link.commitment)
     assert link.play(np.array([26.0, 5.0]), 1).demand(peak=False)[0] == pytest.approx(26)
+
+
+def test_a_renamed_tenant_keeps_what_was_learnt_of_it():
+    link = Link([0.5, 0.5])
+    link.play(np.array([14.0, 26.0]), 90)
+    link.commitment = replace(link.commitment, tenants=("new", "renamed"), previous_ids={"renamed": ["0", "1"]})
+    link.regulator.commit(link.commitment)
+    assert link.play(np.array([5.0, 26.0]), 1).demand(peak=False)[1] == pytest.approx(26)
 
 
 @settings(max_examples=15)

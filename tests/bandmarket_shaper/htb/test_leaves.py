@@ -6,10 +6,15 @@ import time
 from dataclasses import replace
 
 from bandmarket_runtime.errors import UserError
-from controller.enforcement.htb import changes, kernel
-from controller.enforcement.htb.plan import plan
-from controller.enforcement.htb.tree import BEST_EFFORT, FIFO, FQ_CODEL, LEAF_HANDLES, Leaf
+from bandmarket_shaper.htb import changes, kernel
+from bandmarket_shaper.htb.plan import plan
+from bandmarket_shaper.htb.tree import BEST_EFFORT, FIFO, FQ_CODEL, LEAF_HANDLES, Leaf
 from tests.support.shaping import ACME, RATES, SINK, interface_of, reserving
+
+
+def planned(present):
+    shaped = interface_of()
+    return plan(shaped.interface, shaped.commitment(reserving(RATES)), present)
 
 
 def leaves(host):
@@ -18,7 +23,7 @@ def leaves(host):
 
 def test_a_tree_without_leaves_is_upgraded_in_place(host):
     """Release 0.1.0 made the same classes and filters, and no leaves."""
-    commands = list(changes.changes("uplink", None, plan(interface_of(), reserving(RATES), None)))
+    commands = list(changes.changes("uplink", None, planned(None)))
     host.batch("tc", *(command for command in commands if FIFO not in command))
     assert [command.split()[:2] for command in host.shape(interface_of(), RATES)] == [["qdisc", "add"]] * 3
     assert leaves(host).keys() == {BEST_EFFORT, host.class_of(ACME)[0], host.class_of("fd01::/112")[0]}
@@ -36,14 +41,14 @@ def test_the_operators_leaf_is_kept(host):
 
 def test_once_one_leaf_is_fq_codel_the_others_follow(host):
     """On a kernel without fq_codel, this shows only that tc understands the commands."""
-    host.batch("tc", *changes.changes("uplink", None, plan(interface_of(), reserving(RATES), None)))
+    host.batch("tc", *changes.changes("uplink", None, planned(None)))
     tree = host.call(kernel.read, "uplink")
     trial = changes.fq_codel_trial("uplink", tree)
     tried = replace(
         tree, leaves=tree.leaves | {BEST_EFFORT: Leaf(FQ_CODEL, 0xD003, 256_000)}, handles=tree.handles | {0xD003}
     )
     assert changes.fq_codel_trial("uplink", tried) is None
-    commands = list(changes.changes("uplink", tried, plan(interface_of(), reserving(RATES), tried)))
+    commands = list(changes.changes("uplink", tried, planned(tried)))
     assert [(command.split()[1], command.split()[8]) for command in commands] == [
         ("change", FQ_CODEL),
         ("replace", FQ_CODEL),

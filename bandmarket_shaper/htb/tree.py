@@ -8,16 +8,15 @@ ba5e:1            the interface
 
 The tenants' classes and best effort each have a *leaf*: the qdisc in which their packets wait.
 
-A pool with links has no ba5e:2. Its links' classes nest under ba5e:1, and each holds the tenants whose innermost link
-it is. A link with prefixes also holds a class for its own best effort.
+A tree of several links has no ba5e:2. The links' classes nest under ba5e:1, and each holds the tenants whose home it
+is. A link with prefixes also holds a class for its own best effort.
 """
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from controller.enforcement.congestion.nesting import Nesting
-from controller.enforcement.htb.settings import Side
-from controller.model.settings import Prefix
+from bandmarket_shaper.interface import Prefix, Side
+from bandmarket_shaper.links import MAX_LINK_DEPTH
 
 HANDLE = 0xBA5E
 """What marks a qdisc as ours."""
@@ -27,9 +26,6 @@ LEAF_HANDLES = range(0xD000, 0xFF00)
 """What marks a leaf as ours. Any other is the operator's."""
 FIFO, FQ_CODEL = "bfifo", "fq_codel"
 FRAME = 1514
-MAX_LINK_DEPTH = 6
-"""HTB has 8 levels, of which the interface and the tenants take one each."""
-
 _TENANT_PRIORITY = {4: 3, 6: 4}
 _LINK_PRIORITY = {
     (depth, version): priority + 2 * (1 + MAX_LINK_DEPTH - depth)
@@ -143,11 +139,8 @@ class Plan:
     filters: Filters
     """The tenants', and after them those that lead to the links' best effort."""
     tenant_classes: list[int]
-    """In the order of the interface's tenants."""
+    """In the order of the commitment's tenants."""
     queues: dict[int, int]
     """How many bytes may wait in each class that gets a leaf."""
-    reserved: int
-    """K on the interface, in bytes per second."""
-    best_effort_classes: tuple[int, ...] = (BEST_EFFORT,)
-    """With links, in the order of the nesting's outlets."""
-    nesting: Nesting | None = None
+    best_effort_classes: list[int]
+    """In the order of the outlets."""

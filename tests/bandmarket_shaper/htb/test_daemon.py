@@ -7,12 +7,11 @@ import time
 import numpy as np
 import pytest
 
+from bandmarket_shaper.htb import kernel
+from bandmarket_shaper.htb.tree import RESERVED
 from bandmarket_shaper.samples import Known
 from controller.config import load
-from controller.enforcement.htb import kernel
-from controller.enforcement.htb.interface import shaped_interface
-from controller.enforcement.htb.shaper import needed
-from controller.enforcement.htb.tree import RESERVED
+from controller.enforcement.shaping import ShapedInterface
 from controller.ledger.store import existing_ledger
 from controller.model.period import utc_now
 from tests.support.machine import SCRIPTS, children, wait_for
@@ -55,8 +54,8 @@ class Router:
         return all(abs(reserved - reservation.rates_mbps.sum()) > 0.01 for reservation, _ in self.records())
 
     def has_committed_rates(self):
-        interface = shaped_interface(self._config.enforce.htb, self._config)
-        return any(not self._wire.call(needed, interface, reservation) for reservation, _ in self.records())
+        interface = ShapedInterface(self._config.enforce.htb, self._config)
+        return any(not self._wire.call(interface.needed, reservation) for reservation, _ in self.records())
 
 
 def test_promises_are_kept_and_demand_is_not_forgotten_under_a_flood(network, tmp_path):

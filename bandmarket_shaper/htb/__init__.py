@@ -1,0 +1,4 @@
+"""Linux HTB: `plan` what should be, read what is from the `kernel`, and run the `changes` between.
+
+All three speak in the terms of `tree`. The `guard` restores the committed rates when the shaper no longer does.
+"""
