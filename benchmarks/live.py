@@ -16,15 +16,14 @@ from bandmarket.offline.demo.scene import Scene, with_made_up_utilities
 from bandmarket.offline.traffic import Traffic
 from bandmarket_protocol.messages import Reply
 from bandmarket_runtime import logs, process
-from bandmarket_runtime.durations import Duration
+from bandmarket_runtime.config import Duration
 from benchmarks import rig
 from benchmarks.stages import StageWatch
 from controller.config import ControllerBroker
 from controller.daemon import Controller
 from controller.ledger import schema
-from controller.model.reservation import Reservation
+from controller.model.reservation import Reservation, Summary
 from controller.model.settings import RoundSettings
-from controller.model.summary import Summary
 from controller.round.driver import RoundDriver
 from pricing.methods.method import MethodName
 
@@ -78,7 +77,7 @@ class _Recorder:
         self._database = controller.ledger.database
         self._watch = StageWatch(controller.metrics, watch_stalls=self._watch_stalls)
 
-    def period(self, reservation: Reservation, realised_mbps: float | None) -> None:
+    def period(self, reservation: Reservation) -> None:
         record = self.record
         record.heard.append(float(reservation.answered.mean()))
         self._unheard = np.where(reservation.answered, 0, self._unheard + 1)

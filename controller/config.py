@@ -14,19 +14,16 @@ from msgspec import Meta, structs
 from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.money import format_price, per_month
 from bandmarket_runtime import config
-from bandmarket_runtime.addresses import Address
 from bandmarket_runtime.config import Section
-from bandmarket_runtime.credentials import read_secret
-from bandmarket_runtime.errors import UserError
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.endpoints import Address, read_secret
+from bandmarket_runtime.errors import UserError, listed
 from controller.customers.networks import read_links, read_routes
 from controller.customers.reading import read_tenants
-from controller.enforcement.htb.branches import branches_of
-from controller.enforcement.htb.settings import check_shapeable
-from controller.enforcement.settings import Enforce
+from controller.enforcement.enforcers import Enforce
+from controller.enforcement.shaping import ShapedInterface, check_shapeable
 from controller.ledger.settings import LedgerSettings
 from controller.model.settings import PoolSettings, Tenant
-from controller.sources.settings import PrometheusSettings
+from controller.sources.range_query import PrometheusSettings
 
 
 class ControllerBroker(Broker, frozen=True, kw_only=True):
@@ -139,7 +136,7 @@ class Config(PoolSettings, frozen=True, kw_only=True):
             if (limit := tenant.max_price_per_mbps_month) is not None and limit < price * monthly * (1 - 1e-9)
         ]
         if too_low:
-            list_price = "the whole route" if self.links else self._monthly_list_price
+            list_price = "the whole route" if self.named_links else self._monthly_list_price
             yield (
                 f"max_price_per_mbps_month is below the list price of {list_price} for"
                 f" {listed(too_low)}. Without an answer from an agent, such a tenant gets only its min_portion."
@@ -147,15 +144,15 @@ class Config(PoolSettings, frozen=True, kw_only=True):
 
     def _link_warnings(self) -> Iterator[str]:
         crossed = self.tenants_on_links()
-        if unused := [link.id for link in self.links if link.id not in crossed]:
+        if unused := [link.id for link in self.named_links if link.id not in crossed]:
             yield f"no route crosses {listed(unused)}, so nothing is reserved there. Is a link missing from a route?"
-        unpriced = [link.id for link in self.links if not (link.unit_cost or link.price_per_mbps_month)]
-        if 0 < len(unpriced) < len(self.links) and not self.pool.states_price:
+        unpriced = [link.id for link in self.named_links if not (link.unit_cost or link.price_per_mbps_month)]
+        if 0 < len(unpriced) < len(self.named_links) and not self.pool.states_price:
             yield (
                 f"no price is given for {listed(unpriced)}, nor for the pool, so the default of"
                 f" {self._monthly_list_price} per Mbit/s and month applies. Set price_per_mbps_month."
             )
-        if self.links and self.pool.link_mbps and math.inf in self.route_limits_mbps():
+        if self.named_links and self.pool.link_mbps and math.inf in self.route_limits_mbps():
             yield (
                 "pool.link_mbps does not limit what is reserved in a pool with links, and some routes cross no link"
                 " with a capacity_mbps. Give one to the link that stands for that interface."
@@ -183,18 +180,18 @@ def load(path: Path) -> Config:
         try:
             loaded = _with_csv_files(loaded)
         except ValueError as error:
-            is_network = loaded.links or loaded.awaits_network_files  # whose faults can span several files
+            is_network = loaded.named_links or loaded.awaits_network_files  # whose faults can span several files
             raise UserError(f"{path if is_network else loaded.pool.tenants_file}: {error}") from None
     if loaded.enforce.htb:
         try:
-            branches_of(loaded)  # only now are all the routes known
+            ShapedInterface(loaded.enforce.htb, loaded)  # only now are all the routes known
         except ValueError as error:
             raise UserError(f"{path}: {error}") from None
     return structs.replace(loaded, ledger=loaded.ledger.beside(path))
 
 
 def _with_csv_files(loaded: Config) -> Config:
-    pool, links, tenants = loaded.pool, loaded.links, loaded.tenants
+    pool, links, tenants = loaded.pool, loaded.named_links, loaded.tenants
     if pool.links_file:
         links = read_links(pool.links_file, pool, links)
     if pool.tenants_file:
@@ -206,5 +203,5 @@ def _with_csv_files(loaded: Config) -> Config:
         routes = read_routes(pool.routes_file, links, pool, tenants)
         tenants = tuple(structs.replace(tenant, route=routes.get(tenant.id, tenant.route)) for tenant in tenants)
     fields = structs.asdict(loaded)
-    fields.update(pool=structs.replace(pool, links_file=None, routes_file=None), links=links, tenants=tenants)
+    fields.update(pool=structs.replace(pool, links_file=None, routes_file=None), named_links=links, tenants=tenants)
     return Config(**fields)  # made anew, so that the checks across tables run again

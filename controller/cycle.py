@@ -19,11 +19,9 @@ from controller.ledger.client import FAILURES, LedgerClient
 from controller.model.bookings import with_bookings
 from controller.model.period import Period
 from controller.model.reservation import RecentReservations, Reservation
-from controller.model.round_setup import Outcome, RoundSetup
-from controller.model.rules import PoolRules
-from controller.monitoring.metrics import Metrics
+from controller.model.rules import Outcome, PoolRules, RoundSetup
+from controller.monitoring.metrics import Metrics, Tally
 from controller.monitoring.notices import Notices
-from controller.monitoring.tally import Tally
 from controller.mqtt.gateway import Gateway
 from controller.round.driver import negotiate
 from controller.sources.observer import Observer
@@ -139,7 +137,7 @@ class Cycle:
     def _report(self, reservation: Reservation, previous: Reservation | None) -> None:
         period = reservation.summary.period
         self.metrics.committed(reservation.summary)
-        self.metrics.links.committed(reservation.network)
+        self.metrics.links.committed(reservation.named_links)
         missed = (period.start - previous.summary.period.end) // period.length if previous else 0
         if missed > 0:
             self.metrics.missed(missed)

@@ -7,10 +7,10 @@ from bandmarket_protocol.broker import check_broker
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.checks import Check, program_faults
 from bandmarket_runtime.errors import UserError
+from bandmarket_shaper.htb import kernel
 from controller.config import Config
-from controller.enforcement.htb import kernel
-from controller.ledger.checking import check_ledger
-from controller.sources.checking import check_prometheus
+from controller.ledger.database import check_ledger
+from controller.sources.range_query import check_prometheus
 from controller.worker import Worker
 
 _LEDGER_SECONDS = 20.0
@@ -29,7 +29,7 @@ def describe(config: Config) -> str:
         f"ledger    {config.ledger}",
         f"http      {config.http.listen}",
     ]
-    if config.links:
+    if config.named_links:
         lines.append(_describe_network(config))
     return "\n".join([*lines, costs.describe(config)])
 

@@ -9,8 +9,7 @@ from typing import TypeVar
 import click
 
 from bandmarket.reporting import period_rows
-from controller.billing.link_periods import LinkPeriod, check_link, link_periods
-from controller.billing.tenant_periods import TenantPeriod, check_known, tenant_periods
+from controller.billing.history import LinkPeriod, TenantPeriod, check_known, check_link, link_periods, tenant_periods
 from controller.config import Config
 from controller.ledger.store import existing_ledger
 from controller.model.period import utc_now
@@ -53,7 +52,7 @@ def print_tenant(config: Config, tenant: str, selection: Selection, *, as_json: 
 
 def print_link(config: Config, link: str, selection: Selection, *, as_json: bool) -> None:
     with existing_ledger(config.ledger, config) as ledger:
-        check_link(link, config.pool.name, {each.id for each in config.links}, ledger)
+        check_link(link, config.pool.name, {each.id for each in config.named_links}, ledger)
         periods = link_periods(ledger, link, selection.since, selection.until, selection.last)
         heading = f"Bandwidth is in Mbit/s, and prices are per Mbit/s and month.\n{period_rows.LINK_HEADER}"
         _print_periods(f"Link {link!r}", heading, periods, period_rows.link_row, as_json=as_json)

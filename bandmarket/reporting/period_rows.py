@@ -9,11 +9,8 @@ import msgspec
 from bandmarket.reporting.phrases import counted, or_dash
 from bandmarket_protocol.money import per_month
 from bandmarket_runtime.tables import TableLayout
-from controller.billing.link_periods import LinkPeriod
-from controller.billing.tenant_periods import TenantPeriod
-from controller.model.links import LinkReservation
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.billing.history import LinkPeriod, TenantPeriod
+from controller.model.reservation import LinkReservation, Reservation, Summary
 
 _COLOURS = {"converged": "green", "deadline": "yellow", "fallback": "red"}
 _SHORT = {None: "-", False: "no", True: click.style("yes", fg="red")}
@@ -48,15 +45,15 @@ def row(summary: Summary) -> str:
     cells = [
         _time(summary.period.start),
         click.style(summary.status, fg=_COLOURS[summary.status]),
-        or_dash(summary.realised_mbps, ",.1f"),
-        f"{summary.reserved_mbps:,.1f}",
+        or_dash(summary.total.realised_mbps, ",.1f"),
+        f"{summary.total.reserved_mbps:,.1f}",
         f"{summary.saving:.0%}",
         str(summary.exchanges),
         or_dash(summary.gap, ".1e"),
         f"{summary.round_seconds:.2f}s",
         _heard(summary),
     ]
-    return _LAYOUT.line(cells) + (_VIOLATED if summary.violated else "")
+    return _LAYOUT.line(cells) + (_VIOLATED if summary.total.violated else "")
 
 
 def rows(summaries: Iterable[Summary], now: datetime, notes: Mapping[datetime, str]) -> Iterator[str]:

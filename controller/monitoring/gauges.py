@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from prometheus_client.core import Metric
 
-from bandmarket_runtime.units import BYTES_PER_MBIT
-from controller.enforcement.settings import Enforce
-from controller.model.delivery import Delivery
-from controller.model.reservation import Reservation
+from bandmarket_runtime.arrays import BYTES_PER_MBIT
+from controller.enforcement.enforcers import Enforce
+from controller.model.demand import Delivery
+from controller.model.reservation import Reservation, Summary
 from controller.model.roster import realign
-from controller.model.summary import Summary
 from controller.monitoring import delivery_metrics, links, notices
 from controller.monitoring.link_metrics import LinkMetrics
 from controller.monitoring.series import Series
@@ -52,9 +51,11 @@ class Gauges:
             yield from self._link_metrics.series(
                 snapshot.config.pool.name, links.configured(snapshot.config, snapshot.latest)
             )
-        if scored and scored.realised_mbps is not None:
-            yield self._bandwidth("realised", "Guaranteed demand of the last scored period.", scored.realised_mbps)
-            error = scored.realised_mbps / scored.forecast_mbps - 1 if scored.forecast_mbps else 0
+        if scored and scored.total.realised_mbps is not None:
+            yield self._bandwidth(
+                "realised", "Guaranteed demand of the last scored period.", scored.total.realised_mbps
+            )
+            error = scored.total.realised_mbps / scored.total.forecast_mbps - 1 if scored.total.forecast_mbps else 0
             yield self._series.one("forecast_error_ratio", "By how much it exceeded its forecast.", error)
         shown = self._shown_tenants() if self._tenants else []
         if self._delivered:
@@ -86,13 +87,15 @@ class Gauges:
         return roster.names(order[: self._snapshot.config.http.max_tenant_series])
 
     def _of_pool(self, summary: Summary) -> Iterator[Metric]:
-        yield self._bandwidth("reserved", "The pooled reservation.", summary.reserved_mbps)
+        yield self._bandwidth("reserved", "The pooled reservation.", summary.total.reserved_mbps)
         yield self._bandwidth("unpooled", "What the tenants would reserve separately.", summary.unpooled_mbps)
-        yield self._bandwidth("forecast", "Expected guaranteed demand.", summary.forecast_mbps)
-        if summary.capacity_mbps is not None:
-            yield self._bandwidth("capacity", "The most that may be reserved.", summary.capacity_mbps)
-        yield self._series.one("scarcity_price", "Price per Mbit/s on top of the list price.", summary.scarcity_price)
-        yield self._series.one("theta", "Deviations reserved above the forecast.", summary.theta)
+        yield self._bandwidth("forecast", "Expected guaranteed demand.", summary.total.forecast_mbps)
+        if summary.total.capacity_mbps is not None:
+            yield self._bandwidth("capacity", "The most that may be reserved.", summary.total.capacity_mbps)
+        yield self._series.one(
+            "scarcity_price", "Price per Mbit/s on top of the list price.", summary.total.scarcity_price
+        )
+        yield self._series.one("theta", "Deviations reserved above the forecast.", summary.total.theta)
         yield self._series.one("epsilon_ratio", "Promised share of violated periods.", summary.epsilon)
         gap = np.inf if summary.gap is None else summary.gap
         yield self._series.one("gap_ratio", "Proven welfare gap over the cost of guaranteeing everything.", gap)

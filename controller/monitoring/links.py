@@ -4,17 +4,15 @@ from collections.abc import Iterable
 
 from bandmarket_protocol.money import per_month
 from controller.config import Config
-from controller.model.links import LinkReservation
-from controller.model.reservation import Reservation
-from controller.model.summary import Summary
+from controller.model.reservation import LinkReservation, Reservation, Summary
 
 _FULL = 0.999  # of the capacity
 
 
 def configured(config: Config, reservation: Reservation | None) -> list[LinkReservation]:
     """A reservation's links, without those that a reload has removed since."""
-    ids = {link.id for link in config.links}
-    return [link for link in reservation.network if link.id in ids] if reservation else []
+    ids = {link.id for link in config.named_links}
+    return [link for link in reservation.named_links if link.id in ids] if reservation else []
 
 
 def fill(link: LinkReservation) -> float | None:
@@ -38,4 +36,4 @@ def scarcest_first(links: Iterable[LinkReservation]) -> list[LinkReservation]:
 
 def price_per_mbps_month(summary: Summary) -> float:
     """The list price plus the scarcity price. With several links, it is the mean over all routes."""
-    return per_month(summary.unit_cost + summary.scarcity_price, summary.period.length)
+    return per_month(summary.total.unit_cost + summary.total.scarcity_price, summary.period.length)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bandmarket_protocol.money import format_price
-from bandmarket_runtime.wording import listed
+from bandmarket_runtime.errors import listed
 from controller.config import Config
 from controller.model.reservation import Reservation
 from controller.model.roster import realign
@@ -137,8 +137,8 @@ def _price_at_cap(reservation: Reservation, max_scarcity: float) -> Notice | Non
     summary, capped = reservation.summary, sum(is_at_cap(link, max_scarcity) for link in reservation.links)
     if not capped:
         return None
-    if reservation.network:
-        price = f"On {capped:,} of {len(reservation.network):,} links it is"
+    if reservation.named_links:
+        price = f"On {capped:,} of {len(reservation.named_links):,} links it is"
     else:
         monthly = price_per_mbps_month(summary)
         price = f"It is {format_price(monthly, summary.currency)} per Mbit/s and month,"

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from bandmarket_runtime.process import background
+from bandmarket_runtime.tasks import background
 from controller.round.driver import RoundDriver
 from forecasting.forecaster import Forecaster
 from pricing.negotiation import Negotiation
@@ -61,7 +61,7 @@ async def test_a_round_that_raises_holds_the_last_portions_and_the_next_one_conv
 
     during = await play_broken(pool, Negotiation, "hear")
     assert (during.summary.status, during.portions[0], during.answered[0]) == ("fallback", 0.7, False)
-    assert during.summary.reserved_mbps == pytest.approx(before.summary.reserved_mbps)
+    assert during.summary.total.reserved_mbps == pytest.approx(before.summary.total.reserved_mbps)
     assert pool.metric("rounds_total", status="fallback") == 1
     assert "the sums went wrong" in caplog.text
 

@@ -10,15 +10,14 @@ import numpy as np
 import pytest
 
 from bandmarket_runtime.errors import UserError
+from bandmarket_shaper.regulator import Reading, Regulator
 from controller.config import load
-from controller.enforcement.congestion.regulator import Reading, Regulator
-from controller.enforcement.htb.interface import commitment, shaped_interface
-from controller.enforcement.htb.settings import Htb
-from controller.forecasts import LedgerForecaster
-from controller.model.letting_go import count_missed
+from controller.enforcement.shaping import Htb, ShapedInterface
+from controller.forecasts import LedgerForecaster, count_missed
 from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
 from tenant_agent import Fixed
+from tests.support.billing import alone_mbps
 from tests.support.ledgers import bandmarket, measured_in
 from tests.support.machine import free_port
 from tests.support.pools import running_pool, write_config
@@ -72,8 +71,10 @@ async def test_a_tenant_is_let_go_after_the_set_time_and_returns_with_one_sample
     assert all(row(each)["rate_mbps"] > 300 and row(each)["charge"] > 0 for each in (*kept, back))
     for each in (gone, still_gone):
         assert [row(each)[key] for key in ("basis", "rate_mbps", "charge")] == ["let_go", 0, 0]
-        assert each.summary.reserved_mbps == pytest.approx(each.alone_mbps[0])
-        assert row(each, "acme")["charge"] == pytest.approx(each.summary.unit_cost * each.summary.reserved_mbps)
+        assert each.summary.total.reserved_mbps == pytest.approx(alone_mbps(each)[0])
+        assert row(each, "acme")["charge"] == pytest.approx(
+            each.summary.total.unit_cost * each.summary.total.reserved_mbps
+        )
     assert row(back)["mean_mbps"] == pytest.approx(300)
     assert logged(caplog) == [
         "No longer measured, so let go: 'bolt'",
@@ -190,22 +191,24 @@ async def test_a_booking_holds_and_its_samples_keep_a_tenant(tmp_path, mosquitto
     assert [row(each)["basis"] for each in (gone, booked, between, after)] == ["let_go", "booked", "let_go", "stale"]
     assert (row(gone)["answered"], row(gone)["charge"], gone.summary.status) == (True, 0, "converged")
     assert row(booked)["rate_mbps"] >= 500
-    assert row(booked)["charge"] == pytest.approx(500 * booked.summary.unit_cost)
+    assert row(booked)["charge"] == pytest.approx(500 * booked.summary.total.unit_cost)
 
 
 async def test_htb_measures_a_tenant_that_was_let_go_even_while_a_full_link_starves_it(tmp_path):
     async with running_pool(configured(tmp_path)) as pool:
-        interface = shaped_interface(Htb(interface="eth0"), pool.controller.rules.settings)
+        interface = ShapedInterface(Htb(interface="eth0"), pool.controller.rules.settings)
         reservations = [await lose_bolt(pool)]
-        regulator = Regulator(commitment(interface, reservations[0]))
+        regulator = Regulator(interface.commitment(reservations[0]))
         sent, dropped = np.array([100.0, 0.0]), np.array([0.0, 300.0])
-        starved = Reading(seconds=5, sent=sent, dropped=dropped, backlogged=dropped > 0, best_effort_sent=900)
+        starved = Reading(
+            seconds=5, sent=sent, dropped=dropped, backlogged=dropped > 0, best_effort_sent=np.array([900.0])
+        )
         for _ in range(3):
             pool.now += timedelta(minutes=1)
             pool.leader.observer.take_shaper_sample(regulator.step(starved))
             assert regulator.shares.rates[1] > 0  # at once, before any commit
             reservations.append(await pool.play())
-            regulator.commit(commitment(interface, reservations[-1]))
+            regulator.commit(interface.commitment(reservations[-1]))
     assert [row(each)["basis"] == "let_go" for each in reservations] == [True, False, False, False]
     assert (np.diff([row(each)["mean_mbps"] for each in reservations]) > 0).all()
 

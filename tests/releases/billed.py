@@ -22,8 +22,7 @@ import pytest
 from click.testing import CliRunner
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.model.delivery import Known
-from controller.model.shaper_totals import ShaperSample
+from bandmarket_shaper.samples import Known, ShaperSample
 from tenant_agent import BookingError, Fixed, Linear, Logarithmic, Spending
 from tests.releases import interfaces, ledgers, messages, outputs
 from tests.releases.comparing import shape

@@ -3,7 +3,7 @@
 from typing import Any
 
 from controller.model.period import iso
-from controller.model.summary import Summary
+from controller.model.reservation import Summary
 
 Document = dict[str, Any]
 
@@ -13,9 +13,9 @@ def reservation_fields(summary: Summary) -> Document:
         "period_start": iso(summary.period.start),
         "period_end": iso(summary.period.end),
         "status": summary.status,
-        "reserved_mbps": summary.reserved_mbps,
+        "reserved_mbps": summary.total.reserved_mbps,
         "unpooled_mbps": summary.unpooled_mbps,
-        "forecast_mbps": summary.forecast_mbps,
+        "forecast_mbps": summary.total.forecast_mbps,
     }
 
 

@@ -3,10 +3,10 @@
 from msgspec import structs
 
 from bandmarket_protocol.money import per_month
-from controller.enforcement.settings import Enforce
+from bandmarket_shaper.samples import ShaperState
+from controller.enforcement.enforcers import Enforce
 from controller.model.period import iso
-from controller.model.shaper_state import ShaperState
-from controller.model.summary import Summary
+from controller.model.reservation import Summary
 from controller.monitoring.api import network
 from controller.monitoring.api.documents import Document, class_counters, reservation_fields
 from controller.monitoring.links import price_per_mbps_month
@@ -47,7 +47,7 @@ def _prices(snapshot: Snapshot) -> Document:
     if snapshot.latest and snapshot.latest.summary.currency == config.pool.currency:
         price = price_per_mbps_month(snapshot.latest.summary)
     return {
-        "capacity_mbps": None if config.links else config.pool.limit_mbps,
+        "capacity_mbps": None if config.named_links else config.pool.limit_mbps,
         "currency": config.pool.currency,
         "list_price_per_mbps_month": per_month(config.list_price, config.schedule.period),
         "price_per_mbps_month": price,
