@@ -1,5 +1,6 @@
-"""What the two commands share: their common options, and errors as one message."""
+"""What the two commands share: their common options, JSON as output, and errors as one message."""
 
+import json
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -34,6 +35,11 @@ log_option = click.option(
 connect_option = click.option(
     "--connect", is_flag=True, help="Also try the services that it names, and fail on what this machine lacks."
 )
+
+
+def print_json(document: object) -> None:
+    """Print one line. `document` is made of plain dicts and lists, as a result's `to_json()` returns them."""
+    click.echo(json.dumps(document))
 
 
 @click.command()

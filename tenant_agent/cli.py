@@ -1,7 +1,6 @@
 """The `bandmarket-agent` command."""
 
 import contextlib
-import json
 import logging
 from datetime import UTC, datetime, timedelta
 from importlib import metadata
@@ -13,7 +12,7 @@ import click
 from bandmarket_protocol.money import Month, per_month, per_period
 from bandmarket_protocol.topics import check_name
 from bandmarket_runtime import checks, logs, process
-from bandmarket_runtime.commands import Commands, Number, config_option, connect_option, log_option, reload
+from bandmarket_runtime.commands import Commands, Number, config_option, connect_option, log_option, print_json, reload
 from bandmarket_runtime.config import load, write_starter
 from bandmarket_runtime.errors import UserError
 from tenant_agent.commands.bills import bill_json, bill_text, tenant_bills
@@ -117,7 +116,10 @@ def status(config_file: Path, as_json: bool) -> None:
     config = load(config_file, Config)
     record, state = _recorded(config, config_file)
     found = status_of(state, config.spending(), datetime.now(UTC), running=record.in_use())
-    click.echo(json.dumps(found.to_json()) if as_json else found.text())
+    if as_json:
+        print_json(found.to_json())
+    else:
+        click.echo(found.text())
     if not found.connected:
         raise SystemExit(1)
 
@@ -139,7 +141,10 @@ def bill(config_file: Path, month_text: str | None, as_json: bool) -> None:
         except ValueError as error:
             raise click.BadParameter(str(error), param_hint="--month") from None
     bills = tenant_bills(record.charges(month.start, month.end), month, now)
-    click.echo(json.dumps(bill_json(config.id, config.pool, month, bills)) if as_json else bill_text(month, bills))
+    if as_json:
+        print_json(bill_json(config.id, config.pool, month, bills))
+    else:
+        click.echo(bill_text(month, bills))
 
 
 def _recorded(config: Config, config_file: Path) -> tuple[Record, State]:
