@@ -3,17 +3,29 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test test-slow test-services test-deployment lint bench record-release
+# More workers than two cores have, since many tests spend their time waiting for real servers.
+WORKERS ?= 4
+# Each worker takes a run of neighbouring tests, so a module's fixtures are seldom made twice.
+PARALLEL := --dist worksteal --numprocesses
+NO_OWN_TARGET := not services and not deployment
+
+# The tests start our commands many times, and each start would compile all of the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-system test-services test-deployment lint bench record-release
 
 demo: $(VENV)/.product
 	$(BIN)/bandmarket demo --market
 
-# Three workers also suit two cores, since many tests spend their time waiting for real servers.
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup --quiet
+	$(BIN)/pytest -m 'not slow and not system and $(NO_OWN_TARGET)' $(PARALLEL) $(WORKERS) --quiet
+	@echo 'Left for `make test-system`: long computations, and the tests of the kernel, browser, tutorials and install.'
 
-test-slow: $(VENV)/.dev
-	$(BIN)/pytest -m slow --numprocesses 2 --dist loadgroup --quiet
+# The system tests run on the real clock, so nothing may compete with them for the cores.
+test-system: $(VENV)/.dev
+	$(BIN)/pytest -m 'slow and not system and $(NO_OWN_TARGET)' $(PARALLEL) $(WORKERS) --quiet
+	$(BIN)/pytest -m 'system and $(NO_OWN_TARGET)' --quiet
+	@echo 'That line is about the system tests. The slow tests have their own, further up.'
 
 test-services: $(VENV)/.dev
 	$(BIN)/pytest -m services --quiet

@@ -1,7 +1,9 @@
 import asyncio
 import contextlib
+import gc
 import logging
 import os
+from pathlib import Path
 
 import pytest
 import pytest_asyncio
@@ -12,8 +14,28 @@ from tests.support import skips
 from tests.support.postgres import running_postgres
 from tests.support.servers import Mosquitto
 
+# As the commands do, and before numpy is imported: more threads only spin, on cores that the other workers need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported stays for good, so the garbage collector is spared from walking through it again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """The tests in this very folder wait for real periods. They go first, so that the others can run meanwhile."""
+    here = Path(__file__).parent
+    items.sort(key=lambda item: item.path.parent != here)
 
 
 @pytest.hookimpl(wrapper=True)

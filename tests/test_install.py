@@ -8,13 +8,13 @@ import pytest
 from tests.support.machine import ROOT, Process, wait_for
 from tests.support.pools import FAST, run_controller, write_config
 
-# Each environment takes a minute to install, so one worker runs all these tests.
-pytestmark = [pytest.mark.xdist_group("install"), pytest.mark.timeout(600)]
+pytestmark = pytest.mark.timeout(600)  # an install may have to download every dependency
 
 SOURCES = (
     "bandmarket",
     "bandmarket_protocol",
     "bandmarket_runtime",
+    "bandmarket_shaper",
     "controller",
     "forecasting",
     "pricing",
@@ -91,17 +91,19 @@ def agent_package(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("package", [pytest.param("whole_package", marks=pytest.mark.slow), "agent_package"])
+@pytest.mark.system
+@pytest.mark.parametrize("package", ["whole_package", "agent_package"])
 def test_the_api_works_beside_an_applications_own_modules(package, request, mosquitto):
     assert_an_application_with_generic_module_names_takes_part(request.getfixturevalue(package), mosquitto)
 
 
+@pytest.mark.system
 def test_the_agents_own_package_installs_no_generic_name(agent_package):
     names = top_level_names(agent_package, "bandmarket_agent")
     assert names == {"bandmarket_protocol", "bandmarket_runtime", "tenant_agent"}
 
 
-@pytest.mark.slow
+@pytest.mark.system
 def test_the_demo_runs_from_a_built_wheel_in_a_new_environment(whole_package):
     [wheel] = whole_package.glob("*.whl")
     files = (path for source in SOURCES for path in (ROOT / source).rglob("*.*") if path.suffix != ".pyc")
@@ -109,6 +111,7 @@ def test_the_demo_runs_from_a_built_wheel_in_a_new_environment(whole_package):
     assert "3 of 3 rounds converged" in run("venv/bin/bandmarket", "demo", "--periods", 3, cwd=whole_package)
 
 
+@pytest.mark.system
 def test_the_agents_own_package_is_light_and_takes_part_in_a_round(agent_package, tmp_path, mosquitto):
     pip, program = agent_package / "venv/bin/pip", agent_package / "venv/bin/bandmarket-agent"
     installed = {line.partition("==")[0].lower() for line in run(pip, "freeze", cwd=tmp_path).splitlines()}

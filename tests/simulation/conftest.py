@@ -9,13 +9,11 @@ from tests.simulation.processes import Disk
 
 @pytest.fixture(scope="package", autouse=True)
 def _rare_collections():
-    """A schedule makes many short-lived objects, and each full collection would walk through all that is imported."""
+    """A schedule makes many short-lived objects, which are not worth a collection for every 700."""
     thresholds = gc.get_threshold()
-    gc.freeze()
     gc.set_threshold(50_000)
     yield
     gc.set_threshold(*thresholds)
-    gc.unfreeze()
 
 
 @pytest.fixture(scope="package")

@@ -16,7 +16,7 @@ class _Server:
     def _run(self, *arguments, **options):
         self.process = Process(self.folder / "broker.log", *arguments, **options)
         try:
-            wait_for(lambda: listening(self.port) or self.process.child.poll() is not None, 120)
+            wait_for(lambda: listening(self.port) or self.process.child.poll() is not None)
             assert self.process.child.poll() is None, self.process.output
         except BaseException:
             self.process.kill()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import os
 import shutil
 import socket
@@ -16,6 +17,9 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = Path(sys.executable).parent
+
+# How long a test waits for what must happen. Only a failure waits it out, so it suits a machine under full load.
+PATIENCE_SECONDS = 120
 
 CHROMIUM_FLAGS = [
     "--disable-gpu",
@@ -40,10 +44,13 @@ def shared(name):
 
 
 def _ports():
-    """Below the ephemeral range, and apart for each worker, so that nothing else takes one meanwhile."""
-    first = 20_000 + os.getpid() % 60 * 200
-    while True:
-        yield from range(first, first + 200)
+    """Below the ephemeral range, and apart for each worker, so that nothing else takes one meanwhile.
+
+    A worker claims a block of ports by holding the first of them.
+    """
+    for first in range(20_000, 32_000, 200):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", first)):
+            yield from itertools.cycle(range(first + 1, first + 200))
 
 
 _PORTS = _ports()
@@ -60,18 +67,22 @@ def listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def wait_for(condition, seconds=45):
-    end = time.monotonic() + seconds
+def wait_for(condition, seconds=PATIENCE_SECONDS):
+    """Looks more often at first, since most waits are short."""
+    end, pause = time.monotonic() + seconds, 0.002
     while not (result := condition()):
         assert time.monotonic() < end, "waited in vain"
-        time.sleep(0.05)
+        time.sleep(pause)
+        pause = min(1.3 * pause, 0.05)
     return result
 
 
-async def until(condition, seconds=30):
+async def until(condition, seconds=PATIENCE_SECONDS):
+    pause = 0.001
     async with asyncio.timeout(seconds):
-        while not (result := condition()):  # noqa: ASYNC110
-            await asyncio.sleep(0.01)
+        while not (result := condition()):
+            await asyncio.sleep(pause)
+            pause = min(1.3 * pause, 0.01)
     return result
 
 
@@ -79,7 +90,7 @@ def get(url, **headers):
     """The status and the text of a page; (None, "") if nothing answers."""
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with opener.open(urllib.request.Request(url, headers=headers), timeout=10) as response:
+        with opener.open(urllib.request.Request(url, headers=headers), timeout=PATIENCE_SECONDS) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
@@ -117,7 +128,7 @@ class Process:
     def stop(self):
         self.child.terminate()
         try:
-            return self.child.wait(15)
+            return self.child.wait(PATIENCE_SECONDS)
         finally:
             self.kill()
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from tests.support.machine import Process, free_port, program, wait_for
+from tests.support.machine import PATIENCE_SECONDS, Process, free_port, program, wait_for
 
 
 def postgres_program(name):
@@ -47,7 +47,7 @@ class Postgres:
 
     def stop(self, *_):
         self._process.child.send_signal(signal.SIGINT)  # SIGTERM would wait for the clients to leave
-        self._process.child.wait(30)
+        self._process.child.wait(PATIENCE_SECONDS)
 
     __enter__, __exit__ = start, stop
 

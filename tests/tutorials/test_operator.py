@@ -11,6 +11,8 @@ from tests.support.machine import program
 from tests.support.months import stay_within_one_month
 from tests.tutorials.reader import NUMBER, reading, table
 
+pytestmark = pytest.mark.system
+
 DEMAND_MBPS = {"acme": 10, "bolt": 16, "cora": 4}
 FEES = {"acme": 25, "bolt": 10, "cora": 10}
 PRICE_OF_A_PERIOD = 4000 * 3 / (30 * 86_400)

@@ -21,6 +21,7 @@ def set_the_pools_time_zone(reader, zone):
     script.write_text(script.read_text().replace("[pool]\n", f'[pool]\ntimezone = "{zone.key}"\n'))
 
 
+@pytest.mark.system
 def test_the_tenant_gets_from_a_folder_to_a_bill(tmp_path):
     # In a user namespace, the shell has no privilege over the machine, whoever runs the test.
     with reading("tutorial-tenant", tmp_path, "--map-root-user") as reader:
