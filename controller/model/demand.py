@@ -26,8 +26,6 @@ from controller.model.period import Period
 from controller.model.roster import Alignment
 
 _NOTABLE_CHANGE = 0.02
-
-
 SHORT_TOLERANCE = 0.01
 """Up to this share below the promise does not count as short: counters and estimates are no more exact than that."""
 

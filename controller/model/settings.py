@@ -34,9 +34,7 @@ from pricing.methods.method import MethodName
 
 MAX_MBPS = 1e9
 
-_UNIT_COST = 0.5
 _REPORTED_OVER_EXPECTED, _LEAST_REPORTED_MBPS = 20.0, 100.0
-_EXPECTED_MBPS = 200.0
 
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Portion = Annotated[float, Meta(ge=0, le=1)]
@@ -50,9 +48,13 @@ LEAST_SHARE = 1e-9
 _MOST_COMPARED = 1000  # links, in the search for a similar name
 
 
+class _Default(float):
+    """The value of a key that was left out. Some warnings depend on that, and a file may give the same number."""
+
+
 class Pool(Section, frozen=True):
     name: str = "default"
-    unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] = _UNIT_COST
+    unit_cost: Annotated[float, Meta(ge=1e-12, le=1e12)] = _Default(0.5)
     price_per_mbps_month: Annotated[float, Meta(ge=1e-6, le=1e9)] | None = None
     currency: str | None = None
     timezone: str = "UTC"
@@ -70,8 +72,7 @@ class Pool(Section, frozen=True):
 
     def __post_init__(self) -> None:
         check_name("name", self.name)
-        # `is`, since a unit_cost that was read from the file is another object, even if it has the default's value.
-        if self.price_per_mbps_month and self.unit_cost is not _UNIT_COST:
+        if self.price_per_mbps_month and not isinstance(self.unit_cost, _Default):
             raise ValueError("give price_per_mbps_month or unit_cost, not both")
         if self.currency is not None and not re.fullmatch("[A-Z]{3}", self.currency):
             raise ValueError(f'currency must be three capital letters, like "EUR", but is {self.currency!r}')
@@ -81,7 +82,7 @@ class Pool(Section, frozen=True):
 
     @property
     def states_price(self) -> bool:
-        return bool(self.price_per_mbps_month) or self.unit_cost is not _UNIT_COST
+        return bool(self.price_per_mbps_month) or not isinstance(self.unit_cost, _Default)
 
     @property
     def limit_mbps(self) -> float | None:
@@ -150,7 +151,7 @@ class Tenant(Section, frozen=True, kw_only=True):
     id: str
     previous_ids: tuple[str, ...] = ()
     agent: str | bool | None = None
-    expected_mbps: Mbps = _EXPECTED_MBPS
+    expected_mbps: Mbps = _Default(200)
     max_mbps: Mbps | None = None
     max_booking_mbps: Mbps | None = None
     prefixes: tuple[str, ...] = ()
@@ -194,7 +195,7 @@ class Tenant(Section, frozen=True, kw_only=True):
 
     @property
     def states_expected_mbps(self) -> bool:
-        return self.expected_mbps is not _EXPECTED_MBPS  # a 200 that was read from a file is another object
+        return not isinstance(self.expected_mbps, _Default)
 
     @property
     def held_portion(self) -> float:
@@ -302,7 +303,7 @@ class PoolSettings(Section, frozen=True, kw_only=True):
     def list_price(self) -> float:
         """β: what reserving 1 Mbit/s for one period costs, and what is asked for it when nothing is scarce."""
         monthly = self.pool.price_per_mbps_month
-        return per_period(monthly, self.schedule.period) if monthly else self.pool.unit_cost
+        return per_period(monthly, self.schedule.period) if monthly else float(self.pool.unit_cost)
 
     def list_price_of(self, link: Link) -> float:
         if link.price_per_mbps_month:

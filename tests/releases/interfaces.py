@@ -252,4 +252,6 @@ def _default(value):
         return f"{value.total_seconds()} s"
     if isinstance(value, Path):
         return str(value)
+    if isinstance(value, float):
+        return float(value)
     return "a function" if callable(value) else msgspec.to_builtins(list(value) if isinstance(value, tuple) else value)

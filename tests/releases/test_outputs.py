@@ -8,7 +8,10 @@ from tests.releases.folders import RELEASES, each_recording
 @pytest.mark.parametrize(
     ("release", "line"),
     [
-        pytest.param(release, line, id=f"{release.folder.name}-{line}")
+        # Those that take no pool's file are the replays, the demo and the like.
+        pytest.param(
+            release, line, id=f"{release.folder.name}-{line}", marks=() if "--config" in line else pytest.mark.slow
+        )
         for release in RELEASES
         for line in release.read("printed")
     ],
