@@ -1,4 +1,4 @@
-"""Network namespaces that a test makes and removes. tests/controller/enforcement/htb/conftest.py has the fixtures."""
+"""Network namespaces that a test makes and removes. tests/bandmarket_shaper/htb/conftest.py has the fixtures."""
 
 import contextlib
 import ctypes

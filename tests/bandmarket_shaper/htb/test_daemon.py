@@ -18,6 +18,8 @@ from tests.support.machine import SCRIPTS, children, wait_for
 from tests.support.pools import FAST, write_config
 from tests.support.shaping import ACME, LINK_MBPS
 
+pytestmark = pytest.mark.system
+
 PART = "10.1.0.2"
 TENANTS = [
     {"id": "whole", "expected_mbps": 8, "prefixes": [ACME]},

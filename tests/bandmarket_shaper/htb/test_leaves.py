@@ -1,15 +1,17 @@
 """The queues under our classes, on the real kernel."""
 
-import socket
-import statistics
-import time
 from dataclasses import replace
+
+import pytest
 
 from bandmarket_runtime.errors import UserError
 from bandmarket_shaper.htb import changes, kernel
 from bandmarket_shaper.htb.plan import plan
 from bandmarket_shaper.htb.tree import BEST_EFFORT, FIFO, FQ_CODEL, LEAF_HANDLES, Leaf
-from tests.support.shaping import ACME, RATES, SINK, interface_of, reserving
+from tests.support.machine import wait_for
+from tests.support.shaping import ACME, RATES, interface_of, reserving
+
+pytestmark = pytest.mark.system
 
 
 def planned(present):
@@ -63,33 +65,14 @@ def test_once_one_leaf_is_fq_codel_the_others_follow(host):
     assert {leaf.kind for leaf in leaves(host).values()} == {FIFO if refusal else FQ_CODEL}
 
 
-def delay_ms(network):
-    """The median one-way delay of a thin flow of the tenant ACME."""
-    with (
-        network.provider.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM) as sender,
-        network.sink.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM) as receiver,
-    ):
-        sender.bind((ACME, 0))
-        receiver.bind((SINK[4], 0))
-        receiver.settimeout(1.5)
-        delays = []
-        for _ in range(7):
-            sender.sendto(str(time.monotonic()).encode(), receiver.getsockname())
-            try:
-                sent_at = float(receiver.recv(100))
-            except TimeoutError:  # a full FIFO drops the thin flow's packets too
-                continue
-            delays.append(time.monotonic() - sent_at)
-    return 1000 * statistics.median(delays)
-
-
 def test_a_tenant_over_its_rate_delays_its_other_flows_by_under_100_ms(network):
-    idle = delay_ms(network)
+    """A packet waits for those ahead of it in the tenant's queue, and the class sends at least at its rate."""
+    host = network.provider
     network.wire.batch("tc", "qdisc del dev wire2 root")  # so that the only queue is ours
     network.flood(mbps=60)
     network.flood(ACME, mbps=12)
-    with network.provider.regulated(interface_of(), reserving({"acme; reboot": 4, "bolt": 0})) as shaper:
-        network.provider.passes(shaper, 12)
-        added = delay_ms(network) - idle
-    print(f"a tenant that sends 12 Mbit/s at a rate of 4 delays its other flows by {added:.0f} ms")
-    assert added < 100
+    with host.regulated(interface_of(), reserving({"acme; reboot": 4, "bolt": 0})) as shaper:
+        acme, _ = host.class_of(ACME)
+        wait_for(lambda: host.passes(shaper, 1) and shaper.state.link_full and shaper.state.dropped_packets[0] > 500)
+        tree = host.call(kernel.read, "uplink")
+    assert 0 < tree.leaves[acme].limit / tree.classes[acme].rate < 0.1

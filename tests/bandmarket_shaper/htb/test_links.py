@@ -1,38 +1,17 @@
 """A tree of links behind one interface: its classes, and what gets through them on the real kernel."""
 
-import json
-
 import pytest
 
-from bandmarket_runtime.errors import UserError
 from bandmarket_shaper.htb import kernel
 from bandmarket_shaper.htb.tree import BEST_EFFORT, INTERFACE
 from controller.config import load
 from controller.enforcement.shaping import ShapedInterface
 from tests.support.machine import SCRIPTS, wait_for
-from tests.support.pools import FAST, history, write_config
+from tests.support.pools import history
 from tests.support.shaping import LINK_MBPS, STRANGER, reserving
+from tests.support.sites import ADDRESSES, RATES, ROUTES, chain, configure
 
-LINKS = {
-    "uplink": {"capacity_mbps": LINK_MBPS, "prefixes": ["10.1.0.0/16"]},
-    "east": {"capacity_mbps": 16, "prefixes": ["10.1.0.64/26"]},
-    "west": {"capacity_mbps": 30, "prefixes": ["10.1.0.128/26", "fd01::/64"]},
-}
-ROUTES = {"acme": ["uplink", "east"], "bolt": ["uplink", "east"], "cask": ["west", "uplink"]}
-ADDRESSES = {"acme": "10.1.0.65", "bolt": "10.1.0.66", "cask": "10.1.0.129"}
-RATES = {"acme": 6, "bolt": 3, "cask": 12}
-
-
-def configure(folder, links=LINKS, routes=ROUTES, **tenant_keys):
-    extra = f'{FAST}[pool]\nlink_mbps = {LINK_MBPS}\n[enforce.htb]\ninterface = "uplink"\n'
-    for link, keys in links.items():
-        extra += "[[link]]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in ({"id": link} | keys).items())
-    tenants = [
-        {"id": tenant, "expected_mbps": RATES[tenant], "prefixes": [ADDRESSES[tenant]], "route": route}
-        | tenant_keys.get(tenant, {})
-        for tenant, route in routes.items()
-    ]
-    return write_config(folder, tenants=tenants, extra=extra)
+pytestmark = pytest.mark.system
 
 
 def interface_of(*arguments, **keys):
@@ -45,39 +24,6 @@ def ceilings_above(host, minor):
     while (minor := classes[minor].parent) != INTERFACE:
         found.append(classes[minor].ceil * 8 / 1e6)
     return found
-
-
-def chain(length):
-    links = {f"hop{at}": {"capacity_mbps": LINK_MBPS - at} for at in range(length)}
-    return links, {"acme": list(links)}
-
-
-@pytest.mark.parametrize(
-    ("links", "routes", "complaint"),
-    [
-        (
-            LINKS,
-            ROUTES | {"bolt": ["uplink", "east", "west"]},
-            "'west' and 'east' overlap: tenant 'bolt'.*webhook.*command",
-        ),
-        (*chain(7), "at most 6 links, but link 'hop6'"),
-        (LINKS | {"uplink": {}}, ROUTES, "needs capacity_mbps for link 'uplink'"),
-        (LINKS, {"acme": ["east"], "cask": ["west"]}, r"\('west', 'east'\) add up to 46 Mbit/s"),
-        (LINKS | {"west": {"prefixes": ["10.1.0.0/24"]}}, ROUTES, "of link 'west' overlaps .* of link 'east'"),
-        (LINKS | {"west": {"prefixes": ["nowhere"]}}, ROUTES, "'nowhere' does not appear"),
-    ],
-    ids=["overlap", "too deep", "no capacity", "too much capacity", "shared addresses", "no prefix"],
-)
-def test_links_that_htb_cannot_shape_are_refused(tmp_path, links, routes, complaint):
-    with pytest.raises(UserError, match=complaint):
-        load(configure(tmp_path, links, routes))
-
-
-def test_split_traffic_is_no_tree(tmp_path):
-    path = configure(tmp_path)
-    path.write_text(path.read_text().replace('["west", "uplink"]', "{ uplink = 1, east = 0.5, west = 0.5 }"))
-    with pytest.raises(UserError, match=r"'cask' sends a share of 0\.5 over link 'east'.*webhook.*command"):
-        load(path)
 
 
 def test_the_kernel_takes_the_deepest_tree_that_is_allowed(host, tmp_path):
@@ -136,7 +82,7 @@ def test_with_one_of_two_sites_flooded_the_tenants_of_both_get_their_promise(net
         return tree.read_at, tree.traffic[bolt].sent_bytes, tree.traffic[tree.classes[bolt].parent].sent_bytes
 
     before = frames_sent()
-    received = {tenant: network.mbps(ADDRESSES[tenant], 2) for tenant in ("acme", "cask")}
+    received = {tenant: network.mbps(ADDRESSES[tenant], 4) for tenant in ("acme", "cask")}
     seconds, bolt, east = (last - first for first, last in zip(before, frames_sent(), strict=True))
     received["bolt"], east_mbps = bolt * 8e-6 / seconds, east * 8e-6 / seconds
     shares = {tenant: mbps / RATES[tenant] for tenant, mbps in received.items()}

@@ -11,6 +11,8 @@ from controller.enforcement.shaping import HtbEnforcer
 from tests.support.machine import until
 from tests.support.shaping import ACME, BOLT, PREFIXES, RATES, STRANGER, interface_of, reserving
 
+pytestmark = pytest.mark.system
+
 
 def test_traffic_is_measured_and_no_tc_runs_on_a_link_that_is_not_full(network, monkeypatch):
     network.pace(ACME, 8)

@@ -2,13 +2,20 @@
 
 import signal
 import socket
+import time
 from functools import partial
 
 import pytest
 
+from bandmarket_shaper.htb import kernel
+from bandmarket_shaper.htb.tree import BEST_EFFORT
 from tests.support.machine import SCRIPTS, wait_for
 from tests.support.pools import history
-from tests.support.shaping import ACME, BOLT, LINK_MBPS, STRANGER, configure, interface_of
+from tests.support.shaping import ACME, BOLT, LINK_MBPS, SINK, STRANGER, configure, interface_of
+
+pytestmark = pytest.mark.system
+
+SO_SNDBUFFORCE = 32
 
 
 def forecasts_reach(periods, mbps):
@@ -48,17 +55,40 @@ def test_guarantees_hold_under_a_flood_and_follow_the_commits(network, tmp_path)
     assert provider.run(*bandmarket, "htb", "--config", path).stdout.startswith("tc qdisc add dev uplink root")
 
 
-def test_tenants_borrow_from_each_other_first_and_anyone_may_use_an_idle_link(network):
+def drained_mbps(host, sources):
+    """What HTB sends of each source's packets while they all have a long queue.
+
+    The queues are filled beforehand and the kernel empties them by itself, so no sender has to keep pace.
+    """
+    classes = {ACME: host.class_of(ACME)[0], STRANGER: BEST_EFFORT}
+    for handle, minor in enumerate(classes.values(), start=1):
+        host.batch("tc", f"qdisc del dev uplink parent ba5e:{minor:x}")
+        host.batch("tc", f"qdisc add dev uplink parent ba5e:{minor:x} handle {handle}: bfifo limit 100000000")
+    for source in sources:
+        with host.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM) as sender:
+            sender.setsockopt(socket.SOL_SOCKET, SO_SNDBUFFORCE, 1 << 28)  # the queue is to fill, not the socket
+            sender.bind((source, 0))
+            for _ in range(1000):  # 60 MB, which is 12 s of the link
+                sender.sendto(bytes(60_000), (SINK[4], 9))
+    before, _, after = host.call(kernel.read, "uplink"), time.sleep(1), host.call(kernel.read, "uplink")
+    assert all(after.traffic[classes[source]].backlog_bytes for source in sources)
+    sent = (
+        after.traffic[classes[source]].sent_bytes - before.traffic[classes[source]].sent_bytes for source in sources
+    )
+    return [8e-6 * count / (after.read_at - before.read_at) for count in sent]
+
+
+@pytest.mark.parametrize("expected", [{ACME: LINK_MBPS}, {STRANGER: LINK_MBPS}, {ACME: 25, STRANGER: 15}], ids=str)
+def test_tenants_borrow_from_each_other_first_and_anyone_may_use_an_idle_link(network, expected):
     network.provider.shape(interface_of(), {"acme; reboot": 5, "bolt": 20})
-    acme = network.send(ACME)
-    measured = {"tenant alone": network.mbps(ACME, 1)}
-    network.send(STRANGER)
-    measured |= {"tenant": network.mbps(ACME, 1), "best effort": network.mbps(STRANGER, 1)}
-    acme.kill()
-    measured["best effort alone"] = network.mbps(STRANGER, 1)
-    print(measured)
-    expected = {"tenant alone": LINK_MBPS, "tenant": 25, "best effort": 15, "best effort alone": LINK_MBPS}
-    assert measured == pytest.approx(expected, rel=0.1)
+    wait_for(lambda: resolves(network.provider, socket.AF_INET, "10.1.0.254"))
+    assert drained_mbps(network.provider, list(expected)) == pytest.approx(list(expected.values()), rel=0.1)
+
+
+def resolves(host, family, address):
+    with host.call(socket.socket, family, socket.SOCK_DGRAM) as probe:
+        probe.sendto(b"", (address, 9))
+    return "REACHABLE" in host.batch("ip", f"neighbour show {address}")
 
 
 def test_neighbours_are_answered_while_best_effort_is_starved(network):
@@ -67,10 +97,5 @@ def test_neighbours_are_answered_while_best_effort_is_starved(network):
     network.flood(ACME)
     network.provider.batch("ip", "address add 10.1.0.7/24 dev uplink", "address add fd01::7:7/64 dev uplink nodad")
 
-    def resolves(family, address):
-        with socket.socket(family, socket.SOCK_DGRAM) as probe:
-            probe.sendto(b"", (address, 9))
-        return "REACHABLE" in network.wire.batch("ip", f"neighbour show {address}")
-
     for neighbour in ((socket.AF_INET, "10.1.0.7"), (socket.AF_INET6, "fd01::7:7")):
-        assert wait_for(partial(network.wire.call, resolves, *neighbour), 15)
+        assert wait_for(partial(resolves, network.wire, *neighbour), 15)

@@ -17,6 +17,8 @@ from controller.enforcement.shaping import HtbEnforcer
 from tests.support.machine import SCRIPTS
 from tests.support.shaping import ACME, RATES, configure, interface_of, reserving
 
+pytestmark = pytest.mark.system
+
 
 def test_a_new_reservation_changes_only_what_differs(host):
     assert not any("acme" in command for command in host.shape(interface_of(), RATES))

@@ -4,7 +4,7 @@ import pytest
 
 from bandmarket_runtime.errors import UserError
 from controller import config
-from tests.support.machine import command
+from tests.support.ledgers import bandmarket
 from tests.support.pools import write_config
 
 HTB = '[enforce.htb]\ninterface = "uplink"\n'
@@ -37,6 +37,6 @@ def test_what_cannot_be_shaped_is_refused(tmp_path, extra, prefixes, words):
 
 
 def test_check_refuses_more_prefixes_than_a_table_holds(tmp_path):
-    done = command("bandmarket", "check", "--config", write(tmp_path, LINK + HTB, MANY))
-    assert done.returncode
+    done = bandmarket("check", "--config", write(tmp_path, LINK + HTB, MANY))
+    assert done.exit_code
     assert "at most 4,095 IPv4 prefixes, not 4,096" in done.stderr
