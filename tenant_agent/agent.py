@@ -8,7 +8,7 @@ from bandmarket_protocol.broker import DEFAULT_URL, Broker
 from bandmarket_protocol.messages import Booking
 from tenant_agent.bookings import BookingClient
 from tenant_agent.core import AgentCore
-from tenant_agent.leases import Lease
+from tenant_agent.grants import Lease
 from tenant_agent.spending import Spending
 from tenant_agent.utilities import Utility
 

@@ -1,5 +1,15 @@
-"""The agent's configuration file. docs/agent.md describes every key."""
+"""The agent's configuration file. docs/agent.md describes every key.
 
+`Config` is the whole file, and each table in it is a class whose annotations are its rules. Loading it runs none of the
+tenant's own code: a utility of `kind = "python"` is only a name until `Config.utilities` imports and makes it.
+"""
+
+import hashlib
+import importlib.util
+import os
+import pkgutil
+import sys
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +20,11 @@ from bandmarket_protocol.topics import check_name, check_tenant_ids
 from bandmarket_runtime.config import Duration, Section
 from bandmarket_runtime.endpoints import Address
 from bandmarket_runtime.errors import UserError
-from tenant_agent.loading import find_class
+from bandmarket_runtime.hooks import Command
 from tenant_agent.measuring import Measure
-from tenant_agent.outputs import GrantOutputs
 from tenant_agent.record import default_path
 from tenant_agent.spending import Spending, Unit
-from tenant_agent.utilities import BuiltIn, CustomUtility, Exponential, Utility
-from tenant_agent.utilities.kind import FileUtility
+from tenant_agent.utilities import BuiltIn, CustomUtility, Exponential, FileUtility, Utility
 
 
 class PythonClass(FileUtility, frozen=True, tag="python"):
@@ -27,7 +35,7 @@ class PythonClass(FileUtility, frozen=True, tag="python"):
 
     def make(self, config_file: Path) -> CustomUtility:
         try:
-            utility = find_class(self.name, config_file.absolute().parent)(**self.options)
+            utility = _find_class(self.name, config_file.absolute().parent)(**self.options)
         except Exception as error:  # the tenant's code may raise anything
             raise UserError(f"{config_file}: cannot make {self.name}: {type(error).__name__}: {error}") from None
         if not isinstance(utility, CustomUtility):
@@ -52,8 +60,16 @@ class Tenant(Section, frozen=True, kw_only=True):
         )
 
 
+class GrantOutputs(Section, frozen=True):
+    """The `[grant]` table: where the daemon hands on the leases."""
+
+    file: Path | None = None
+    command: Command | None = None
+    timeout: Duration = Duration(seconds=30)
+
+
 class Http(Section, frozen=True):
-    """Where exporter.py serves the metrics."""
+    """Where the daemon serves its metrics."""
 
     listen: str | None = None
 
@@ -91,3 +107,40 @@ class Config(Section, frozen=True, kw_only=True):
             tenant.id: tenant.utility.make(config_file) if isinstance(tenant.utility, PythonClass) else tenant.utility
             for tenant in self.tenants
         }
+
+
+def _find_class(name: str, folder: Path) -> Any:
+    """Find `module:Class` in the folder first, else among installed modules. Raises whatever the import raises.
+
+    The folder goes at the end of `sys.path`, so that the tenant's modules can import each other. At the front, a
+    `pricing.py` or `random.py` of theirs would replace the module that the agent or a library needs. So when the named
+    module has the name of an installed one, it is imported under a made-up package that stands for the folder.
+    """
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    if _is_shadowed(name, folder):
+        name = f"{_package_for(folder)}.{name}"
+    return pkgutil.resolve_name(name)
+
+
+def _is_shadowed(name: str, folder: Path) -> bool:
+    """Whether the folder holds the named module, but a plain import would find another."""
+    top, *inner = name.partition(":")[0].split(".")
+    beside = PathFinder.find_spec(top, [str(folder)]) if top.isidentifier() else None
+    if beside is None:
+        return False
+    # A folder without __init__.py may be mere data. It counts only if it holds the next part of the name.
+    if beside.origin is None and not (inner and PathFinder.find_spec(inner[0], [str(folder / top)])):
+        return False
+    by_name = importlib.util.find_spec(top)
+    return by_name is None or by_name.origin != beside.origin
+
+
+def _package_for(folder: Path) -> str:
+    """The name of a package whose modules are the files in the folder."""
+    name = f"_beside_config_{hashlib.sha256(os.fsencode(folder)).hexdigest()[:8]}"
+    if name not in sys.modules:
+        spec = ModuleSpec(name, loader=None, is_package=True)
+        spec.submodule_search_locations = [str(folder)]
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+    return name

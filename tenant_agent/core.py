@@ -1,11 +1,14 @@
 """The working agent: it joins the broker to the tenants' utilities and leases.
 
-    the controller's quote      is answered by responder.py, within the limits of budgets.py
-    the controller's grant      is joined by grants.py, kept in leases.py, counted in budgets.py, saved by recorder.py
-    the controller's presence   starts or pauses, in controller_presence.py, the usage reports that wait in reports.py
-    our own presence            shows whether a second agent has our id
+It holds one connection, and hands each message that comes to the part that deals with it:
 
-mismatches.py and silence.py only log what looks wrong. Read responder.py next.
+    a quote                     responder.py answers it, within the limits that spending.py sets for the round
+    a grant                     grants.py keeps it as leases, spending.py counts its charges, and record.py saves it
+    the controller's presence   controller_presence.py sends the usage reports, or holds them back
+    our own presence            shows whether an older agent has our id, in which case this one stops
+
+mismatches.py sees the same messages, and only logs what looks wrong. A message is handled to its end on the event
+loop, with no waiting, so nothing here needs a lock and no disk or hook can delay a reply.
 """
 
 import asyncio
@@ -26,20 +29,15 @@ from bandmarket_protocol.topics import Topics, check_name, check_tenant_ids
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.tasks import at_most, background
-from tenant_agent.budgets import Budgets
-from tenant_agent.controller_presence import ControllerPresence
-from tenant_agent.grants import GrantParts, without_spare_ids
-from tenant_agent.leases import Lease, Leases
-from tenant_agent.mismatches import Mismatches
-from tenant_agent.record import Record, State
-from tenant_agent.recorder import Recorder
-from tenant_agent.reports import ReportQueue
+from tenant_agent.controller_presence import ControllerPresence, ReportQueue
+from tenant_agent.grants import GrantParts, Lease, Leases, without_spare_ids
+from tenant_agent.mismatches import Mismatches, Silence
+from tenant_agent.record import Record, Recorder, State
 from tenant_agent.responder import Responder
-from tenant_agent.silence import Silence
-from tenant_agent.spending import Spending
+from tenant_agent.spending import Budgets, Spending
 from tenant_agent.utilities import Utility
 
-_CLOCK_SKEW = timedelta(minutes=1)
+_CLOCK_SKEW = timedelta(minutes=1)  # a quote is answered for this long after its expiry, in case our clock is ahead
 _CLOCK_CHECK_SECONDS = 10.0
 
 log = logging.getLogger(__name__)
@@ -48,8 +46,8 @@ log = logging.getLogger(__name__)
 class AgentCore:
     """Owns one connection to the broker, and the utilities, leases and unsent reports of the tenants that it hosts.
 
-    Applications reach it through `Agent`, which documents the methods that the two share. The daemon and the
-    exporter use it directly, since they also replace the utilities and read the counters.
+    Applications reach it through `Agent`, which documents the methods that the two share. The daemon uses it
+    directly, since it also replaces the utilities and reads the counters.
     """
 
     def __init__(
@@ -126,6 +124,7 @@ class AgentCore:
             await self._stay_connected()
 
     async def _stay_connected(self) -> None:
+        """Ends by cancellation, after a goodbye, or by raising UserError when another agent has our id."""
         async with background(broker=self._connection.run()):
             try:
                 await self._id_taken.wait()
@@ -187,6 +186,7 @@ class AgentCore:
             self._record()
 
     def _record(self, grant: Grant | None = None) -> None:
+        """Have the state saved soon, and with it this grant's charges."""
         if self._recorder:
             self._recorder.changed(grant)
 

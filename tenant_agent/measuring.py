@@ -1,4 +1,8 @@
-"""The agent's own measurement of demand: from an interface's counters, or from a command."""
+"""The agent's own measurement of demand: from an interface's counters, or from a command.
+
+At each interval, `measure` asks every tenant's `Meter` and reports the readings as one sample. A command prints Mbit/s.
+A counter gives bytes, so its rate is the difference from the reading before, and the first reading gives none.
+"""
 
 import asyncio
 import itertools

@@ -1,4 +1,14 @@
-"""Logs where the controller's file and this agent's disagree, since the tenant is billed either way."""
+"""Logs where the controller's file and this agent's disagree. No message says so, so it is told from what comes:
+
+    what comes                                what is likely                      noticed by
+    nothing for this agent                    its `pool` or its `id` is wrong     Silence
+    a tenant that is not hosted here          it is missing here, or renamed      Mismatches
+    grants that leave out a hosted tenant     the controller has another id       Mismatches
+    grants for a tenant never measured        its `usage` is missing or wrong     Mismatches
+
+Nothing here changes what the agent does. The findings matter because the tenant is billed either way. Each is logged
+once, not in every period.
+"""
 
 import asyncio
 import logging
@@ -8,6 +18,9 @@ from datetime import datetime
 
 from bandmarket_protocol.messages import Grant, Quote
 from bandmarket_runtime.errors import listed
+
+_SILENCE_SECONDS = 15.0  # a controller sends an agent that comes online its grant at once
+
 
 _PATIENCE = 3  # periods in a row: a new tenant is unmeasured at first, and the two files seldom change at once
 _FIRST_GRANT_SECONDS = 900.0  # an agent that the controller knows has a grant within a period
@@ -22,7 +35,55 @@ _UNMEASURED = (
     "the controller has never measured %s, and bills by a guess at the demand; check `usage` here, or tell the operator"
 )
 
+
 log = logging.getLogger(__name__)
+
+
+def explain_silence(pool: str, agent: str, controller_online: bool | None) -> str:
+    """`controller_online` is None if the broker has no word of a controller."""
+    if controller_online is None:
+        return f"no controller is known in the pool {pool!r} on this broker; check `pool` and `broker.url`"
+    if not controller_online:
+        return f"the controller of the pool {pool!r} is offline"
+    return (
+        f"the controller of the pool {pool!r} is online, but does not seem to know the agent {agent!r};"
+        " check `id` with the operator. An agent that was added just now hears from it within a period"
+    )
+
+
+class Silence:
+    """`AgentCore` shows it each change of the connection, and what is heard. It logs each finding once."""
+
+    def __init__(self, pool: str, agent: str) -> None:
+        self._pool = pool
+        self._agent = agent
+        self._controller_online: bool | None = None
+        self._addressed = False
+        self._logged: str | None = None
+        self._timer: asyncio.TimerHandle | None = None
+
+    def on_change(self, connected: bool) -> None:
+        if self._timer:
+            self._timer.cancel()
+        if connected and not self._addressed:
+            self._timer = asyncio.get_running_loop().call_later(_SILENCE_SECONDS, self._explain)
+
+    def addressed(self) -> None:
+        """A quote or a grant has come for this agent."""
+        if self._logged and not self._addressed:
+            log.info("the controller knows the agent %r", self._agent)
+        self._addressed = True
+
+    def take_controller_presence(self, online: bool) -> None:
+        if online != self._controller_online:
+            self._controller_online = online
+            self.on_change(connected=True)  # the wait starts anew
+
+    def _explain(self) -> None:
+        finding = explain_silence(self._pool, self._agent, self._controller_online)
+        if not self._addressed and finding != self._logged:
+            self._logged = finding
+            log.warning("%s", finding)
 
 
 class Mismatches:
@@ -30,8 +91,8 @@ class Mismatches:
 
     def __init__(self) -> None:
         self._hosted: frozenset[str] = frozenset()
-        self._logged: dict[str, set[str]] = {}
-        self._streaks: dict[str, Counter[str]] = {}
+        self._logged: dict[str, set[str]] = {}  # by finding: the tenants that it concerned the last time
+        self._streaks: dict[str, Counter[str]] = {}  # by finding and tenant: for how many periods in a row
         self._last_round: str | None = None
         self._last_period: datetime | None = None
         self._first_grant_due: asyncio.TimerHandle | None = None

@@ -1,17 +1,25 @@
-"""The agent's own record of its grants: one SQLite file. Everything here blocks; recorder.py calls it in a thread.
+"""The agent's own record of its grants: one SQLite file with two tables.
 
-    charges   a row for each period: what every tenant was charged, as compressed JSON
+    charges   a row for each period: what every tenant was charged, as compressed JSON, for `bill`
     state     one row: what the agent last knew, for its next start and for `status`
+
+A `Record` is the file, and all its methods block. The commands use it directly. A running agent goes through a
+`Recorder`, which writes from a thread and tries again after a failure, so that a slow or failing disk never holds up a
+round.
 
 A running agent holds a lock on a second, empty file. That keeps out other writers, and shows that it runs.
 """
 
+import asyncio
 import contextlib
 import fcntl
+import logging
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -20,19 +28,27 @@ import msgspec
 
 from bandmarket_protocol.messages import Grant
 from bandmarket_runtime.errors import UserError
-from tenant_agent.budgets import Books, Calendar
+from bandmarket_runtime.logs import Outage
+from bandmarket_runtime.tasks import at_most, background
+from tenant_agent.spending import Books, Calendar
 
-FORMAT = 1
-MAX_BYTES = 256 * 2**20
+_FORMAT = 1
+_MAX_BYTES = 256 * 2**20
 
 _SYSTEMD_FOLDER = Path("/var/lib/bandmarket-agent")  # the StateDirectory of deploy/systemd/bandmarket-agent.service
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE charges (period_start_ms INTEGER PRIMARY KEY, fence INTEGER NOT NULL, content BLOB NOT NULL);
 CREATE TABLE state (id INTEGER PRIMARY KEY CHECK (id = 1), content BLOB NOT NULL);
-PRAGMA user_version = {FORMAT};
+PRAGMA user_version = {_FORMAT};
 COMMIT;
 """
+
+_PATIENCE_SECONDS = 5.0  # with the disk, at the start and at the stop
+_RETRY_SECONDS = 5.0
+_UNWRITTEN_GRANTS = 200  # kept while the disk fails; the oldest give way
+
+log = logging.getLogger(__name__)
 
 
 class Charges(msgspec.Struct, frozen=True):
@@ -75,7 +91,7 @@ def _written_at(path: Path) -> float:
 class Record:
     """One agent's file. Every method raises UserError if the file cannot be used, and then leaves it as it is."""
 
-    def __init__(self, path: Path, pool: str, agent: str, max_bytes: int = MAX_BYTES) -> None:
+    def __init__(self, path: Path, pool: str, agent: str, max_bytes: int = _MAX_BYTES) -> None:
         self.path = path
         self.pool = pool
         self.agent = agent
@@ -138,7 +154,7 @@ class Record:
             if not self._has_tables(database):
                 database.executescript(_SCHEMA)
             if check_owner:
-                self._state(database)
+                self._state(database)  # refuses another agent's file
             with database:
                 database.executemany(
                     "INSERT INTO charges VALUES (?, ?, ?) ON CONFLICT (period_start_ms) DO UPDATE"
@@ -172,8 +188,9 @@ class Record:
         return contextlib.closing(sqlite3.connect(f"{self.path.absolute().as_uri()}?mode={mode}", uri=True, timeout=2))
 
     def _has_tables(self, database: sqlite3.Connection) -> bool:
+        """False for a new, empty file. One that this agent must not touch is refused."""
         (version,) = database.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT:
+        if version > _FORMAT:
             raise UserError(f"{self.path}: has format {version}, which needs a newer bandmarket-agent")
         if version == 0 and database.execute("SELECT 1 FROM sqlite_master").fetchone():
             raise UserError(f"{self.path}: is some other database; set `state_file` to a file of its own")
@@ -203,3 +220,67 @@ def _row(grant: Grant) -> tuple[int, int, bytes]:
 
 def _milliseconds(instant: datetime) -> int:
     return round(instant.timestamp() * 1000)
+
+
+class Recorder:
+    """Owns the grants that are not yet written. `AgentCore` tells it of each change, and it asks for the `state`."""
+
+    def __init__(self, record: Record, state: Callable[[], State]) -> None:
+        self._record = record
+        self._state = state
+        self._unwritten: deque[Grant] = deque(maxlen=_UNWRITTEN_GRANTS)
+        self._changed = asyncio.Event()
+        self._thread = ThreadPoolExecutor(1)  # a write carries on when it is cancelled, and must land before the next
+        self._outage = Outage(log, "the record of grants (`state_file`), which `status`, `bill` and budgets use,")
+
+    def changed(self, grant: Grant | None = None) -> None:
+        if grant:
+            self._unwritten.append(grant)
+        self._changed.set()
+
+    async def load(self) -> State | None:
+        """What the last run left, if that can be read."""
+        try:
+            async with asyncio.timeout(_PATIENCE_SECONDS):
+                return await asyncio.get_running_loop().run_in_executor(self._thread, self._record.state)
+        except (UserError, TimeoutError) as error:
+            self._outage.failed(str(error) or f"{self._record.path}: the disk does not answer")
+            return None
+
+    @contextlib.asynccontextmanager
+    async def writing(self) -> AsyncIterator[None]:
+        """Write each change while the block runs, and once more when it ends."""
+        self.changed()
+        try:
+            async with background(record=self._follow()):
+                yield
+        finally:
+            await at_most(_PATIENCE_SECONDS, self._finish())
+
+    async def _finish(self) -> None:
+        """Even if we give up waiting for the write, the lock is released behind it."""
+        try:
+            await self._write()
+        finally:
+            closed = asyncio.wrap_future(self._thread.submit(self._record.close))
+        await closed
+
+    async def _follow(self) -> None:
+        while True:
+            await self._changed.wait()
+            self._changed.clear()
+            while not await self._write():  # noqa: ASYNC110
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _write(self) -> bool:
+        """Returns whether it worked. The state is encoded here, since the loop goes on changing it meanwhile."""
+        grants, state = list(self._unwritten), msgspec.json.encode(self._state())
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._record.write, grants, state)
+        except UserError as error:
+            self._outage.failed(error)
+            return False
+        self._outage.worked()
+        written = set(map(id, grants))  # more may have come meanwhile
+        self._unwritten = deque((grant for grant in self._unwritten if id(grant) not in written), _UNWRITTEN_GRANTS)
+        return True

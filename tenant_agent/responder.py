@@ -1,6 +1,14 @@
 """Answers quotes from the tenants' utilities. It has no socket and no clock.
 
-The arithmetic of each kind of utility is in utilities/; read utilities/kind.py next.
+A quote asks in one of two ways:
+
+    it names     the reply gives
+    prices       the portion that each tenant wants at each price
+    portions     each tenant's bid for its portion, which is its marginal value there
+
+An agent may host thousands of tenants, so those with the same kind of utility form a group, which is answered in one
+numpy call. utilities.py has the arithmetic of each kind. A tenant that cannot be answered for is NaN all the way
+through, and is left out of the reply at the end. The controller then holds it for the round.
 """
 
 import math
@@ -18,8 +26,8 @@ from tenant_agent.utilities import Batch, BuiltIn, CustomAdapter, CustomUtility,
 class Responder:
     """Holds the tenants' utilities. `AgentCore` gives it each quote; offline commands also call its array methods.
 
-    Tenants with the same kind of utility form a group, which is answered in one numpy call. The array methods take
-    tenants by their position in `utilities`, and a row of inputs for each. A utility that fails gives a row of NaN.
+    Those take tenants by their position in `utilities`, and a row of inputs for each. A utility that fails gives a row
+    of NaN.
     """
 
     def __init__(self, utilities: Mapping[str, Utility]) -> None:
@@ -32,7 +40,7 @@ class Responder:
             self._group_of[positions] = number
             self._row_in_group[positions] = np.arange(len(members))
             parameters = np.array([kind._parameters() for kind in kinds], dtype=float)
-            # Any member can answer for the group, since the batch carries everyone's parameters.
+            # Any member can answer for the group, since the batch carries everyone's parameters: a column for each.
             self._groups.append((kinds[0], parameters.T[:, :, None]))
 
     def answer(self, quote: Quote, limits: Limits | None = None) -> Reply:
@@ -71,6 +79,7 @@ class Responder:
     def portions(self, tenants: Indices, mean: Array, sd: Array, prices: Array, limits: Limits | None = None) -> Array:
         """The best portion at each price. `limits` has a row for each of `tenants`."""
         if limits:
+            # The utility sees prices in its own unit. A held tenant is asked like the rest, and its answer dropped.
             wanted = self.portions(tenants, mean, sd, prices / np.nan_to_num(limits.scale, nan=1))
             return np.where(np.isnan(limits.scale), np.nan, limits.cap_portions(wanted, prices, mean))
         portions = np.empty_like(prices)

@@ -19,7 +19,7 @@ from controller.sources.observer import AgentReports
 from controller.sources.recording import UnstoredDemand
 from pricing.negotiation import Negotiation
 from tenant_agent import Exponential, Logarithmic
-from tenant_agent.leases import Leases
+from tenant_agent.grants import Leases
 from tenant_agent.responder import Responder
 from tests.support.markets import random_problem, spread
 from tests.support.pools import write_config

@@ -4,7 +4,8 @@ import os
 import threading
 
 from bandmarket_runtime.tasks import background
-from tenant_agent import outputs
+from tenant_agent.config import GrantOutputs
+from tenant_agent.daemon import output_jobs
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 
@@ -20,7 +21,7 @@ async def test_a_slow_write_of_the_grant_file_does_not_undo_a_later_one(tmp_path
     async with running_pool(write_config(tmp_path)) as pool:
         agent = await pool.join("acme")
         monkeypatch.setattr(os, "fsync", fsync_that_stalls_once)
-        async with background(**outputs.jobs(agent, outputs.GrantOutputs(file=path))):
+        async with background(**output_jobs(agent, GrantOutputs(file=path))):
             await until(stalled.is_set)
             await pool.leader.cycle.run(pool.running)
             await until(lambda: agent.lease("acme"))

@@ -9,8 +9,8 @@ import pytest
 
 from bandmarket_protocol.messages import Grant
 from bandmarket_runtime.errors import UserError
-from tenant_agent.budgets import Books
 from tenant_agent.record import Record, State, default_path
+from tenant_agent.spending import Books
 from tests.releases import outputs
 from tests.support.machine import ROOT, SCRIPTS, Process, command, until, wait_for
 from tests.support.months import stay_within_one_month

@@ -45,7 +45,7 @@ async def test_a_controller_that_takes_no_bookings_is_known_by_its_grant(tmp_pat
 
 
 async def test_a_running_agent_says_why_it_hears_nothing(tmp_path, mosquitto, caplog, monkeypatch):
-    monkeypatch.setattr("tenant_agent.silence._PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr("tenant_agent.mismatches._SILENCE_SECONDS", 0.5)
     async with running_pool(write_config(tmp_path, broker=mosquitto.url)) as pool:
         await pool.play()
         await pool.join("acme")

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from bandmarket_protocol.messages import Billing, Grant, MessageError, Quote
 from tenant_agent import AlphaFair, Exponential, Fixed, Linear, Logarithmic, Spending, Step, Steps
-from tenant_agent.budgets import Budgets
 from tenant_agent.responder import Responder
+from tenant_agent.spending import Budgets
 
 START, PERIOD = datetime(2026, 3, 1, tzinfo=UTC), timedelta(hours=6)
 BILLING = Billing(period_start=START, period_seconds=PERIOD.total_seconds(), list_price=0.25)

@@ -3,7 +3,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from tenant_agent.commands.times import format_time, parse_time
+from tenant_agent.cli import format_time, parse_time
 
 BERLIN = ZoneInfo("Europe/Berlin")
 NOW = datetime(2026, 3, 28, 20, 0, tzinfo=UTC)  # 21:00 there, and the clocks go forward in the night
