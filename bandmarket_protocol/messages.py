@@ -1,7 +1,17 @@
-"""The seven messages and their JSON form: five of a period, and two of bookings. docs/protocol.md describes them.
+"""The seven messages and their JSON form. docs/protocol.md describes them.
+
+    from an agent     from the controller    when
+    Presence          Presence               on connecting and on leaving
+    Usage                                    at each sample of demand
+    Reply             Quote                  several times in a period's round, the quote first
+                      Grant                  once the period is committed
+    BookingRequest    BookingAnswer          whenever a tenant asks
 
 Figures per tenant travel as columns: lists with an entry for each of the message's `tenants`. A quote asks about
 several prices for each tenant, and a *rung* is one column with one such price, or portion, per tenant.
+
+The annotations are the rules: `decode` refuses a payload that breaks them, and ignores a field that it does not know.
+A field that has its default is left out. So a new field with a default reaches an older program without harm.
 """
 
 import re
@@ -159,30 +169,6 @@ class Presence(Message, frozen=True, kw_only=True):
     joins_grants: bool = False
 
 
-def _check_columns(tenants: list[str], *columns: Sized | None) -> None:
-    rows = len(tenants)
-    for column in columns:
-        if column is not None and len(column) != rows:
-            raise ValueError("every list needs one entry per tenant")
-
-
-M = TypeVar("M", bound=Message)
-
-
-def encode(message: Message) -> bytes:
-    return msgspec.json.encode(message)
-
-
-def decode(payload: bytes, kind: type[M]) -> M:
-    """Parse a payload, or raise MessageError. JSON has no NaN or infinity, so neither gets through."""
-    if len(payload) > MAX_PAYLOAD_BYTES:
-        raise MessageError(f"larger than {MAX_PAYLOAD_BYTES} bytes")
-    try:
-        return msgspec.json.decode(payload, type=kind)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise MessageError(str(error)) from None
-
-
 class Booking(Message, frozen=True, kw_only=True):
     """The tenant's demand counts as at least `mbps` in every period that overlaps the time from `start` to `end`.
 
@@ -220,13 +206,38 @@ class BookingAnswer(Message, frozen=True, kw_only=True):
     refusal: str | None = None
 
 
+def _check_columns(tenants: list[str], *columns: Sized | None) -> None:
+    rows = len(tenants)
+    for column in columns:
+        if column is not None and len(column) != rows:
+            raise ValueError("every list needs one entry per tenant")
+
+
 def check_booking_id(name: str) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name):
         raise ValueError("a booking's id is up to 64 letters, digits, `_`, `.` and `-`, the first a letter or digit")
 
 
+M = TypeVar("M", bound=Message)
+
+
+def encode(message: Message) -> bytes:
+    return msgspec.json.encode(message)
+
+
+def decode(payload: bytes, kind: type[M]) -> M:
+    """Parse a payload, or raise MessageError. JSON has no NaN or infinity, so neither gets through."""
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise MessageError(f"larger than {MAX_PAYLOAD_BYTES} bytes")
+    try:
+        return msgspec.json.decode(payload, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise MessageError(str(error)) from None
+
+
 def from_rungs(rungs: list[list[float]]) -> Array:
-    """By way of `struct`, which reads a list of floats several times as fast as numpy does."""
+    """An array with a row for each tenant, and a column for each rung."""
+    # By way of `struct`, which reads a list of floats several times as fast as numpy does.
     tenants = len(rungs[0])
     doubles = struct.Struct(f"{tenants}d")
     packed = b"".join([doubles.pack(*rung) for rung in rungs])

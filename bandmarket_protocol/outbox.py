@@ -1,4 +1,8 @@
-"""What a connection still has to send, and in which order."""
+"""What a connection still has to send, and in which order.
+
+Messages wait here and not in the MQTT client, where nothing could overtake them. Only a few ordinary ones are under way
+at a time, so an urgent quote never queues behind thousands of grants.
+"""
 
 import asyncio
 from collections import deque
@@ -44,10 +48,14 @@ class Outbox:
 
     def take(self) -> Outgoing | None:
         """The next message that may go now. It is under way until `done` is called for it."""
-        if not (self._urgent or (self._rest and self._under_way < MAX_UNACKNOWLEDGED)):
+        if self._urgent:
+            queue = self._urgent
+        elif self._rest and self._under_way < MAX_UNACKNOWLEDGED:
+            queue = self._rest
+        else:
             return None
         self._under_way += 1
-        return (self._urgent or self._rest).popleft()
+        return queue.popleft()
 
     def done(self) -> None:
         self._under_way -= 1

@@ -1,7 +1,12 @@
-"""Keeps messages under a broker's size limit, by sending a large one in parts.
+"""Keeps messages under a broker's size limit, since a broker hangs up on a larger one.
 
-A broker hangs up on a larger message. MQTT 3.1.1 has no way to tell that limit, so `LimitDetector` guesses it from the
-hang-ups.
+    a quote, a grant, a usage report    `split` cuts it by rows into messages of the same kind
+    a reply                             cannot be split, so its quote is cut small enough; `fitted` is the last resort
+
+The receiver uses `join` to make one message of a grant's parts, or of the replies to a quote's parts.
+
+MQTT 3.1.1 has no way to tell the limit. Unless it is configured, parts have a size that brokers commonly take, and
+`LimitDetector` lowers that if the hang-ups suggest it.
 """
 
 import math
@@ -19,25 +24,12 @@ SEQUENCE_STEP = 1000
 """Each part of a quote has a `sequence` this much higher than the part before. No round has so many exchanges."""
 
 _PACKET_BYTES = 256  # for MQTT's header and the topic, and the numbers of a part
-_OTHER_FIELDS_BYTES = 1024
+_OTHER_FIELDS_BYTES = 1024  # for what a quote or a reply has besides its columns
 _NUMBER_BYTES = 25  # the longest double, and a comma
+_HANG_UP_SECONDS = 5.0  # a hang-up that comes later than this after a large message is not blamed on it
 
 Splittable = TypeVar("Splittable", Quote, Grant, Usage)
 Joinable = TypeVar("Joinable", Reply, Grant)
-
-_HANG_UP_SECONDS = 5.0  # a hang-up that comes later than this after a large message is not blamed on it
-
-
-def packet_bytes(message: msgspec.Struct) -> int:
-    """At most this is what a broker counts."""
-    return _PACKET_BYTES + len(msgspec.json.encode(message))
-
-
-def _exchange_bytes(quote: Quote) -> int:
-    """The most that this quote or its reply can take. A reply cannot be split, so its quote must leave room."""
-    numbers = 2 + (len(quote.prices) if quote.prices else 2)
-    names = len(msgspec.json.encode((quote.tenants, quote.renamed)))
-    return _PACKET_BYTES + _OTHER_FIELDS_BYTES + names + len(quote.tenants) * numbers * _NUMBER_BYTES
 
 
 def split(message: Splittable, limit: int) -> list[Splittable]:
@@ -56,6 +48,19 @@ def _part(message: Splittable, rows: range) -> Splittable:
     if not isinstance(message, Usage) and message.renamed:
         fields["renamed"] = {old: message.renamed[old] for old in fields["tenants"] if old in message.renamed} or None
     return structs.replace(message, **fields)
+
+
+def _exchange_bytes(quote: Quote) -> int:
+    """The most that this quote or its reply can take. A reply cannot be split, so its quote must leave room."""
+    # For each tenant: the mean and the deviation, and then a price on each rung, or a portion and the highest bid.
+    numbers = 2 + (len(quote.prices) if quote.prices else 2)
+    names = len(msgspec.json.encode((quote.tenants, quote.renamed)))
+    return _PACKET_BYTES + _OTHER_FIELDS_BYTES + names + len(quote.tenants) * numbers * _NUMBER_BYTES
+
+
+def packet_bytes(message: msgspec.Struct) -> int:
+    """At most this is what a broker counts."""
+    return _PACKET_BYTES + len(msgspec.json.encode(message))
 
 
 def fitted(reply: Reply, limit: int | None) -> Reply:
@@ -79,7 +84,7 @@ def join(parts: Sequence[Joinable]) -> Joinable:
                 fields[name] = [_chained(rung) for rung in zip(*values, strict=True)]
             elif any(isinstance(value, list) for value in values):
                 if name in fillers:
-                    values = [v or [fillers[name]] * len(part.tenants) for v, part in zip(values, parts, strict=True)]
+                    values = [getattr(part, name) or [fillers[name]] * len(part.tenants) for part in parts]
                 fields[name] = _chained([value or [] for value in values])
         return type(parts[0])(**fields)
     except ValueError:
@@ -102,9 +107,10 @@ class LimitDetector:
     def __init__(self) -> None:
         self.limit: int | None = None
         """A size that is likely to pass, once two connections in a row have ended on a larger one."""
-        self._in_a_row = 0
-        self._accepted = SMALLEST_MESSAGE_BYTES
-        self._largest, self._topic, self._sent_at = 0, "", 0.0
+        self._in_a_row = 0  # connections that ended on a suspect message
+        self._accepted = SMALLEST_MESSAGE_BYTES  # the largest size known to pass on this connection
+        self._largest, self._topic = 0, ""  # of the largest message sent on it
+        self._sent_at = 0.0  # when a message larger than `_accepted` last went
 
     def sent(self, topic: str, size: int, now: float) -> int:
         """Returns what to pass to `accepted`, if the broker acknowledges this message."""

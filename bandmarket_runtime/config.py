@@ -22,11 +22,19 @@ import msgspec.inspect
 
 from bandmarket_runtime.errors import UserError, nearest
 
-_UNITS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
-_PART = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*(ms|[dhms])\s*")
-_LONGEST_MS = 36_500 * _UNITS["d"]
-
-MAX_BYTES = 64 * 2**20
+_UNIT_MS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
+_DURATION_PART = re.compile(r"\s*(\d{1,9}(?:\.\d+)?)\s*(ms|[dhms])\s*")
+_LONGEST_MS = 36_500 * _UNIT_MS["d"]
+_MAX_FILE_BYTES = 64 * 2**20
+# msgspec's names for types, and ours.
+_TYPE_WORDS = {
+    "float": "a number",
+    "int": "a whole number",
+    "str": "text",
+    "bool": "true or false",
+    "array": "a list",
+    "object": "a table",
+}
 
 T = TypeVar("T")
 
@@ -37,9 +45,9 @@ class Duration(timedelta):
     @classmethod
     def parse(cls, text: object) -> Self:
         # Anything that remains when the parts are taken out is a mistake.
-        if not isinstance(text, str) or not text or _PART.sub("", text):
+        if not isinstance(text, str) or not text or _DURATION_PART.sub("", text):
             raise ValueError(f'{text!r} is not a duration; write it like "500ms", "30s", "10m" or "1h"')
-        milliseconds = sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(text))
+        milliseconds = sum(float(number) * _UNIT_MS[unit] for number, unit in _DURATION_PART.findall(text))
         if milliseconds > _LONGEST_MS:
             raise ValueError(f"{text!r} is longer than 100 years")
         return cls(milliseconds=round(milliseconds))
@@ -47,7 +55,7 @@ class Duration(timedelta):
     def __str__(self) -> str:
         left = round(self.total_seconds() * 1000)
         text = ""
-        for unit, size in _UNITS.items():
+        for unit, size in _UNIT_MS.items():
             count, left = divmod(left, size)
             if count:
                 text += f"{count}{unit}"
@@ -56,24 +64,6 @@ class Duration(timedelta):
 
 class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of a configuration file. Checks across keys raise ValueError in `__post_init__`."""
-
-
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise UserError(f"{path}: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise UserError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
-    try:
-        # JSON's detection of the encoding suits any text that starts in ASCII.
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise UserError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
-    return re.sub(r"\r\n?", "\n", text)
 
 
 def load(path: Path, kind: type[T]) -> T:
@@ -107,11 +97,22 @@ def convert(document: object, kind: type[T], path: Path) -> T:
         raise UserError(f"{path}: {_explain(str(error), kind)}") from None
 
 
-def _locate(name: str, config_file: Path) -> Path:
-    credentials = os.environ.get("CREDENTIALS_DIRECTORY")  # where systemd puts what LoadCredential= names
-    if credentials and Path(credentials, name).is_file():
-        return Path(credentials, name)
-    return config_file.absolute().parent / name
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise UserError(f"{path}: {error.strerror}") from None
+    if len(raw) > _MAX_FILE_BYTES:
+        raise UserError(f"{path}: larger than the limit of {_MAX_FILE_BYTES >> 20} MiB")
+    try:
+        # JSON's detection of the encoding suits any text that starts in ASCII.
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def write_starter(path: Path, template: Traversable, **values: str) -> None:
@@ -132,6 +133,13 @@ def check_unchanged(running: object, new: object, *keys: str) -> None:
             raise UserError(f"a change of `{key}` needs a restart")
 
 
+def _locate(name: str, config_file: Path) -> Path:
+    credentials = os.environ.get("CREDENTIALS_DIRECTORY")  # where systemd puts what LoadCredential= names
+    if credentials and Path(credentials, name).is_file():
+        return Path(credentials, name)
+    return config_file.absolute().parent / name
+
+
 def _explain(message: str, kind: type) -> str:
     """Turn msgspec's "Object contains unknown field `x` - at `$.a[0]`" into the file's own terms."""
     cause, _, place = message.partition(" - at `$")
@@ -145,16 +153,6 @@ def _explain(message: str, kind: type) -> str:
     # People count a file's tables from 1: `tenant[0]` becomes `tenant #1`.
     place = re.sub(r"\[(\d+)\]", lambda index: f" #{int(index[1]) + 1}", place.strip("`."))
     return f"{place}: {cause}" if place else cause
-
-
-_TYPE_WORDS = {
-    "float": "a number",
-    "int": "a whole number",
-    "str": "text",
-    "bool": "true or false",
-    "array": "a list",
-    "object": "a table",
-}
 
 
 def _suggestion(word: str, kind: type, quote: str) -> str:

@@ -17,6 +17,8 @@ from bandmarket_runtime.errors import UserError
 
 
 class Address(NamedTuple):
+    """A host and a port, written like `127.0.0.1:9810` or `[::1]:9810`."""
+
     host: str
     port: int
 
@@ -94,6 +96,7 @@ class TlsClient(Section, frozen=True, kw_only=True):
             raise ValueError("key_file needs cert_file")
 
     def tls(self, table: str) -> ssl.SSLContext:
+        """Read the certificates. `table` is the part of the file to blame if that fails."""
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
         except OSError as error:

@@ -6,6 +6,8 @@
 
 A signal has no answer, so under systemd the daemon writes how each reload ended into its RuntimeDirectory. The unit's
 ExecReload calls `request_reload`, which sends the signal and waits for that.
+
+The garbage collector is the process's too: `settle_memory` and `collection_paused` keep it out of a round's way.
 """
 
 import asyncio
@@ -33,26 +35,6 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
-def settle_memory() -> None:
-    """Exempt all that is loaded so far from garbage collection.
-
-    Messages are made of many small lists, which set off full collections, and each would walk every loaded module.
-    """
-    gc.freeze()
-
-
-@contextlib.contextmanager
-def collection_paused() -> Iterator[None]:
-    """For a few seconds of work against a deadline. Whatever is in no cycle is still freed at once."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def run(main: Job) -> None:
     """SIGTERM and SIGINT cancel `main`, so that its `finally` blocks shut down in order. Repeats are ignored."""
 
@@ -77,17 +59,6 @@ def run(main: Job) -> None:
     uvloop.run(until_signalled())
 
 
-def notify(state: str) -> None:
-    address = os.environ.get("NOTIFY_SOCKET")
-    if not address:
-        return
-    if address.startswith("@"):  # systemd's spelling of an abstract socket
-        address = "\0" + address[1:]
-    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
-        manager.setblocking(False)
-        manager.sendto(state.encode(), address)
-
-
 @contextlib.asynccontextmanager
 async def ready(healthy: Callable[[], bool] = lambda: True) -> AsyncIterator[None]:
     """Report readiness, and feed the watchdog from the event loop for as long as the daemon is `healthy`."""
@@ -98,15 +69,15 @@ async def ready(healthy: Callable[[], bool] = lambda: True) -> AsyncIterator[Non
             return
         while True:
             if healthy():
-                notify("WATCHDOG=1")
+                _notify("WATCHDOG=1")
             await asyncio.sleep(limit_seconds / 3)  # so that one late turn is not fatal
 
-    notify("READY=1")
+    _notify("READY=1")
     try:
         async with background(watchdog=feed_watchdog()):
             yield
     finally:
-        notify("STOPPING=1")
+        _notify("STOPPING=1")
 
 
 class Hangups:
@@ -124,12 +95,12 @@ class Hangups:
         await self._received.wait()
         self._received.clear()
         began, result, refusal = time.monotonic(), None, None
-        notify("RELOADING=1")
+        _notify("RELOADING=1")
         try:
             result = await reload()
         except UserError as error:
             refusal = str(error)
-        notify("READY=1")
+        _notify("READY=1")
         _write_outcome(began, refusal)
         return result
 
@@ -169,3 +140,35 @@ def _write_outcome(began: float, refusal: str | None) -> None:
         path.write_text(json.dumps({"began": began, "refusal": refusal}))
     except OSError as error:
         log.warning("cannot tell systemd how the reload ended: %s: %s", path, error.strerror)
+
+
+def _notify(state: str) -> None:
+    """Tell systemd, if there is one. A message that cannot be sent is no reason to stop or to wait."""
+    address = os.environ.get("NOTIFY_SOCKET")
+    if not address:
+        return
+    if address.startswith("@"):  # systemd's spelling of an abstract socket
+        address = "\0" + address[1:]
+    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.setblocking(False)
+        manager.sendto(state.encode(), address)
+
+
+def settle_memory() -> None:
+    """Exempt all that is loaded so far from garbage collection.
+
+    Messages are made of many small lists, which set off full collections, and each would walk every loaded module.
+    """
+    gc.freeze()
+
+
+@contextlib.contextmanager
+def collection_paused() -> Iterator[None]:
+    """For a few seconds of work against a deadline. Whatever is in no cycle is still freed at once."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
