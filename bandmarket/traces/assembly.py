@@ -1,6 +1,16 @@
 """Make one trace of the series that were read, in which no traffic is counted twice.
 
-This is the last stage, and every format passes through it. It judges by the values what the names left open.
+Every format passes through here. `measures` has judged the series by their names; this module judges them by their
+values, which also works for headings in any language. In order:
+
+    the speed of a link      a round constant above all the rest      refused until --column chooses
+    a mirrored direction     nothing but negative values              made positive; refused beside positive series
+    a copy                   another's name and its values            left out
+    stray times              a few, far from all the others           left out, since they would stretch the grid
+    a total                  the sum of the rest, row by row          left out, once `grid` has lined up the rows
+
+Real tenants can agree by chance, above all when they are idle or constant. So a series is left out only on good
+evidence, and the notes name it. On weaker evidence it is kept, with a caution.
 """
 
 import re
@@ -9,11 +19,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bandmarket.traces import grid, strays, traffic_columns
-from bandmarket.traces.notes import Notes
-from bandmarket.traces.series import Series
-from bandmarket.traces.trace import Hints, Trace
-from bandmarket.traces.vocabulary import meaning
+from bandmarket.traces import grid, measures
+from bandmarket.traces.measures import meaning
+from bandmarket.traces.series import Series, distinct_times
+from bandmarket.traces.trace import Hints, Notes, Trace
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.errors import listed, quoted
 
@@ -24,17 +33,26 @@ _FEWEST_VALUES = 8  # different ones, for an agreement between series to be no a
 # What spreadsheets and pandas add to the name of a repeated column: acme.1, acme (2), acme_y, Copy of acme
 _COPY_MARK = re.compile(r"^copy of |(\.\d| ?\(\d+\)|_[2xy]|[ _-]+\(?(copy|dup|duplicate)\)?)$", re.IGNORECASE)
 
+# A stray time lies beyond a silence that is longer than both of these.
+_FAR_STEPS = 100
+_FAR_SECONDS = 6 * 3600
+_MOST_STRAYS = 10  # at each end
+_TIMES_PER_STRAY = 10  # so that a short file does not lose much of itself
+
 
 def assemble(found: list[Series], hints: Hints, notes: Notes) -> Trace:
     names = [series.name for series in found]
-    if not traffic_columns.takes_several(hints.columns):
-        traffic_columns.check_names(names)
-    if traffic_columns.has_both_directions(names):
+    # Each file's names have passed this check, but two files of a folder may be `acme in` and `acme out`.
+    if not measures.takes_several(hints.columns):
+        measures.check_names(names)
+    if measures.has_both_directions(names):
         notes.say("caution", "inbound and outbound traffic are added together; --column can choose one of them")
     if not hints.columns:
         _refuse_link_speeds(found)
-    found = _without_copies(_upright(found, hints, notes), notes)
-    trace = _without_totals(grid.lay(strays.dropped(found, notes), notes), hints, notes)
+    found = _upright(found, hints, notes)
+    found = _without_copies(found, notes)
+    found = _without_stray_times(found, notes)
+    trace = _without_totals(grid.lay(found, notes), hints, notes)
     assumed = all(series.unit is None for series in found)
     return replace(trace, doubts=notes.doubts, unit_assumed=assumed)
 
@@ -47,7 +65,7 @@ def _refuse_link_speeds(found: list[Series]) -> None:
         speed = max(flat, key=lambda series: series.values[0])
         if not any((series.values > speed.values[0]).any() for series in rest):
             problem = f"{quoted(speed.name)} never changes, like the speed of a link"
-            raise traffic_columns.ask(problem, [series.name for series in rest])
+            raise measures.ask(problem, [series.name for series in rest])
 
 
 def _upright(found: list[Series], hints: Hints, notes: Notes) -> list[Series]:
@@ -57,8 +75,8 @@ def _upright(found: list[Series], hints: Hints, notes: Notes) -> list[Series]:
         return found
     names = [series.name for series in mirrored]
     if any((series.values > 0).any() for series in found):
-        if not traffic_columns.takes_several(hints.columns):
-            raise traffic_columns.ask(
+        if not measures.takes_several(hints.columns):
+            raise measures.ask(
                 f"draws {listed(names, 4)} as negative, so it holds two directions", [series.name for series in found]
             )
         notes.say("caution", "traffic drawn as negative is added to the rest; --column can choose one direction")
@@ -92,18 +110,37 @@ def _without_copies(found: list[Series], notes: Notes) -> list[Series]:
     return [series for series in found if series not in copies]
 
 
-def _some_rows(values: Array) -> Array:
-    """Enough rows to judge by, spread over all."""
-    return values[:: len(values) // 256 + 1]
-
-
-def _variety(values: Array) -> int:
-    """How many different values there are, without gaps and negative ones."""
-    return len({value for value in values.tolist() if value >= 0})
-
-
 def _are_equal(one: Series, other: Series) -> bool:
     return np.array_equal(one.values, other.values, equal_nan=True) and np.array_equal(one.times, other.times)
+
+
+def _without_stray_times(found: list[Series], notes: Notes) -> list[Series]:
+    """Drop the few times that lie far before or after all the others, as from a clock that was not yet set."""
+    distinct = distinct_times(found)
+    times = np.unique(np.concatenate(list(distinct.values())))
+    most = min(len(times) // _TIMES_PER_STRAY, _MOST_STRAYS)
+    if not most:
+        return found
+    intervals = np.diff(times)
+    # Each of these counts the times before a long silence.
+    breaks = np.flatnonzero(intervals > max(_FAR_STEPS * np.median(intervals), _FAR_SECONDS)) + 1
+    if np.sum((breaks > most) & (breaks < len(times) - most)) > most:
+        return found  # long silences are usual in this file
+    start = breaks[breaks <= most].max(initial=0)
+    stop = breaks[breaks >= len(times) - most].min(initial=len(times))
+    strays = np.concatenate([times[:start], times[stop:]])
+    if not len(strays):
+        return found
+    notes.say(
+        "caution", f"times far from all the others are left out: {len(strays)}, such as {grid.in_utc(strays[0])} UTC"
+    )
+    near = {key: (own >= times[start]) & (own <= times[stop - 1]) for key, own in distinct.items()}
+    kept = {key: own[near[key]] for key, own in distinct.items()}
+    return [
+        replace(series, times=kept[id(series.times)], values=series.values[near[id(series.times)]])
+        for series in found
+        if len(kept[id(series.times)])
+    ]
 
 
 def _without_totals(trace: Trace, hints: Hints, notes: Notes) -> Trace:
@@ -144,3 +181,13 @@ def _is_sum(whole: Array, parts: Array) -> bool:
 def _covers(whole: Array, parts: Array) -> bool:
     """A total may include series that the file leaves out, and may be rounded."""
     return bool(np.ptp(whole) > 0 and np.mean(whole >= 0.95 * parts) >= _MOST_TIMES)
+
+
+def _some_rows(values: Array) -> Array:
+    """Enough rows to judge by, spread over all."""
+    return values[:: len(values) // 256 + 1]
+
+
+def _variety(values: Array) -> int:
+    """How many different values there are, without gaps and negative ones."""
+    return len({value for value in values.tolist() if value >= 0})

@@ -1,4 +1,8 @@
-"""How much is read before a file is refused."""
+"""How much is read before a file is refused.
+
+A small compressed file can unpack to more than any memory holds. So each reader checks these as early as it can, and
+the user gets a message in place of a process that is killed.
+"""
 
 from bandmarket.traces.trace import TraceError
 

@@ -1,4 +1,9 @@
-"""Names of series, and the tenant ids that they become."""
+"""Names of series, and the tenant ids that they become.
+
+A series is named by the labels that tell it from the others, so that `{job="snmp", host="acme"}` is just `acme`. Its id
+is that name made printable, short and unique. Series with equal or similar names are never merged, since they may be
+different tenants; the notes caution instead.
+"""
 
 import re
 import unicodedata
@@ -7,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from bandmarket.traces import limits
-from bandmarket.traces.notes import Notes
+from bandmarket.traces.trace import Notes
 from bandmarket_runtime.errors import listed
 
 _LONGEST = 128

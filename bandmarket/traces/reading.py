@@ -1,4 +1,8 @@
-"""Read a file or a folder, and say what was understood."""
+"""Read a file or a folder as a trace, and say what was understood.
+
+`read_trace` has `formats` turn each file into series, and `assembly` make one trace of them all. The stages word their
+errors without a subject, as in "holds no samples", and the file's name is put in front here.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from bandmarket.traces import assembly, formats, grid, limits
-from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series, check_units
-from bandmarket.traces.trace import Hints, Trace, TraceError
+from bandmarket.traces.trace import Hints, Notes, Trace, TraceError
 from bandmarket_runtime.errors import ContentError, listed
 
 _COMPRESSED = (".gz", ".bz2", ".xz")

@@ -1,13 +1,20 @@
-"""The series that every format is read into, and their conversion to Mbit/s. `grid` comes next."""
+"""The series that every format is read into, and their conversion to Mbit/s.
+
+A series holds rates, amounts (the bytes of each step) or a counter (the bytes since some start). Its unit says which.
+A mistake here is wrong by a factor of 8, of the step or of millions, so a unit is checked twice:
+
+- `check_units`, once a file is read, asks for --unit if none is stated or if the values rise like a counter;
+- `in_mbps`, once `grid` knows the step, converts the values, and asks if no tenant could have such a rate.
+
+A value that cannot be traffic, such as a negative one, becomes a gap and never a zero: nothing is known of that time.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from bandmarket.traces import counters
-from bandmarket.traces.notes import Notes
-from bandmarket.traces.trace import TraceError
+from bandmarket.traces.trace import Notes, TraceError
 from bandmarket.traces.units import EXAMPLES, MBPS, Unit
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.errors import quoted
@@ -64,7 +71,7 @@ def in_mbps(series: Series, step: float, notes: Notes) -> tuple[Array, Array]:
     notes.repair("negative or infinite values made gaps", int(np.sum((series.values < 0) | (series.values == np.inf))))
     times, values = _usable(series)
     if unit.per == "counter":
-        times, values = counters.rates(series.name, times, values, notes)
+        times, values = _counter_rates(series.name, times, values, notes)
     scale = _scale(unit, step)
     absurd = values > _MOST_MBPS / scale
     notes.repair(f"values above {_MOST_MBPS:g} Mbit/s made gaps", int(absurd.sum()))
@@ -84,6 +91,7 @@ def in_mbps_if_ordinary(series: Series, step: float) -> Array | None:
 
 
 def _scale(unit: Unit, step: float) -> float:
+    """The Mbit/s that a value of 1 stands for. A counter's values must first be made gains per second."""
     return unit.megabits / step if unit.per == "sample" else unit.megabits
 
 
@@ -102,10 +110,68 @@ def _check_plausible(series: Series, mbps: Array, notes: Notes) -> None:
 
 
 def _usable(series: Series) -> tuple[Array, Array]:
+    """The times and values in the order of time, without gaps, and without negative or infinite values."""
     kept = np.flatnonzero((series.values >= 0) & (series.values < np.inf))
     kept = kept[np.argsort(series.times[kept], kind="stable")]
     return series.times[kept], series.values[kept]
 
 
+# Counters rise with the traffic. One of 32 bits wraps to zero, and any may be reset.
+
+_WRAP = 2.0**32
+
+
 def _looks_like_a_counter(series: Series) -> bool:
-    return bool((series.values > 1e5).any()) and counters.is_counter(_usable(series)[1])
+    """Only large values count, since a rate in Mbit/s may well rise all through a short file."""
+    return bool((series.values > 1e5).any()) and _is_counter(_usable(series)[1])
+
+
+def _is_counter(values: Array) -> bool:
+    """Whether values, in the order of their times, rise all but a few times, or rise and wrap."""
+    changes = np.diff(values)
+    if _mostly_rises(changes):
+        return True
+    if len(values) < 6 or not _WRAP / 2 < values.max() < _WRAP:
+        return False
+    # A counter that wraps every few samples jumps about, but what it gains changes little from one to the next.
+    is_steady = np.median(np.abs(_shortest_way(np.diff(changes)))) < np.median(np.abs(_shortest_way(changes))) / 2
+    return bool(is_steady) or _mostly_rises(np.where(changes < -_WRAP / 2, changes + _WRAP, changes))
+
+
+def _mostly_rises(changes: Array) -> bool:
+    rises = np.count_nonzero(changes > 0)
+    return bool(rises >= 5 and np.count_nonzero(changes < 0) <= rises / 20)
+
+
+def _shortest_way(changes: Array) -> Array:
+    """Each change as the shorter way round the counter's circle."""
+    return (changes + _WRAP / 2) % _WRAP - _WRAP / 2
+
+
+def _counter_rates(name: str, times: Array, values: Array, notes: Notes) -> tuple[Array, Array]:
+    """The gain per second from each sample to the next. It is negative or NaN where it cannot be known."""
+    times, first = np.unique(times, return_index=True)
+    gains, seconds = np.diff(values[first]), np.diff(times)
+    if (gains < 0).any() and values.max() < _WRAP:
+        gains = _unwrapped(name, gains, seconds, notes)
+    notes.repair("counter resets made gaps", int(np.sum(gains < 0)))
+    return times[:-1], gains / seconds
+
+
+def _unwrapped(name: str, gains: Array, seconds: Array, notes: Notes) -> Array:
+    """A fall is a wrap if the rate that this implies is like the others. Otherwise it is a reset."""
+    fastest = np.max(gains / seconds)
+    wraps = (gains < 0) & ((gains + _WRAP) / seconds <= 2 * fastest)
+    if not wraps.any():
+        return gains
+    notes.repair("wraps of a 32-bit counter undone", int(wraps.sum()))
+    gains = np.where(wraps, gains + _WRAP, gains)
+    # Where samples are missing, the counter may have gone all the way round unseen.
+    unseen = (seconds > 1.5 * np.median(seconds)) & (fastest * seconds >= _WRAP)
+    notes.repair("spans in which a 32-bit counter may have wrapped unseen made gaps", int(unseen.sum()))
+    if np.any(gains[~unseen] > 0.9 * _WRAP):
+        notes.doubt(
+            f"the 32-bit counter {quoted(name)} may wrap more than once in a step, which reads too low;"
+            " export a 64-bit counter, such as ifHCOutOctets"
+        )
+    return np.where(unseen, np.nan, gains)

@@ -1,7 +1,12 @@
 """Timestamps in any common spelling, as seconds since the epoch.
 
-`parse` reads all of a file's timestamps together, since one date alone may not show whether 01/02/2026 is in
-January or February. Each is then a count since an epoch or a written date, in its own zone or the given one.
+`is_time` is a cheap look at one cell, by which `layout` finds the rows of data. `parse` does the reading, of all of a
+file's timestamps together, since one date alone may not show whether 01/02/2026 is in January or February.
+
+A timestamp is a count or a written date. A count does not say whether it is of seconds, of smaller parts or of a
+spreadsheet's days, but only one of those puts it in `limits.YEARS`. A written date is in its own zone, or else in that
+of --timezone, or else in UTC. When clocks go back, an hour is written twice, and `Times.at` tells the two apart by the
+order of the rows.
 """
 
 import re
@@ -16,8 +21,7 @@ import numpy as np
 
 from bandmarket.traces.limits import YEARS
 from bandmarket.traces.names import is_address
-from bandmarket.traces.notes import Notes
-from bandmarket.traces.trace import DateOrder, Hints, TraceError
+from bandmarket.traces.trace import DateOrder, Hints, Notes, TraceError
 from bandmarket_runtime.arrays import Array, Indices
 from bandmarket_runtime.errors import quoted
 

@@ -1,6 +1,11 @@
-"""What goes into `read_trace` (Hints) and what comes out: a Trace, demand on a regular grid, or a TraceError."""
+"""What goes into `read_trace`, and what comes out.
 
-from collections.abc import Sequence
+`Hints` go in. Out come a `Trace`, which is demand on a regular grid, and the `Notes` on how it was read; or else a
+`TraceError`. Commands that only use a trace import this module alone.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -29,6 +34,35 @@ class Hints:
 
 class TraceError(ContentError):
     """A file that cannot be read as a trace. The message names the place."""
+
+
+class Notes:
+    """Facts by topic, each said once, and repairs with how often they were made.
+
+    `read_trace` makes one and hands it to every stage. The user sees it in `Reading.describe`.
+    """
+
+    def __init__(self) -> None:
+        self._facts: dict[tuple[str, str], None] = {}  # a set that keeps its order
+        self._repairs: Counter[str] = Counter()
+
+    def say(self, topic: str, fact: str) -> None:
+        self._facts[topic, fact] = None
+
+    def doubt(self, guess: str) -> None:
+        """A guess that is good enough for a replay, but not for a bill: `import` refuses it. It names the fix."""
+        self.say("doubt", guess)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return tuple(fact for topic, fact in self._facts if topic == "doubt")
+
+    def repair(self, what: str, times: int = 1) -> None:
+        self._repairs[what] += times
+
+    def __iter__(self) -> Iterator[tuple[str, str]]:
+        yield from self._facts
+        yield from (("repair", f"{what}: {times:,}") for what, times in self._repairs.items() if times)
 
 
 @dataclass(frozen=True, eq=False)

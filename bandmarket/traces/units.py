@@ -1,4 +1,13 @@
-"""Units of traffic in their common spellings. Bits are never taken for bytes on a guess."""
+"""Units of traffic in their common spellings.
+
+`spelled_in` finds a unit's spelling in a heading, `parse` turns a spelling into a `Unit`, and `stated` lets --unit
+overrule the file. A spelling has up to three parts:
+
+    Mi  B  /s       a prefix; bits or bytes; and per what: a span of time, a sample, or since a counter began
+
+Bits are never taken for bytes on a guess, since a factor of 8 leaves the traffic plausible. So `Mb/s` and `MB/s` are
+read as written, but `mb/s` and `MB/S`, whose writers did not mind the case, are refused.
+"""
 
 import re
 from collections.abc import Iterable
@@ -6,8 +15,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Literal
 
-from bandmarket.traces.notes import Notes
-from bandmarket.traces.trace import TraceError
+from bandmarket.traces.trace import Notes, TraceError
 from bandmarket_runtime.errors import quoted
 
 EXAMPLES = "such as Mbit/s, bit/s, B/s, KiB/s, bytes/sample or bytes/counter"

@@ -1,34 +1,28 @@
-"""Every format that is read or refused by name, and how each is told from the others: by content, never by name.
+"""Every format that is read or refused, and how each is told from the others.
 
-A reader gives the rows of a table to `tables.read`, or labelled points to `points.as_series`. Those two apply
---column, --label and --unit, so a reader only has to know its layout. To add a format, add a line to `FORMATS`.
+A file is judged by its content and never by its name, since exports are saved under any. `read_file` tries the entries
+of `FORMATS`: by the first bytes, then by the start of the text, then by the shape of the JSON. Any other text is a
+delimited table. Some formats are listed only to be refused: as a table they would be misread, or refused with a message
+that is of no help.
+
+The readers are in `sheets`, `pollers`, `databases` and `clouds`; `documents` decodes JSON for them. A reader hands the
+rows of a table to `tables.read`, or labelled points to `points`. Those two apply --column, --label and --unit, so a
+reader only has to know its layout. To add a format, write its reader and add a line to `FORMATS`.
 """
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import msgspec
 
 from bandmarket.traces import tables, text
-from bandmarket.traces.formats import (
-    clouds,
-    documents,
-    exporters,
-    influx,
-    mrtg,
-    parquet,
-    pollers,
-    refusals,
-    rrdtool,
-    workbook,
-)
+from bandmarket.traces.formats import clouds, databases, documents, pollers, sheets
 from bandmarket.traces.formats.documents import has, lists
-from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
-from bandmarket.traces.trace import Hints, TraceError
+from bandmarket.traces.trace import Hints, Notes, TraceError
 
 
 @dataclass(frozen=True)
@@ -58,40 +52,75 @@ class Json:
     read: Callable[[Any, Hints, Notes], list[Series]]
 
 
-# The first that fits is taken. Any other text is a delimited table.
+def _refusal(message: str) -> Callable[..., NoReturn]:
+    """The reader of a format that is known and not read. Its message says how to get a file that is."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise TraceError(message)
+
+    return refuse
+
+
+_refuse_flows = _refusal(
+    "holds flow records, as from nfdump, and these are not samples at a regular step; sum each capture file by"
+    " address with: (echo time,tenant,bytes/sample; for f in nfcapd.2*; do"
+    """ nfdump -r $f -q -N -A srcip -o 'fmt:%sa,%byt' | sed "s/^/${f#*.},/"; done) > traffic.csv"""
+)
+_refuse_sar = _refusal(
+    "is from sar, in a form that is not read; export it with `sadf -d /var/log/sa/saDD -- -n DEV`"
+    " (in /var/log/sysstat on Debian), and give --column txkB/s"
+)
+_refuse_dstat = _refusal(
+    "is from dstat, whose times have no year; record it with `dstat --epoch --net --output FILE 300`,"
+    " and give --column send --unit B/s"
+)
+_refuse_rrd = _refusal(
+    "is a binary RRD; export it with `rrdtool dump FILE`, or with `rrdtool fetch FILE AVERAGE -s -30d`"
+)
+_refuse_old_xport = _refusal("is from an old `rrdtool xport --json`, which is not valid JSON; export it without --json")
+_refuse_markup = _refusal("is HTML, or XML that is not from `rrdtool dump` or `rrdtool xport`; export it as CSV")
+
+
+def _are_flows(document: Any) -> bool:
+    """The records of `nfdump -o json`, or pmacct's where each is a flow and not a bin."""
+    first = documents.as_list(document)[0]
+    return documents.has("in_bytes", "in_packets", "proto")(first) or documents.has("timestamp_start", "bytes")(first)
+
+
+# The first that fits is taken, so a narrow shape stands before a wider one that it fits too.
 FORMATS = (
-    Binary("Excel", b"PK\x03\x04", workbook.read),
-    Binary("Parquet", b"PAR1", parquet.read),
-    Binary("an RRD", b"RRD\0", refusals.rrd),
-    Binary("nfcapd", b"\x0c\xa5", refusals.flows),
-    Binary("sar's daily file", b"\x96\xd5", refusals.sar),
-    Text("rrdtool dump or xport", r"(?s)\s*(?=<).*<(rrd|xport)>", rrdtool.read_xml),
-    Text("other XML, or HTML", r"(?i)\s*<(\?xml|!doctype|html)", refusals.markup),
-    Text("rrdtool fetch", r"\s*\w[\w \t-]*\n\s*\d{9,10}: ", rrdtool.read_fetch),
-    Text("rrdtool 1.4 xport --json", r"\s*\{ about: 'RRDtool", refusals.old_xport),
-    Text("MRTG", r"\s*\d{9,10}( +-?\d+){2} *\n\s*\d{9,10}( +\d+){4}\s", mrtg.read),
-    Text("InfluxDB's CLI, grouped", r"(>.*\n|\s)*name: .*\n\s*tags: ", influx.read_text),
-    Text("nfdump", r"\s*(ts,te,td,|firstSeen,|Date (first seen|flow start) )", refusals.flows),
+    Binary("Excel", b"PK\x03\x04", sheets.workbook),
+    Binary("Parquet", b"PAR1", sheets.parquet),
+    Binary("an RRD", b"RRD\0", _refuse_rrd),
+    Binary("nfcapd", b"\x0c\xa5", _refuse_flows),
+    Binary("sar's daily file", b"\x96\xd5", _refuse_sar),
+    Text("rrdtool dump or xport", r"(?s)\s*(?=<).*<(rrd|xport)>", pollers.rrdtool_xml),
+    Text("other XML, or HTML", r"(?i)\s*<(\?xml|!doctype|html)", _refuse_markup),
+    Text("rrdtool fetch", r"\s*\w[\w \t-]*\n\s*\d{9,10}: ", pollers.rrdtool_fetch),
+    Text("rrdtool 1.4 xport --json", r"\s*\{ about: 'RRDtool", _refuse_old_xport),
+    Text("MRTG", r"\s*\d{9,10}( +-?\d+){2} *\n\s*\d{9,10}( +\d+){4}\s", pollers.mrtg),
+    Text("InfluxDB's CLI, grouped", r"(>.*\n|\s)*name: .*\n\s*tags: ", databases.influx_text),
+    Text("nfdump", r"\s*(ts,te,td,|firstSeen,|Date (first seen|flow start) )", _refuse_flows),
     Text(
-        "sar", r"(.*\n){0,5}\d\d[:.]\d\d[:.]\d\d( [AP]M)?[ \t]+IFACE\s|\s*Linux .*\(\d+ CPU\)\s+\d\d[:.]", refusals.sar
+        "sar", r"(.*\n){0,5}\d\d[:.]\d\d[:.]\d\d( [AP]M)?[ \t]+IFACE\s|\s*Linux .*\(\d+ CPU\)\s+\d\d[:.]", _refuse_sar
     ),
-    Text("dstat without --epoch", r'(?si)\s*"?(pcp-)?(dstat|dool) [^\n]*CSV output(?!.*\bepoch"?,)', refusals.dstat),
+    Text("dstat without --epoch", r'(?si)\s*"?(pcp-)?(dstat|dool) [^\n]*CSV output(?!.*\bepoch"?,)', _refuse_dstat),
     Json("Datadog", clouds.is_datadog, clouds.datadog),
-    Json("VictoriaMetrics", lists("metric", "values", "timestamps"), exporters.victoria_metrics),
-    Json("Prometheus", lists("values"), exporters.prometheus),
-    Json("Graphite", lists("target", "datapoints"), exporters.graphite),
-    Json("CloudWatch", has("MetricDataResults"), exporters.cloudwatch_data),
-    Json("CloudWatch", has("Datapoints"), exporters.cloudwatch_statistics),
-    Json("rrdtool", has("meta", "data"), rrdtool.read_json),
-    Json("InfluxDB", lists("results"), influx.read_json),
+    Json("VictoriaMetrics", lists("metric", "values", "timestamps"), databases.victoria_metrics),
+    Json("Prometheus", lists("values"), databases.prometheus),
+    Json("Graphite", lists("target", "datapoints"), databases.graphite),
+    Json("CloudWatch", has("MetricDataResults"), clouds.cloudwatch_data),
+    Json("CloudWatch", has("Datapoints"), clouds.cloudwatch_statistics),
+    Json("rrdtool", has("meta", "data"), pollers.rrdtool_json),
+    Json("InfluxDB", lists("results"), databases.influx_json),
     Json("Azure", clouds.is_azure, clouds.azure),
     Json("Google Cloud", lists("timeSeries"), clouds.google),
     Json("Zabbix", pollers.is_zabbix, pollers.zabbix),
     Json("vnstat", has("vnstatversion", "interfaces"), pollers.vnstat),
     Json("pmacct", pollers.is_pmacct, pollers.pmacct),
-    Json("nfdump", refusals.are_flows, refusals.flows),
-    Json("sadf -j", has("sysstat"), refusals.sar),
-    Json("Prometheus", exporters.is_prometheus_by_name, exporters.prometheus_by_name),
+    Json("nfdump", _are_flows, _refuse_flows),
+    Json("sadf -j", has("sysstat"), _refuse_sar),
+    Json("Prometheus", databases.is_prometheus_by_name, databases.prometheus_by_name),
     Json("records", documents.are_records, documents.records),
 )
 

@@ -1,7 +1,16 @@
-"""The JSON of Azure Monitor, Google Cloud Monitoring and Datadog. The unit that each states is used if it is sure."""
+"""The JSON of monitoring services: CloudWatch, Azure Monitor, Google Cloud Monitoring and Datadog.
+
+Each reader checks its answer against a `msgspec.Struct` of the fields that it needs, and finds `Points` in it.
+
+These services state a unit, but it is that of the raw metric, and the query has aggregated it since. The sum of amounts
+and the mean of rates keep their unit. The mean of amounts is too low, by the number of raw samples in a step, and the
+answer does not give that number. So each reader uses the stated unit where the aggregation keeps it, and else cautions
+or asks.
+"""
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import msgspec
@@ -9,9 +18,64 @@ import msgspec
 from bandmarket.traces import units
 from bandmarket.traces.formats import documents, points
 from bandmarket.traces.formats.points import Points, Scalar
-from bandmarket.traces.notes import Notes
 from bandmarket.traces.series import Series
-from bandmarket.traces.trace import Hints
+from bandmarket.traces.trace import Hints, Notes, TraceError
+from bandmarket_runtime.errors import quoted
+
+# CloudWatch
+
+_CLOUDWATCH_STATISTICS = ("Sum", "Average", "Maximum", "Minimum")
+
+
+class _CloudWatchResult(msgspec.Struct, rename="pascal"):
+    timestamps: list[Scalar]
+    values: list[Scalar]
+    id: str = ""
+    label: str | None = None
+    status_code: str | None = None
+
+
+class _CloudWatchStatistics(msgspec.Struct, rename="pascal"):
+    datapoints: list[dict[str, Any]]
+    label: str | None = None
+
+
+def cloudwatch_data(document: Any, hints: Hints, notes: Notes) -> list[Series]:
+    """get-metric-data. The pages of one query share its id."""
+    pages = []
+    for result in msgspec.convert(document["MetricDataResults"], list[_CloudWatchResult]):
+        label = result.label or result.id
+        if result.status_code not in (None, "Complete"):
+            notes.say("caution", f"CloudWatch marked some results {quoted(str(result.status_code))}")
+        pages.append(Points({"Id": result.id, "Label": label}, label, result.timestamps, result.values))
+    found = points.joined(pages)
+    if len({series.metric for series in found}) == len(found):
+        found = [replace(series, labels={"Label": series.metric}) for series in found]
+    return points.as_series(found, hints, notes)
+
+
+def cloudwatch_statistics(document: Any, hints: Hints, notes: Notes) -> list[Series]:
+    """get-metric-statistics. An amount is best read from its sum, and a rate from its average."""
+    answer = msgspec.convert(document, _CloudWatchStatistics)
+    samples, label = answer.datapoints, answer.label or ""
+    present = {key for sample in samples for key in sample}
+    unit = next((str(sample["Unit"]) for sample in samples if "Unit" in sample), "")
+    if unit in ("Percent", "Count", "Count/Second", "Seconds", "Milliseconds"):
+        raise TraceError(f"{quoted(label)} is measured in {unit}, so it is not traffic; export one like NetworkOut")
+    is_rate = unit.endswith("/Second")
+    preferred = ("Average", "Maximum", "Minimum") if is_rate else _CLOUDWATCH_STATISTICS
+    statistic = next((name for name in preferred if name in present), None)
+    if samples and statistic is None:
+        raise TraceError(f"has none of the statistics {', '.join(preferred)}; export it with one")
+    notes.say("values", f"CloudWatch's {statistic}")
+    if statistic != "Sum" and not is_rate:
+        notes.say("caution", "only Sum is surely a period's total; for a metric sent each minute give --unit B/min")
+    pairs = [(sample.get("Timestamp"), sample.get(str(statistic))) for sample in samples]
+    times, values = points.unzipped(msgspec.convert(pairs, list[tuple[Scalar, Scalar]]))
+    return points.as_series([Points({"Label": label} if label else {}, label, times, values, unit)], hints, notes)
+
+
+# Azure Monitor
 
 # The aggregation to read, and its unit, for each of Azure's units of traffic.
 _AZURE = {
@@ -19,9 +83,6 @@ _AZURE = {
     "BytesPerSecond": ("average", "B/s"),
     "BitsPerSecond": ("average", "bit/s"),
 }
-_GOOGLE_UNIT = re.compile(r"(?P<prefix>[kMGT]i?|Ki)?(?P<base>By|bit)(?P<per>/(s|min|h))?")
-_DATADOG_SCOPE = re.compile(r"\{[^{}]*\}")
-_DATADOG_RESCALED = re.compile(r"[*/]|\b(per_\w+|derivative|diff|cumsum|integral|log\d+)\(|rollup\(\s*(sum|count)")
 
 
 class _AzureName(msgspec.Struct):
@@ -76,6 +137,11 @@ def _azure_series(metric: _AzureMetric, series: _AzureSeries) -> Points:
         # The mean of amounts, or the sum of rates, is off by the number of raw samples in a step.
         flaw = f"lacks its {aggregation}; export it with --aggregation {aggregation.title()}"
     return Points(labels, metric.name.value, [point.time_stamp for point in series.data], values, unit, flaw)
+
+
+# Google Cloud Monitoring
+
+_GOOGLE_UNIT = re.compile(r"(?P<prefix>[kMGT]i?|Ki)?(?P<base>By|bit)(?P<per>/(s|min|h))?")
 
 
 class _GoogleLabelled(msgspec.Struct):
@@ -143,6 +209,12 @@ def _google_series(series: _GoogleSeries, stated: str, hints: Hints) -> Points:
         flaw = points.not_traffic(stated)
     labels = {**(series.resource.labels if series.resource else {}), **series.metric.labels}
     return Points(labels, series.metric.type, times, values, unit, flaw)
+
+
+# Datadog
+
+_DATADOG_SCOPE = re.compile(r"\{[^{}]*\}")
+_DATADOG_RESCALED = re.compile(r"[*/]|\b(per_\w+|derivative|diff|cumsum|integral|log\d+)\(|rollup\(\s*(sum|count)")
 
 
 class _DatadogUnit(msgspec.Struct):

@@ -1,4 +1,9 @@
-"""What all JSON formats share: decoding, envelopes and tests of shape. Flat records are read as a table."""
+"""What all JSON formats share: decoding, envelopes and tests of shape.
+
+People save a whole answer, or only the part of it that holds the series. So `layers` peels off envelopes such as
+`{"data": {"result": ...}}`, and each layer is tried against the shapes in `FORMATS`, which are built with `has` and
+`lists`. A list of flat records that fits no exporter is read as a table, with its keys for headings.
+"""
 
 import json
 import re
@@ -8,10 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from bandmarket.traces import limits, tables, text
-from bandmarket.traces.header import Row
-from bandmarket.traces.notes import Notes
+from bandmarket.traces.layout import Row
 from bandmarket.traces.series import Series
-from bandmarket.traces.trace import Hints, TraceError
+from bandmarket.traces.trace import Hints, Notes, TraceError
 from bandmarket_runtime.errors import quoted
 
 # What opens the points of a series. Counting these refuses too many series before gigabytes are spent on decoding.

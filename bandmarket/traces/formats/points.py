@@ -1,4 +1,13 @@
-"""Labelled points, which is what most readers find, as series."""
+"""Turn labelled points, which is what the reader of a tool's export finds, into series.
+
+This is to exports what `tables` is to tables. --column chooses among the points, by a label's value or by the metric.
+Those that are chosen are named by their labels, and their times, numbers and unit are parsed.
+
+A reader enters by one of two functions, according to what a metric's name can be in its format:
+
+    of_one_metric    never a tenant, as in MRTG's `in` and `out`      of several metrics, the user must choose
+    as_series        perhaps a tenant, as in Graphite's targets       `measures` judges them, as it does headings
+"""
 
 import math
 import re
@@ -8,10 +17,9 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from bandmarket.traces import limits, names, times, traffic_columns, units
-from bandmarket.traces.notes import Notes
+from bandmarket.traces import limits, measures, names, times, units
 from bandmarket.traces.series import Series
-from bandmarket.traces.trace import Hints, TraceError
+from bandmarket.traces.trace import Hints, Notes, TraceError
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.errors import listed, quoted
 from controller.files import numbers
@@ -146,7 +154,7 @@ def _fits(pattern: str, texts: Iterable[str]) -> bool:
 def _by_metric(found: list[Points], wanted: tuple[str, ...]) -> list[Points]:
     choices = [points.metric or " ".join(points.labels.values()) for points in found]
     distinct = list(dict.fromkeys(choices))
-    chosen = {distinct[position] for position in traffic_columns.choose(distinct, wanted)}
+    chosen = {distinct[position] for position in measures.choose(distinct, wanted)}
     return [points for points, choice in zip(found, choices, strict=True) if choice in chosen]
 
 

@@ -1,25 +1,30 @@
-"""A sheet of an .xlsx workbook, as a table. openpyxl parses its XML through defusedxml."""
+"""Tables in binary files: a sheet of an .xlsx workbook, or a Parquet file.
+
+Their cells are turned into text and handed to `tables.read`, so that they are judged exactly as the same table would
+be in CSV. Both formats are compressed, so the size that they declare is checked before anything is unpacked.
+"""
 
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, time
 from pathlib import Path
 from typing import Any
 
-from bandmarket.traces import header, limits, tables
-from bandmarket.traces.header import Row
-from bandmarket.traces.notes import Notes
+from bandmarket.traces import layout, limits, tables
+from bandmarket.traces.layout import Row
 from bandmarket.traces.series import Series
-from bandmarket.traces.trace import Hints, TraceError
+from bandmarket.traces.trace import Hints, Notes, TraceError
 from bandmarket_runtime.errors import listed, quoted
+
+# Workbooks. openpyxl parses their XML through defusedxml.
 
 Sheet = list[tuple[int, tuple[Any, ...]]]
 
 
-def read(path: Path, hints: Hints, notes: Notes) -> list[Series]:
+def workbook(path: Path, hints: Hints, notes: Notes) -> list[Series]:
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which do not matter here
             sheets = _sheets(path, hints.sheet)
@@ -81,7 +86,7 @@ def _only_table(sheets: dict[str, Sheet]) -> str:
 
 def _is_table(sheet: Sheet) -> bool:
     try:
-        header.find(_as_text(sheet[: limits.HEAD_LINES], "."))
+        layout.find_header(_as_text(sheet[: limits.HEAD_LINES], "."))
     except TraceError:
         return False
     return True
@@ -99,3 +104,39 @@ def _text(cell: object, mark: str) -> str:
         # A bare date may have its time of day in the next column.
         return cell.date().isoformat() if cell.time() == time.min else cell.isoformat()
     return "" if cell is None else str(cell)
+
+
+# Parquet needs pyarrow, which is large and so is an extra.
+
+_BATCH_CELLS = 1_000_000
+
+
+def parquet(path: Path, hints: Hints, notes: Notes) -> list[Series]:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise TraceError(
+            "is Parquet, which needs pyarrow; install the extra `parquet` or run `pip install pyarrow`,"
+            " or save it as CSV"
+        ) from None
+    try:
+        with path.open("rb") as source, pyarrow.parquet.ParquetFile(source) as file:
+            about = file.metadata
+            limits.check_table(about.num_rows, about.num_columns - 1)
+            size = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+            limits.check(size, limits.TABLE_BYTES, "bytes")
+            return tables.read(lambda: _parquet_rows(file), replace(hints, decimal="point"), notes)
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+        raise TraceError(f"is not a flat, whole Parquet table ({quoted(str(error))}); save it as CSV") from None
+
+
+def _parquet_rows(file: Any) -> Iterator[Row]:
+    # pandas stores an index that has no name under a made-up one.
+    headings = ["" if name.startswith("__index_level_") else name for name in file.schema_arrow.names]
+    yield 0, headings
+    number = 1
+    for batch in file.iter_batches(batch_size=max(_BATCH_CELLS // max(len(headings), 100), 1)):
+        columns = [column.cast("string").fill_null("").to_pylist() for column in batch.columns]
+        yield from enumerate(map(list, zip(*columns, strict=True)), number)
+        number += batch.num_rows
