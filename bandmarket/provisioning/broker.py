@@ -17,9 +17,17 @@ from datetime import UTC, datetime, timedelta
 from importlib.resources import files as package_files
 from pathlib import Path
 
-from bandmarket.provisioning import certificates, files, passwords
+from bandmarket.provisioning import certificates, files
 from bandmarket.provisioning.files import PRIVATE, PUBLIC, Access
-from bandmarket.provisioning.folder import CLIENT_CA, CLIENT_PASSWORD, BrokerFolder
+from bandmarket.provisioning.folder import (
+    CLIENT_CA,
+    CLIENT_PASSWORD,
+    BrokerFolder,
+    find_password_tool,
+    has_user,
+    new_password,
+    with_password,
+)
 from bandmarket_runtime.endpoints import Address, read_secret
 from bandmarket_runtime.errors import UserError
 
@@ -61,7 +69,7 @@ class Preparation:
         """Returns the URL that clients connect to."""
         folder = self.folder
         # Mistakes are looked for first, so that they leave nothing half made.
-        passwords.find_tool()
+        find_password_tool()
         if not str(folder.path).isprintable():
             raise UserError(f"{str(folder.path)!r} cannot be written in Mosquitto's configuration")
         self._check_reachable()
@@ -169,7 +177,7 @@ class Preparation:
             self._create(folder.passwords, b"", self._for_broker)
 
         password_file, known = folder.controller / CLIENT_PASSWORD, folder.passwords.read_bytes()
-        if passwords.has_user(known, CONTROLLER):
+        if has_user(known, CONTROLLER):
             if not password_file.exists():
                 self.warnings.append(
                     f"{CONTROLLER} keeps its password, which is no longer in {password_file}."
@@ -177,10 +185,10 @@ class Preparation:
                 )
             return
         if not password_file.exists():
-            self._create(password_file, f"{passwords.new_password()}\n".encode(), PRIVATE)
+            self._create(password_file, f"{new_password()}\n".encode(), PRIVATE)
         password = read_secret("broker.password", password_file, None)
         assert password is not None
-        files.replace(folder.passwords, passwords.with_password(known, CONTROLLER, password))
+        files.replace(folder.passwords, with_password(known, CONTROLLER, password))
         if folder.passwords not in self.written:
             self.written.append(folder.passwords)
 

@@ -1,4 +1,9 @@
-"""`bandmarket enroll`: give an agent a password in a folder that broker.py prepared, and write what to hand over."""
+"""`bandmarket enroll`: give an agent a password in a folder that `broker` prepared, and write what to hand over.
+
+The customer gets a folder with its agent file, its password and, if the CA is private, the CA's certificate. The broker
+keeps only the password's hash. So that no customer is locked out by a password that nobody has, the broker's file
+changes last, once the customer's folder is complete.
+"""
 
 import contextlib
 import re
@@ -10,9 +15,16 @@ from pathlib import Path
 
 import tomlkit
 
-from bandmarket.provisioning import certificates, files, passwords
+from bandmarket.provisioning import certificates, files
 from bandmarket.provisioning.files import PRIVATE, PUBLIC
-from bandmarket.provisioning.folder import CLIENT_CA, CLIENT_PASSWORD, BrokerFolder
+from bandmarket.provisioning.folder import (
+    CLIENT_CA,
+    CLIENT_PASSWORD,
+    BrokerFolder,
+    has_user,
+    new_password,
+    with_password,
+)
 from bandmarket_runtime.config import load
 from bandmarket_runtime.endpoints import Address, split_url
 from bandmarket_runtime.errors import UserError, nearest
@@ -61,12 +73,12 @@ def broker_address(url: str | None, config_file: Path) -> tuple[Address, str]:
 def enroll(
     customer: Customer, folder: BrokerFolder, address: Address, url: str, out: Path, *, replace: bool
 ) -> list[str]:
-    """Returns the names of the files written in `out`. The broker's file changes last, and only if all went well."""
+    """Returns the names of the files written in `out`."""
     if not folder.passwords.exists():
         raise UserError(f"{folder.passwords} does not exist; run `bandmarket broker` first, or give its --folder")
     with files.locked(folder.path):
         known = folder.passwords.read_bytes()
-        if passwords.has_user(known, customer.agent) and not replace:
+        if has_user(known, customer.agent) and not replace:
             raise UserError(
                 f"agent {customer.agent!r} has a password already. --replace-password makes a new one,"
                 " and locks the agent out until it has that"
@@ -76,11 +88,11 @@ def enroll(
         advice = "Give another --url, or renew the certificate with `bandmarket broker --host NAME --renew`."
         certificates.check_accepted([address.host], folder.cert, folder.key, folder.trusted_ca, advice)
 
-        password = passwords.new_password()
+        password = new_password()
         contents = {AGENT_FILE: agent_file(customer, folder.client_table(url, customer.agent)).encode()}
         if folder.trusted_ca:
             contents[CLIENT_CA] = certificates.read_certificates(folder.ca)
-        with files.replacing(folder.passwords, passwords.with_password(known, customer.agent, password)):
+        with files.replacing(folder.passwords, with_password(known, customer.agent, password)):
             return _hand_over(out, contents, password)
 
 

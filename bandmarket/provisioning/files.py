@@ -1,4 +1,8 @@
-"""Files that hold secrets. Each appears whole, with its owner and mode already set, whatever the umask."""
+"""Files that hold secrets. Each appears whole, with its owner and mode already set, whatever the umask.
+
+The content goes into a draft beside the file, which only its writer can read until it is finished. The draft is then
+linked to the file's name, which fails if that exists, or is renamed over it. Mosquitto never sees half a file.
+"""
 
 import contextlib
 import fcntl
