@@ -59,9 +59,12 @@ def snapshot(folder):
     return {path: (path.read_bytes(), path.stat().st_uid, path.stat().st_gid, path.stat().st_mode) for path in files}
 
 
-def can_read(name, path):
-    user = pwd.getpwnam(name)
-    return subprocess.run(["test", "-r", path], user=user.pw_uid, group=user.pw_gid, extra_groups=[]).returncode == 0
+def readable_by(name, paths):
+    """One process asks about all, since starting one as another user copies the whole of pytest."""
+    user, script = pwd.getpwnam(name), 'for path; do if test -r "$path"; then echo "$path"; fi; done'
+    as_user = {"user": user.pw_uid, "group": user.pw_gid, "extra_groups": []}
+    output = subprocess.check_output(["sh", "-c", script, "sh", *paths], text=True, **as_user)
+    return set(map(Path, output.splitlines()))
 
 
 @contextlib.contextmanager
@@ -249,7 +252,7 @@ def test_each_user_can_read_only_what_it_needs(site, umask):
     files = [*snapshot(site.folder), *snapshot(site.root / "acme")]
     public = {"mosquitto.conf", "open-files.conf", "ca.crt"}
     for user, readable in (("nobody", public), ("mosquitto", public | {"acl", "passwords", "tls.crt", "tls.key"})):
-        assert {path for path in files if can_read(user, path)} == {site.folder / name for name in readable}
+        assert readable_by(user, files) == {site.folder / name for name in readable}
 
 
 def test_no_password_is_among_a_programs_arguments(site, monkeypatch):
