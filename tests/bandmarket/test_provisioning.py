@@ -32,7 +32,7 @@ from tenant_agent import cli as agent_cli
 from tenant_agent.config import Config as AgentConfig
 from tests.support.ledgers import bandmarket
 from tests.support.machine import ROOT, Process, free_port, listening, program, until, wait_for
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import PATIENT, running_pool, write_config
 
 ODD_ID = 'Café "Zoë" \\ $id # ]] \'s'
 TENANTS = [
@@ -98,7 +98,7 @@ class Site:
     def set_up(self, *arguments):
         output = succeeds(self.prepare(*arguments))
         table = re.search(r"(?m)^\[broker\]\n(.+\n)+", output)[0]
-        write_config(self.root, tenants=TENANTS, extra='[pool]\nname = "east"')
+        write_config(self.root, tenants=TENANTS, extra=f'{PATIENT}[pool]\nname = "east"')
         self.config.write_text(re.sub(r"\[broker\]\n.*\n", table, self.config.read_text()))
         shutil.copytree(self.folder / "controller", self.root, dirs_exist_ok=True)
         self.root.chmod(0o755)  # copytree copies the folder's mode too
