@@ -17,12 +17,14 @@ from bandmarket_runtime.config import load
 from controller import config as controller_config
 from tenant_agent import cli as agent_cli
 from tenant_agent import config as agent_config
-from tests.support.machine import ROOT, Process, command, free_port, listening, wait_for
+from tests.support.machine import PATIENCE_SECONDS, ROOT, Process, command, free_port, listening, wait_for
 from tests.support.manual import FENCED, blocks, page
 from tests.support.pools import FAST, run_controller, write_config
 
 PAGES = {path: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 COMMANDS = {"bandmarket": cli.main, "bandmarket-agent": agent_cli.main}
+# Where each program's table of commands begins. What stands there before any table holds for all its commands.
+COMMAND_TABLES = {"bandmarket": "commands#commands", "bandmarket-agent": "agent#commands"}
 
 # The tables that have a section to themselves, where keys go by their short names. Other tables need no entry here.
 SECTIONS = {
@@ -181,12 +183,30 @@ def test_every_key_is_documented_under_its_own_table(program, kind):
     assert [key for key in keys(msgspec.inspect.type_info(kind)) if not is_documented(key, program)] == []
 
 
-@pytest.mark.parametrize(("program", "name"), [("bandmarket", "commands"), ("bandmarket-agent", "agent")])
-def test_every_command_and_option_is_documented(program, name):
-    options = set(re.findall(r"--[a-z-]+", "".join(PAGES.values())))
-    for each in COMMANDS[program].commands.values():
-        assert f"`{program} {each.name}`" in page(name)
-        assert {flag for option in each.params for flag in option.opts if flag.startswith("--")} <= options
+def documentation_of(program, name):
+    """A command's row in its table, the places that this row links to, and each passage that opens with the command."""
+    home, typed = COMMAND_TABLES[program].partition("#")[0], f"{program} {name}"
+    [row] = re.findall(rf"(?m)^\| [^|]*`{typed}`.*", page(home))
+    found = [row]
+    for linked, anchor in re.findall(r"\]\((?:([\w-]+)\.md)?(#[\w-]+)?\)", row):
+        found.append(section((linked or home) + anchor) if anchor else page(linked))
+    for path, text in PAGES.items():
+        if not path.stem.startswith("tutorial"):
+            found += re.findall(rf"(?m)^ *{typed} .*|(?<=\n\n)`{typed}[` ].*(?:\n.+)*", text)
+    return "\n".join(found)
+
+
+def flags_in(text):
+    return set(re.findall(r"--[a-z][a-z-]*", text))
+
+
+@pytest.mark.parametrize(
+    ("program", "name"), [(program, name) for program, main in COMMANDS.items() for name in main.commands]
+)
+def test_every_option_is_documented_with_its_own_command(program, name):
+    flags = flags_in(" ".join(flag for option in COMMANDS[program].commands[name].params for flag in option.opts))
+    said_once_for_all = flags_in(section(COMMAND_TABLES[program]).partition("\n|")[0])
+    assert flags - said_once_for_all - flags_in(documentation_of(program, name)) == set()
 
 
 @each_page
@@ -238,5 +258,5 @@ def test_the_agent_shown_gets_a_lease(tmp_path):
     with run_controller(path):
         wait_for(lambda: listening(port))
         with Process(tmp_path / "example.log", sys.executable, "-c", code.replace(":1883", f":{port}")) as example:
-            assert example.child.wait(45) == 0
+            assert example.child.wait(PATIENCE_SECONDS) == 0
     assert "Lease(tenant='acme'" in example.output
