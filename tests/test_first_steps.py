@@ -2,12 +2,14 @@
 
 import json
 import re
+import time
 from statistics import NormalDist
 
 import pytest
 
 from bandmarket.offline.problem import read_problem
 from bandmarket.offline.solve import solve
+from tests.support.ledgers import bandmarket
 from tests.support.machine import ROOT, SCRIPTS, Process, command, free_port, wait_for
 from tests.support.manual import page
 
@@ -15,8 +17,8 @@ CONCEPTS = page("concepts")
 PROBLEM = json.loads((ROOT / "examples/two_tenants.json").read_text())
 
 
-def test_the_readmes_trial_measures_demand_and_sells_to_it(tmp_path):
-    """Its files differ only in their ports, and its `sleep` is a wait for the result."""
+def test_the_readmes_trial_measures_demand_sells_to_it_and_bills_it(tmp_path):
+    """The main job with nothing else installed. The files differ only in their ports; `sleep` is a wait for results."""
     starts = re.findall(r"(?m)^(bandmarket\S*) (init.*)", (ROOT / "README.md").read_text())
     for program, arguments in starts:
         assert command(program, *arguments.split(), cwd=tmp_path).returncode == 0
@@ -30,19 +32,28 @@ def test_the_readmes_trial_measures_demand_and_sells_to_it(tmp_path):
         assert old in text
         (tmp_path / name).write_text(text.replace(old, new))
 
-    def measured_periods():
-        lines = command("bandmarket", "history", "--tenant", "acme", "--json", cwd=tmp_path).stdout.splitlines()
-        return [period for period in map(json.loads, lines) if period["demand_mbps"]]
+    def asked(*arguments):
+        result = bandmarket(*arguments, "--json", "--config", tmp_path / "bandmarket.toml")
+        assert result.exit_code == 0, result.output
+        return [json.loads(line) for line in result.stdout.splitlines()]
+
+    def bought_and_measured():
+        time.sleep(0.5)  # periods last 10 s, and each look opens the ledger
+        answered = {period["period_start"] for period in asked("history") if period["tenants"][0]["answered"]}
+        periods = asked("history", "--tenant", "acme")
+        return next((each for each in periods if each["period_start"] in answered and each["demand_mbps"]), None)
 
     with (
         Process(tmp_path / "controller.log", SCRIPTS / "bandmarket", "run", cwd=tmp_path) as controller,
         Process(tmp_path / "agent.log", SCRIPTS / "bandmarket-agent", "run", cwd=tmp_path),
     ):
-        wait_for(lambda: "converged" in controller.output, seconds=90)
-        period = wait_for(measured_periods)[-1]
+        wait_for(lambda: "converged" in controller.output)
+        period = wait_for(bought_and_measured)
     assert 180 <= period["demand_mbps"] <= 220
     assert period["portion"] >= 0.8
     assert period["charge"] > 0
+    [bill] = asked("bill", "--from", period["period_start"], "--to", period["period_end"])
+    assert [(each["id"], each["total"]) for each in bill["tenants"]] == [("acme", pytest.approx(period["charge"]))]
 
 
 def table(heading):
@@ -85,6 +96,7 @@ def test_the_example_on_a_small_link_has_the_products_figures(tmp_path):
         for tenant, mean, spread in zip(tenants, expected, spreads, strict=True)
     ]
     scarcity = result["scarcity_price"]
-    assert f"The {scarcity:.2f} above the list price" in CONCEPTS
-    assert f"It earns you EUR {scarcity * 650:.0f} a month" in CONCEPTS
+    explanation = re.search(r"(?s)\| on a link of 650 .*?\n\n(.*?)\n\n", CONCEPTS)[1]  # the paragraph under the table
+    figures = {f"{scarcity:.2f}", *whole(scarcity * 650), f"{PROBLEM['unit_cost'] + scarcity:.2f}"}
+    assert set(re.findall(r"\d+(?:\.\d+)?", explanation)) == figures
     assert tenants[1]["price"] / tenants[1]["mean_mbps"] == pytest.approx(0.80, abs=0.001)

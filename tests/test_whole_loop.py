@@ -1,4 +1,4 @@
-"""Exporter → Prometheus → controller → Mosquitto → agents → ledger → webhook, each a real server or process."""
+"""Exporter → Prometheus → controller → Mosquitto → agents → ledger → webhook and bill, as real processes."""
 
 import contextlib
 import json
@@ -11,8 +11,10 @@ import pytest
 from controller.config import load
 from controller.ledger.store import existing_ledger
 from controller.model.period import EPOCH, utc_now
+from tests.support.billing import bill_json
+from tests.support.ledgers import bandmarket
 from tests.support.machine import free_port, get, program, wait_for
-from tests.support.pools import FAST, history, run_agent, run_controller, write_config
+from tests.support.pools import FAST, run_agent, run_controller, write_config
 from tests.support.servers import Prometheus
 from tests.support.web import web_server
 
@@ -24,7 +26,23 @@ def exposition(suffix=""):
     return f'demand{{tenant="acme"}} 12500000{suffix}\ndemand{{tenant={json.dumps(ODD)}}} 2500000{suffix}\n'
 
 
-def test_measured_demand_comes_out_as_an_enforced_reservation(tmp_path, mosquitto):
+def settled_for_both(reservation):
+    means = [tenant["mean_mbps"] for tenant in reservation["tenants"] if tenant["answered"]]
+    return reservation["status"] == "converged" and means == [100, 20]
+
+
+def stored_demands(path):
+    """Without the last period, which may have been read while it was still running."""
+    config = load(path)
+    with existing_ledger(config.ledger, config) as ledger:
+        return list(ledger.demand(config.schedule.period, EPOCH, utc_now()))[:-1]
+
+
+def samples_of_acme(demands):
+    return [demand.samples[demand.tenants.index("acme")] for demand in demands]
+
+
+def test_measured_demand_comes_out_as_an_enforced_reservation_and_a_bill(tmp_path, mosquitto):
     delivered, agent_port = [], free_port()
     with contextlib.ExitStack() as stack:
         exporter = stack.enter_context(web_server(lambda *_: (200, exposition())))
@@ -56,27 +74,26 @@ def test_measured_demand_comes_out_as_an_enforced_reservation(tmp_path, mosquitt
             file.write(f'[[tenant]]\nid = {json.dumps(ODD)}\nutility = {{ kind = "fixed", portion = 0.5 }}\n')
         for process in (controller, agent):
             process.child.send_signal(signal.SIGHUP)
-        last = wait_for(
-            lambda: next(
-                (r for r in delivered if [t["mean_mbps"] for t in r["tenants"] if t["answered"]] == [100, 20]), None
-            )
-        )
+        last = wait_for(lambda: next(filter(settled_for_both, delivered), None))
         leases = wait_for(lambda: json.loads((tmp_path / "grant.json").read_text())["leases"].get(ODD))
         wait_for(lambda: json.dumps(ODD) in (tmp_path / "hook.json").read_text())
-        metrics = get(f"http://127.0.0.1:{agent_port}/metrics")[1]
+        bought = 'bandmarket_agent_portion_ratio{agent="acme",pool="default",tenant="acme"} 1.0'
+        metrics = wait_for(lambda: bought in (text := get(f"http://127.0.0.1:{agent_port}/metrics")[1]) and text)
+        wait_for(lambda: sum(samples_of_acme(stored_demands(path))) > 11_000)
         controller.stop()
         wait_for(lambda: json.loads((tmp_path / "grant.json").read_text())["leases"] == {})
 
-    assert (last["status"], last["forecast_mbps"]) == ("converged", pytest.approx(110))
-    assert last["reserved_mbps"] in [reservation["reserved_mbps"] for reservation in history(path)]
+    assert last["forecast_mbps"] == pytest.approx(110)
+    span = ("--from", last["period_start"], "--to", last["period_end"])
+    recorded = json.loads(bandmarket("history", "--config", path, "--json", *span).stdout)
+    assert recorded["reserved_mbps"] == last["reserved_mbps"]
+    billed = {tenant["id"]: tenant["total"] for tenant in bill_json(path, *span)["tenants"]}
+    assert billed == pytest.approx({tenant["id"]: tenant["charge"] for tenant in last["tenants"]})
+    assert sum(billed.values()) == pytest.approx(last["reserved_mbps"] * last["unit_cost"])
+    assert min(billed.values()) > 0
     assert leases["expires_at"] > leases["period_start"]
-    assert 'bandmarket_agent_portion_ratio{agent="acme",pool="default",tenant="acme"} 1.0' in metrics
     assert subprocess.run([program("promtool"), "check", "metrics"], input=metrics.encode()).returncode == 0
 
-    config = load(path)
-    with existing_ledger(config.ledger, config) as ledger:
-        demands = list(ledger.demand(config.schedule.period, EPOCH, utc_now()))[:-1]
-    samples = [demand.samples[demand.tenants.index("acme")] for demand in demands]
-    assert set(samples) == {10}
-    assert sum(samples) > 11_000
+    demands = stored_demands(path)
+    assert set(samples_of_acme(demands)) == {10}
     assert demands[-1].period.index - demands[0].period.index == len(demands) - 1

@@ -497,7 +497,7 @@ def live(tmp_path_factory):
         ports["Links"] = urllib.parse.urlsplit(stack.enter_context(web_server(one_link()))).port
         prometheus = stack.enter_context(Prometheus(folder, *ports.values(), rule_files=[str(RULE_FILE)]))
         for ready in ("increase(bandmarket_periods_scored_total[1m]) > 0", "bandmarket_agent_lease_held == 1"):
-            wait_for(lambda ready=ready: prometheus.query(ready), 90)
+            wait_for(lambda ready=ready: prometheus.query(ready))
         yield Live(prometheus, ports)
 
 

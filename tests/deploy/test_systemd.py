@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from tests.support.machine import ROOT, SCRIPTS, Process, command, free_port, program, wait_for
+from tests.support.machine import PATIENCE_SECONDS, ROOT, SCRIPTS, Process, command, free_port, program, wait_for
 
 
 @pytest.mark.parametrize(("name", "htb"), [("bandmarket", False), ("bandmarket", True), ("bandmarket-agent", False)])
@@ -38,7 +38,7 @@ def test_a_daemon_notifies_systemd_and_finds_its_credentials(tmp_path, name):
 
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(f"\0bandmarket-test-{os.getpid()}")
-        manager.settimeout(30)
+        manager.settimeout(PATIENCE_SECONDS)
         variables = {"NOTIFY_SOCKET": f"@bandmarket-test-{os.getpid()}", "WATCHDOG_USEC": "300000"}
         variables["CREDENTIALS_DIRECTORY"] = str(credentials)
 
