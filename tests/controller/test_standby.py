@@ -15,23 +15,34 @@ from controller.mqtt.gateway import Gateway
 from tenant_agent import Agent, Exponential
 from tests.support.ledgers import ledger_table, only_postgresql
 from tests.support.machine import free_port, until
-from tests.support.pools import fetch, running_pool, write_config
+from tests.support.pools import PATIENT, fetch, running_pool, write_config
 
 pytestmark = only_postgresql
 
-SCHEDULE = '[schedule]\nperiod = "10m"\nlead = "700ms"\ndeadline = "600ms"\n'
+HASTY = '[schedule]\nperiod = "10m"\nlead = "700ms"\ndeadline = "600ms"\n'
 NOW = datetime(2026, 3, 1, 12, 5, tzinfo=UTC)
 TWO_HANDOVERS_SECONDS = 2.5
 
 
 @pytest.fixture
-def configured(tmp_path, ledger_url, monkeypatch, caplog):
+def hasty(tmp_path, ledger_url, monkeypatch, caplog):
+    """Configures controllers whose lead can pass within a second. It does so by itself if the machine stalls."""
     monkeypatch.setattr(election, "_LEAST_PATIENCE_SECONDS", 0)
     caplog.set_level(logging.INFO, "controller")
+    return configuring(tmp_path, HASTY + ledger_table(ledger_url, takeover="1s"))
 
+
+@pytest.fixture
+def steady(tmp_path, ledger_url, monkeypatch, caplog):
+    """Configures controllers whose lead outlasts the test, and whose standby still looks five times a second."""
+    monkeypatch.setattr(election, "_RENEWALS_PER_TERM", 1500)
+    caplog.set_level(logging.INFO, "controller")
+    return configuring(tmp_path, PATIENT + ledger_table(ledger_url, takeover="5m"))
+
+
+def configuring(folder, extra):
     def configure(name, broker, tenants=("acme",)):
-        extra = SCHEDULE + ledger_table(ledger_url, takeover="1s")
-        return write_config(tmp_path, tenants=tenants, broker=broker, extra=extra, name=f"{name}.toml")
+        return write_config(folder, tenants=tenants, broker=broker, extra=extra, name=f"{name}.toml")
 
     return configure
 
@@ -46,13 +57,14 @@ async def running(path, now=lambda: NOW):
         yield controller
 
 
-async def test_a_leader_without_a_broker_hands_the_lead_to_a_standby_that_has_one(configured, mosquitto, caplog):
+@pytest.mark.system
+async def test_a_leader_without_a_broker_hands_the_lead_to_a_standby_that_has_one(hasty, mosquitto, caplog):
     now = NOW
     agent = Agent("acme", {"acme": Exponential()}, broker=mosquitto.url, now=lambda: now)
-    async with background(agent=agent.run()), running(configured("a", dead_broker()), lambda: now) as first:
+    async with background(agent=agent.run()), running(hasty("a", dead_broker()), lambda: now) as first:
         assert (await until(lambda: first.snapshot().latest)).summary.status == "fallback"
-        async with running(configured("b", mosquitto.url), lambda: now) as second:
-            await until(lambda: second.leader and second.leader.gateway.online, 10)
+        async with running(hasty("b", mosquitto.url), lambda: now) as second:
+            await until(lambda: second.leader and second.leader.gateway.online)
             now = NOW.replace(minute=15)
             await until(lambda: len(second.ledger.summaries()) == 2)
             assert second.ledger.latest().answered.all()
@@ -61,11 +73,12 @@ async def test_a_leader_without_a_broker_hands_the_lead_to_a_standby_that_has_on
         await until(lambda: first.leader)  # fallbacks are better than nothing
 
 
-async def test_when_nobody_has_a_broker_the_leader_stays_and_the_standby_is_not_ready(configured, caplog):
+@pytest.mark.system
+async def test_when_nobody_has_a_broker_the_leader_stays_and_the_standby_is_not_ready(hasty, caplog):
     now = NOW
-    async with running(configured("a", dead_broker()), lambda: now) as first:
+    async with running(hasty("a", dead_broker()), lambda: now) as first:
         await until(lambda: first.snapshot().latest)
-        async with running(configured("b", dead_broker()), lambda: now) as second:
+        async with running(hasty("b", dead_broker()), lambda: now) as second:
             now = NOW.replace(minute=15)
             await asyncio.sleep(TWO_HANDOVERS_SECONDS)
             await until(lambda: len(first.ledger.summaries()) == 2)
@@ -75,35 +88,35 @@ async def test_when_nobody_has_a_broker_the_leader_stays_and_the_standby_is_not_
 
 
 @pytest.mark.services
-async def test_a_leader_stays_if_only_its_own_connection_fails(configured, mosquitto, caplog, monkeypatch):
+async def test_a_leader_stays_if_only_its_own_connection_fails(hasty, mosquitto, caplog, monkeypatch):
     """What ends that connection would end the next leader's too, so the lead would go back and forth."""
-    async with running(configured("a", mosquitto.url)) as first:
+    async with running(hasty("a", mosquitto.url)) as first:
         await until(lambda: first.snapshot().latest)
         monkeypatch.setattr(Gateway, "problem", "lost the broker")
-        async with running(configured("b", mosquitto.url)) as second:
+        async with running(hasty("b", mosquitto.url)) as second:
             await until(lambda: not second.snapshot().unready)
             await asyncio.sleep(TWO_HANDOVERS_SECONDS)
             assert caplog.text.count("with the fencing number") == 1
 
 
-async def test_a_pool_without_agents_needs_no_broker(configured):
+async def test_a_pool_without_agents_needs_no_broker(steady):
     tenants = [{"id": "acme", "agent": False, "expected_mbps": 100}]
     async with (
-        running_pool(configured("a", dead_broker(), tenants)),
-        running(configured("b", dead_broker(), tenants)) as standby,
+        running_pool(steady("a", dead_broker(), tenants)),
+        running(steady("b", dead_broker(), tenants)) as standby,
     ):
         await until(lambda: not standby.snapshot().unready)
         assert standby.snapshot().problems == {}
 
 
-async def test_a_standby_serves_the_ledger_counts_nothing_and_leaves_presence_alone(configured, mosquitto, caplog):
+async def test_a_standby_serves_the_ledger_counts_nothing_and_leaves_presence_alone(steady, mosquitto, caplog):
     tenants = ("acme", "bolt")
-    async with running_pool(configured("a", mosquitto.url, tenants)) as pool:
+    async with running_pool(steady("a", mosquitto.url, tenants)) as pool:
         agent = await pool.join("acme")
-        async with running(configured("b", mosquitto.url, tenants), lambda: pool.now) as standby:
+        async with running(steady("b", mosquitto.url, tenants), lambda: pool.now) as standby:
             for _ in range(2):
                 period = (await pool.play()).summary.period
-                await until(lambda p=period: (seen := standby.snapshot().latest) and seen.summary.period == p, 5)
+                await until(lambda p=period: (seen := standby.snapshot().latest) and seen.summary.period == p)
             await until(lambda: not standby.snapshot().unready)
             for route, differences in (("status", {"leading": False}), ("tenants", {}), ("periods", {})):
                 leaders, standbys = [(await fetch(one, f"/api/v1/{route}"))[1] for one in (pool.controller, standby)]

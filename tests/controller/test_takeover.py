@@ -1,7 +1,7 @@
 """Real controllers are killed and paused, while agents take part and a witness notes all that is announced.
 
-KILLS=50 makes the full run. The processes keep real time, so a busy machine may be slow to take over, or change its
-leader unasked. The tests wait for events, and allow for both.
+KILLS=50 makes the full run. The processes keep real time. The test of kills only waits for events, however late they
+come. That no period is skipped holds only on a machine that keeps up, so that test has the machine to itself.
 """
 
 import asyncio
@@ -24,7 +24,7 @@ from bandmarket_protocol.topics import Topics
 from controller.ledger.store import Ledger
 from controller.model.period import utc_now
 from tests.support.ledgers import ledger_table, only_postgresql, opened
-from tests.support.machine import until
+from tests.support.machine import PATIENCE_SECONDS, until
 from tests.support.pools import run_agent, run_controller, write_config
 from tests.support.web import web_server
 
@@ -40,6 +40,8 @@ class Witness:
         self.grants = []
         self.hooks = []
         """The sender, the fencing number in the header, and the reservation."""
+        self.refused = set()
+        """The senders whose calls of the webhook fail."""
 
     async def listen(self, client):
         async for message in client.messages:
@@ -58,14 +60,14 @@ class Witness:
         def respond(headers, body):
             with contextlib.suppress(json.JSONDecodeError):  # a kill can cut it short
                 self.hooks.append((sender, int(headers["Bandmarket-Fence"]), json.loads(body)))
-            return 204, ""
+            return 503 if sender in self.refused else 204, ""
 
         return web_server(respond)
 
     async def next(self, kind):
         """Return the moment that the next quote, grant or controller's will passes."""
         self._heard[kind].clear()
-        await asyncio.wait_for(self._heard[kind].wait(), 60)
+        await asyncio.wait_for(self._heard[kind].wait(), PATIENCE_SECONDS)
 
     async def reserved_by(self, *senders):
         """Wait until one of `senders` reports and grants a new converged reservation. Returns the sender and fence."""
@@ -81,7 +83,11 @@ class Witness:
                     return sender, fence
             return None
 
-        return await until(reserved, 60)
+        return await until(reserved)
+
+    def fences(self, since):
+        """Those of the webhook's calls, from the call with this index on."""
+        return [fence for _, fence, _ in self.hooks[since:]]
 
 
 @pytest.fixture
@@ -135,7 +141,8 @@ def check_record(ledger_url, witness, logs):
     return [reservation.summary for reservation in reservations]
 
 
-@pytest.mark.timeout(120 + 20 * KILLS)
+@pytest.mark.slow
+@pytest.mark.timeout(240 + 20 * KILLS)
 async def test_kills_lose_no_announced_reservation_and_commit_no_period_twice(ledger_url, configured, witness):
     path = configured("only", period="1s", lead="600ms", deadline="400ms", takeover="1s")
     # From a round's first quote to its grants takes some milliseconds.
@@ -153,6 +160,19 @@ async def test_kills_lose_no_announced_reservation_and_commit_no_period_twice(le
     check_record(ledger_url, witness, controller.output)
 
 
+@contextlib.asynccontextmanager
+async def paused(controller):
+    """A leader that is paused for the block. It ends when that leader has woken, and found itself deposed."""
+    controller.child.send_signal(signal.SIGSTOP)
+    try:
+        yield
+        logged = len(controller.output)
+    finally:
+        controller.child.send_signal(signal.SIGCONT)
+    await until(lambda: re.search("(?s)has taken over.*standing by", controller.output[logged:]))
+
+
+@pytest.mark.system
 @only_postgresql
 async def test_the_standby_takes_over_and_skips_no_period_when_the_leader_is_paused_or_killed(
     ledger_url, configured, witness
@@ -160,28 +180,31 @@ async def test_the_standby_takes_over_and_skips_no_period_when_the_leader_is_pau
     timing = {"period": "3s", "lead": "1500ms", "deadline": "1s", "takeover": "2s"}
     with run_controller(configured("a", **timing)) as a, run_controller(configured("b", **timing)) as b:
         controllers, other = {"a": a, "b": b}, {"a": "b", "b": "a"}
-        await until(lambda: "standing by" in a.output + b.output, 60)
-        paused, first_fence = await witness.reserved_by("a", "b")
+        await until(lambda: "standing by" in a.output + b.output)
+        leader, first_fence = await witness.reserved_by("a", "b")
+        async with paused(controllers[leader]):
+            leader, second_fence = await witness.reserved_by(other[leader])
 
-        controllers[paused].child.send_signal(signal.SIGSTOP)
-        try:
-            _, second_fence = await witness.reserved_by(other[paused])
-            woken, logged = len(witness.hooks), len(controllers[paused].output)
-        finally:
-            controllers[paused].child.send_signal(signal.SIGCONT)
-        await until(lambda: re.search("(?s)has taken over.*standing by", controllers[paused].output[logged:]))
+        # A leader that wakes with nothing to send proves nothing. This one is paused between two tries of its webhook,
+        # and woken as soon as its successor has called, while the reservation that it still owes is in force.
+        logged = len(controllers[leader].output)
+        witness.refused.add(leader)
+        await until(lambda: re.search("webhook is failing.*503", controllers[leader].output[logged:]))
+        async with paused(controllers[leader]):
+            witness.refused.clear()
+            await until(lambda: witness.fences(-1)[0] > second_fence)
+            woken = len(witness.hooks)
         killed, fence_when_killed = await witness.reserved_by("a", "b")
-        assert all(fence >= second_fence for _, fence, _ in witness.hooks[woken:])
+        assert min(witness.fences(woken)) > second_fence
 
         controllers[killed].kill()
         _, last_fence = await witness.reserved_by(other[killed])
         assert controllers[other[killed]].stop() == 0
 
-    assert first_fence < second_fence <= fence_when_killed < last_fence
+    assert first_fence < second_fence < fence_when_killed < last_fence
     summaries = check_record(ledger_url, witness, a.output + b.output)
     for earlier, later in itertools.pairwise(summaries):
         # Only a takeover may miss a period, and only if it left too little of that period for a round.
         too_late = later.committed_at + timedelta(seconds=1) >= later.period.start
         assert earlier.period.end == later.period.start or (earlier.fence < later.fence and too_late)
-    reported = [fence for _, fence, _ in witness.hooks]
-    assert reported == sorted(reported)
+    assert witness.fences(0) == sorted(witness.fences(0))
