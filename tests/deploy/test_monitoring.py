@@ -439,7 +439,7 @@ class Live:
         return json.loads(text)["data"]
 
     def variables(self, dashboard, seconds):
-        """Each one's first choice, as Grafana works it out for a range of that length."""
+        """Each one's first choice, as Grafana works it out for a range of that length. None while one has no choice."""
         chosen = {"__range": f"{seconds}s", "__range_s": seconds}
         for variable in DASHBOARDS[dashboard]["templating"]["list"]:
             if variable["type"] == "query":
@@ -449,7 +449,8 @@ class Live:
                 else:
                     values = self.prometheus.query(re.fullmatch(r"query_result\((.+)\)", query)[1])
                     choices = [re.search(variable["regex"][1:-1], f"{{}} {value:g} 0")[1] for value in values]
-                assert choices, query
+                if not choices:
+                    return None
                 chosen[variable["name"]] = choices[0]
         return chosen
 
@@ -504,7 +505,7 @@ def live(tmp_path_factory):
 @pytest.mark.parametrize("seconds", [300, 86_400])
 @pytest.mark.parametrize("name", DASHBOARDS)
 def test_every_panel_shows_data_from_a_live_pool(live, name, seconds):
-    variables = live.variables(name, seconds)
+    variables = wait_for(lambda: live.variables(name, seconds))
     for title, target in queries(name):
         print(title, target["expr"])  # a failure's output ends with the empty one
         wait_for(lambda target=target: live.shows(target, variables))

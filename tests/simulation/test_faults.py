@@ -11,6 +11,7 @@ from tests.simulation.world import World
 SCHEDULES, FIRST_SEED = int(os.environ.get("SCHEDULES", 25)), int(os.environ.get("SEED", 0))
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(240 + SCHEDULES)
 def test_no_schedule_of_faults_breaks_a_promise(disk, caplog):
     caplog.set_level(logging.INFO if SCHEDULES == 1 else logging.ERROR)
@@ -35,8 +36,10 @@ def test_no_schedule_of_faults_breaks_a_promise(disk, caplog):
         assert all(counts[f"faults at the step {step}"] for step in faults.STEPS)
 
 
-def test_a_seed_repeats_exactly(disk):
-    first, second = ([kept.to_json() for kept in World(3, disk).run().reservations.values()] for _ in range(2))
+def test_a_seed_keeps_every_promise_and_repeats_exactly(disk):
+    referees = [World(3, disk).run() for _ in range(2)]
+    assert not referees[0].broken
+    first, second = ([kept.to_json() for kept in referee.reservations.values()] for referee in referees)
     for reservation in first + second:
         del reservation["fence"]  # from the database's own clock
     assert first == second != []

@@ -23,6 +23,8 @@ from tests.simulation.pool import DEADLINE, PERIOD
 from tests.simulation.processes import AgentProcess, ControllerProcess
 from tests.simulation.world import World
 
+pytestmark = pytest.mark.slow  # each case plays whole schedules until one brings its fault out
+
 
 def altering(change):
     """A controller that commits `change(reservation)`."""
