@@ -11,10 +11,8 @@ cycle, and takes its place when it has caught up.
 
 Its state is saved in the ledger, and a restart carries on from there with the same forecasts.
 
-A tenant that has long stopped being measured is *let go*, so that it is not reserved for and billed for ever. Missing
-demand is not zero demand, so the time since its last sample proves nothing. A period counts as *missed* only if the
-tenant had a reservation in it, and the samples of other tenants show that the source worked. An outage of the source,
-a stopped controller and imported history therefore never count. The count is saved with the forecaster's state.
+A tenant that has long stopped being measured is *let go*, so that it is not reserved for and billed for ever:
+`count_missed` says how long that has been, and `let_go` takes it out of the forecast.
 """
 
 import contextlib
@@ -45,10 +43,9 @@ from forecasting.forecast import Basis, Forecast
 from forecasting.forecaster import Forecaster
 
 _TENANTS_SAVED_PER_PERIOD = 2000  # a larger state is saved less often, and a restart relearns the periods since
+_WORKING_SHARE = 0.5  # of the tenants. With fewer measured, the fault is more likely the source's than theirs
 
 log = logging.getLogger(__name__)
-
-_WORKING_SHARE = 0.5  # of the tenants. With fewer measured, the fault is more likely the source's than theirs
 
 
 class Forecasts:
@@ -85,19 +82,6 @@ class Forecasts:
     async def save(self, seconds: float) -> None:
         with contextlib.suppress(TimeoutError):  # a slow save carries on in its thread
             await self._worker.run(partial(self._forecaster.save, seconds / 2), seconds)
-
-
-def learn(
-    forecaster: Forecaster, demand: Demand, portions: Array | None, expected: Array, booked: Mask | None = None
-) -> None:
-    """Teach the forecaster one period. The demand's tenants must be in the forecaster's order."""
-    mbps = demand.credible_mbps(peak=forecaster.settings.peak)
-    if booked is not None:
-        mbps = np.where(booked, np.nan, mbps)
-    lower_bounds = demand.known == Known.LOWER_BOUND
-    # A new tenant's forecast is its expected demand, and a lower bound must not take that down either.
-    mbps = np.where(lower_bounds & forecaster.never_measured & (mbps < expected), np.nan, mbps)
-    forecaster.observe(demand.period.index, mbps, portions, lower_bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +136,7 @@ class LedgerForecaster:
             self._unsaved += 1
         self._keep_fitted(running.index)
 
+        # The throwaway copy, which may learn the running period although that is not over.
         ahead = state.rearranged(self._forecaster, self._tenants, self._tenants, self._rules.named_crossings)
         unlearnt: Array = np.zeros(len(self._tenants))
         for past in self._history(running.start, running.end):
@@ -284,8 +269,25 @@ class LedgerForecaster:
             self._fit = period, DaemonThreads().submit(fit_all, history, settings.fit_limit.total_seconds())
 
 
+def learn(
+    forecaster: Forecaster, demand: Demand, portions: Array | None, expected: Array, booked: Mask | None = None
+) -> None:
+    """Teach the forecaster one period. The demand's tenants must be in the forecaster's order."""
+    mbps = demand.credible_mbps(peak=forecaster.settings.peak)
+    if booked is not None:
+        mbps = np.where(booked, np.nan, mbps)
+    lower_bounds = demand.known == Known.LOWER_BOUND
+    # A new tenant's forecast is its expected demand, and a lower bound must not take that down either.
+    mbps = np.where(lower_bounds & forecaster.never_measured & (mbps < expected), np.nan, mbps)
+    forecaster.observe(demand.period.index, mbps, portions, lower_bounds)
+
+
 def count_missed(missed: Array, measured: Mask, never_measured: Mask, committed_basis: Array) -> Array:
-    """Each tenant's missed periods since its last sample, after one more period.
+    """Each tenant's missed periods since its last sample, after one more period. It is saved with the forecaster.
+
+    Missing demand is not zero demand, so the time since the last sample proves nothing. A period counts as *missed*
+    only if the tenant had a reservation in it, and the samples of other tenants show that the source worked. An outage
+    of the source, a stopped controller and imported history therefore never count.
 
     `committed_basis` is from that period's reservation, and NaN for a tenant that had none.
     """

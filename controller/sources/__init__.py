@@ -1,7 +1,8 @@
-"""The stage *observe*: where measured demand comes from.
+"""The stage *observe*: where measured demand comes from, and how it gets into the ledger.
 
-`observer` chooses between the agents' `reports` and `prometheus`. Each passes its samples through `limits`, and
-`recording` stores them. Reports, and the samples of our own shaper, wait in `unstored` and are written in `batches`.
-`prometheus` plans with `backlog` and `walk`, and asks through `range_query`, as `checking` does for `check`.
-`demands` turns the results into demand, also for `past`, which reads a span once for `replay`.
+observer      the stage itself: it chooses the source, and checks the agents' reports
+prometheus    keeps the ledger's demand equal to Prometheus's: which periods to ask for, and what to store
+range_query   how to ask Prometheus and read its reply, also for `replay` and `check`
+limits        refuses or caps samples that cannot be true, from either source
+recording     stores demand and scores the reservations, counting each sample once
 """

@@ -1,6 +1,11 @@
-"""The stage *observe*, whichever source the configuration names.
+"""The stage *observe*: bring the ledger's demand up to now, from whichever source the configuration names.
 
-Demand from the agents' usage reports. It waits in `unstored` for the next cycle.
+    an agent's report ──▶ AgentReports ──▶ UnstoredDemand ──▶ Batches ──▶ ledger
+    our own shaper's sample ─────────────────────┘
+    Prometheus ─────────────────────────────────────────────────────────▶ ledger
+
+Reports and the shaper's samples come at any time, and are added up in memory until the next cycle stores them.
+Prometheus can be asked again, so nothing of it waits in memory: the cycle only tells it to catch up.
 """
 
 import contextlib
@@ -141,6 +146,7 @@ class AgentReports:
         """Count a report. Returns why all or part of it was dropped, if it was."""
         if not -CLOCK_SKEW <= now - usage.at <= OLDEST_PERIODS * self._unstored.length + CLOCK_SKEW:
             return "bad_time"
+        # A tenant that the pool does not have gets row -1, for which no agent speaks.
         rows = np.fromiter(map(self._roster.position.get, usage.tenants, itertools.repeat(-1)), np.intp)
         own = self._roster.speaks_for(agent, rows)
         latest, at = self._latest[rows], usage.at.timestamp()

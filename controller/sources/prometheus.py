@@ -1,16 +1,13 @@
-"""Demand from Prometheus's range queries.
+"""Keeps the ledger's demand equal to what Prometheus has, through outages, refusals and data that comes late.
 
-The value at time t describes the moments before it, so a period's samples are those in (start, end].
-Every request covers whole periods, so requests have no seams and can be repeated. `backlog` says which periods are
-due, `walk` in which ranges to ask for them, and `range_query` asks. Only what improves on the ledger is stored.
-
-A `throttled_query` is asked over the same steps. Where it is above 0, the sample of demand is a lower bound.
-
-Which periods Prometheus is to be asked for. A period is its index here. `walk` turns them into requests.
+Each cycle starts one pass. `Backlog` says which periods are due, `range_query` asks for them, newest first, and only
+what improves on the ledger is stored. Every request covers whole periods, so requests have no seams and can be
+repeated. A period is its index here.
 
 A reply cannot show that it is whole: one router's series, or the signal of throttling, may still be on its way. So
-every period is asked for again, less and less often, until it is `LATE_PERIODS` old. One that was refused gets as long
-from its first refusal. Nothing of this is stored: after a start or a reload, `survey` works it out from the ledger.
+every period is asked for again, less and less often, until it is `_LATE_PERIODS` old. One that was refused gets as long
+from its first refusal. Nothing of this is stored: after a start or a reload, `_left_to_do` works it out from the
+ledger.
 """
 
 import asyncio
@@ -43,7 +40,7 @@ from controller.sources.range_query import (
 from controller.sources.recording import record_demand
 from controller.worker import Worker
 
-LATE_PERIODS = 144
+_LATE_PERIODS = 144
 
 _PERIODS_PER_SURVEY = 4096
 _ANSWERS_PER_PASS = 4  # at least, so that a backfill gets on even if cycles come faster than replies
@@ -53,7 +50,9 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(slots=True)
-class Entry:
+class _Entry:
+    """What the backlog knows of one period."""
+
     asked_in: int | None = None
     """The newest period at the last try. None means that it is due now."""
     first_refused_in: int | None = None
@@ -67,7 +66,7 @@ class Backlog:
     """The periods that are not settled. `Prometheus` moves it on in each cycle, and tells it what came of each."""
 
     def __init__(self, newest: int) -> None:
-        self.entries: dict[int, Entry] = {}
+        self.entries: dict[int, _Entry] = {}
         self.newest = newest
         self.surveyed = False
         """Whether any of the history has been looked up in the ledger."""
@@ -79,14 +78,14 @@ class Backlog:
         """The history now spans these periods."""
         self.entries = {period: entry for period, entry in self.entries.items() if period >= oldest}
         for period in range(max(self.newest + 1, oldest), newest + 1):
-            self.entries[period] = Entry()
+            self.entries[period] = _Entry()
         self._oldest, self.newest = oldest, newest
 
     def unsurveyed(self, count: int) -> range:
         """The newest periods of the history that have not been looked up in the ledger."""
         return range(max(self._surveyed_from - count, self._oldest), self._surveyed_from)
 
-    def add_survey(self, periods: range, entries: dict[int, Entry]) -> None:
+    def add_survey(self, periods: range, entries: dict[int, _Entry]) -> None:
         self.entries = {period: entry for period, entry in entries.items() if period >= self._oldest} | self.entries
         self.surveyed, self._surveyed_from = True, periods.start
         self._newest_heard = max([self._newest_heard, *(period for period in entries if entries[period].steps_seen)])
@@ -104,7 +103,7 @@ class Backlog:
         entry.asked_in, entry.first_refused_in = self.newest, None
         if heard:
             self._newest_heard = max(self._newest_heard, period)
-        if self.newest - period >= LATE_PERIODS:
+        if self.newest - period >= _LATE_PERIODS:
             del self.entries[period]
 
     def refused(self, period: int) -> bool:
@@ -114,39 +113,39 @@ class Backlog:
         if entry.first_refused_in is None:
             entry.first_refused_in = self.newest
             return True
-        if self.newest - entry.first_refused_in >= LATE_PERIODS:
+        if self.newest - entry.first_refused_in >= _LATE_PERIODS:
             del self.entries[period]
         return False
 
-    def _is_due(self, period: int, entry: Entry) -> bool:
+    def _is_due(self, period: int, entry: _Entry) -> bool:
         if entry.asked_in is None:
             return True
         age = self.newest - (period if entry.first_refused_in is None else entry.first_refused_in)
-        if age < 4 or age >= LATE_PERIODS or period > self._newest_heard:
+        if age < 4 or age >= _LATE_PERIODS or period > self._newest_heard:
             return True
         # Every 2nd cycle from age 4, every 4th from age 8, and so on. Neighbours fall due together, for one request.
         cycles = 1 << (age.bit_length() - 2)
         return self.newest // cycles != entry.asked_in // cycles
 
 
-def survey(
+def _left_to_do(
     periods: range, stored: Iterable[Demand], tenants: tuple[str, ...], newest: int, steps: int
-) -> dict[int, Entry]:
+) -> dict[int, _Entry]:
     """What is left to do in these periods, judging by what the ledger holds of them."""
-    entries: dict[int, Entry] = {}
+    entries: dict[int, _Entry] = {}
     empty, wanted = set(periods), set(tenants)
     for demand in stored:
         period, samples = demand.period.index, demand.onto(tenants).samples
         if demand.samples.any():  # otherwise it holds only our own shaper's totals
             empty.remove(period)
-        if newest - period <= LATE_PERIODS:
-            entries[period] = Entry(asked_in=newest if samples.min() >= steps else None, steps_seen=int(samples.max()))
+        if newest - period <= _LATE_PERIODS:
+            entries[period] = _Entry(asked_in=newest if samples.min() >= steps else None, steps_seen=int(samples.max()))
         elif not wanted.issubset(demand.tenants):
-            entries[period] = Entry(only_new_tenants=True, steps_seen=int(samples.max()))
+            entries[period] = _Entry(only_new_tenants=True, steps_seen=int(samples.max()))
     for period in empty:
-        entries[period] = Entry()
+        entries[period] = _Entry()
         # The period before a gap was still running when it was last asked for.
-        before = entries.setdefault(period - 1, Entry())
+        before = entries.setdefault(period - 1, _Entry())
         before.asked_in, before.only_new_tenants = None, False
     return entries
 
@@ -221,12 +220,14 @@ class Prometheus:
         this = _Pass(now, backlog)
 
         if not backlog.surveyed:  # the newest demand must not wait until the whole history has been read
-            await self._survey(backlog, backlog.unsurveyed(LATE_PERIODS + 1))
+            await self._survey(backlog, backlog.unsurveyed(_LATE_PERIODS + 1))
         await self._fetch(this, backlog.due())
+        # Where late data turned up, there may be more behind it. Follow it back for as long as periods change.
         followed = newest
         while min(this.changed, default=newest) < followed:
             followed = min(this.changed)
             await self._fetch(this, backlog.behind(followed))
+        # The time that is left goes to the older history.
         while this.answers and not self._overtaken(this) and (older := backlog.unsurveyed(_PERIODS_PER_SURVEY)):
             await self._survey(backlog, older)
             await self._fetch(this, [period for period in backlog.due() if period < older.stop])
@@ -241,8 +242,8 @@ class Prometheus:
             raise UserError(f"the query gives no recent series whose `{self._settings.tenant_label}` is a tenant")
 
     async def _survey(self, backlog: Backlog, periods: range) -> None:
-        def read() -> dict[int, Entry]:
-            return survey(periods, self._stored(periods), self._tenants, backlog.newest, self._steps)
+        def read() -> dict[int, _Entry]:
+            return _left_to_do(periods, self._stored(periods), self._tenants, backlog.newest, self._steps)
 
         backlog.add_survey(periods, await self._worker.run(read, None))
 
@@ -287,7 +288,9 @@ class Prometheus:
         for cause, periods in names.items():
             log.warning("skipped the demand of %s for now: %s", ", ".join(periods), cause)
 
-    def _demands(self, rates: Points, signal: Points | None, periods: range, entries: dict[int, Entry]) -> list[Demand]:
+    def _demands(
+        self, rates: Points, signal: Points | None, periods: range, entries: dict[int, _Entry]
+    ) -> list[Demand]:
         # A sample that is fetched again is not counted again as refused or capped.
         steps_seen = np.array([entries[period].steps_seen for period in periods])
         unseen = (np.arange(self._steps) >= steps_seen[:, None]).ravel()
@@ -295,7 +298,7 @@ class Prometheus:
             entries[periods[slot // self._steps]].steps_seen = slot % self._steps + 1
         return demands_of(rates, signal, periods, self._length, self._settings, self._tenants, self._limits, unseen)
 
-    def _store(self, demands: list[Demand], periods: range, entries: dict[int, Entry]) -> set[int]:
+    def _store(self, demands: list[Demand], periods: range, entries: dict[int, _Entry]) -> set[int]:
         """Returns the periods that changed. No other is written, since it would be scored and learnt anew."""
         if not demands:
             return set()

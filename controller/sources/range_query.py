@@ -1,19 +1,12 @@
-"""One range query: the request, and what its reply says. `prometheus`, `past` and `checking` ask through here.
+"""Asks Prometheus for a range of time, and turns its reply into demand. Nothing here touches the ledger.
 
-The `[prometheus]` table of the configuration.
+    Walk ── a range of periods ──▶ RangeQueries ── Points ──▶ demands_of ──▶ a Demand for each period
 
-From the points of a range query to each period's demand. `prometheus` and `past` both read them this way.
+The value at time t describes the moments before it, so a period's samples are those in (start, end]. A
+`throttled_query` is asked over the same steps. Where it is above 0, the sample of demand is a lower bound.
 
-The ranges in which to ask for a set of periods, when some of them may be refused. There is no I/O here.
-
-The walk starts at the newest period, with a short range that grows while it is answered. A refused range is halved,
-down to one period, which is then left out. When several periods in a row are refused, the walk leaps over more and
-more of them, so a query that always fails costs only a few requests. If anything was answered, it then turns round
-and goes through what it leapt over.
-
-Read a span of past demand from Prometheus once, and store nothing. `replay --config` does this.
-
-Try the `[prometheus]` table once, for `check --connect`.
+The running controller does this in each cycle, through `prometheus`. Two commands do it once, and stand at the end:
+`read_past` for `replay --config`, and `check_prometheus` for `check --connect`.
 """
 
 import contextlib
@@ -43,7 +36,7 @@ from controller.remote import OverLimitError, Remote
 from controller.sources.limits import SampleLimits
 from controller.worker import Worker
 
-MBPS_PER_UNIT = {"bytes/s": 8e-6, "bit/s": 1e-6, "kbit/s": 1e-3, "Mbit/s": 1.0, "Gbit/s": 1e3}
+_MBPS_PER_UNIT = {"bytes/s": 8e-6, "bit/s": 1e-6, "kbit/s": 1e-3, "Mbit/s": 1.0, "Gbit/s": 1e3}
 
 _POINTS_PER_REQUEST = 10_000  # Prometheus refuses more than 11,000 per series
 _SAMPLES_PER_REQUEST = 1_000_000
@@ -60,6 +53,8 @@ _MOST_REFUSALS = 64  # what is left then waits for the next cycle
 
 
 class PrometheusSettings(Remote, frozen=True, kw_only=True):
+    """The `[prometheus]` table of the configuration."""
+
     query: Annotated[str, Meta(min_length=1)]
     unit: Literal["bytes/s", "bit/s", "kbit/s", "Mbit/s", "Gbit/s"]
     tenant_label: str = "tenant"
@@ -97,23 +92,6 @@ class RangeError(UserError):
     """The server gave no reply for this range that can be trusted. A part of it, or another range, may work."""
 
 
-class _Series(msgspec.Struct):
-    metric: dict[str, Any]
-    values: msgspec.Raw = msgspec.field(default_factory=msgspec.Raw)
-
-
-class _Data(msgspec.Struct):
-    result: list[msgspec.Raw] | None = None  # each is decoded by itself, so that a bad one spoils no other
-
-
-class _Reply(msgspec.Struct):
-    status: str
-    data: _Data | None = None
-    error: str | None = None
-    warnings: list[str] | None = None
-    partial: bool = msgspec.field(default=False, name="isPartial")  # from a VictoriaMetrics cluster
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Points:
     """One reply's values for the pool's tenants. Each has its tenant's row, and its step within the request."""
@@ -132,8 +110,21 @@ class Points:
         return np.bincount(cells, weights, math.prod(shape)).astype(float).reshape(shape)
 
 
-def periods_per_request(steps_per_period: int, tenants: int) -> int:
-    return max(min(_POINTS_PER_REQUEST, _SAMPLES_PER_REQUEST // tenants) // steps_per_period, 1)
+class _Series(msgspec.Struct):
+    metric: dict[str, Any]
+    values: msgspec.Raw = msgspec.field(default_factory=msgspec.Raw)
+
+
+class _Data(msgspec.Struct):
+    result: list[msgspec.Raw] | None = None  # each is decoded by itself, so that a bad one spoils no other
+
+
+class _Reply(msgspec.Struct):
+    status: str
+    data: _Data | None = None
+    error: str | None = None
+    warnings: list[str] | None = None
+    partial: bool = msgspec.field(default=False, name="isPartial")  # from a VictoriaMetrics cluster
 
 
 class RangeQueries:
@@ -201,7 +192,7 @@ class RangeQueries:
                 rows += [row] * len(pairs)
                 numbers.append(np.fromiter(itertools.chain.from_iterable(pairs), float))
         times, values = np.concatenate(numbers).reshape(-1, 2).T
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore"):  # slot 0 is the first step after `since`
             slots = np.rint((times - since.timestamp()) / self._step.total_seconds()) - 1
         inside = (slots >= 0) & (slots < steps)  # a store that caches may widen the range
         return Points(
@@ -267,7 +258,7 @@ def demands_of(
 
     # What cannot be true is left out series by series, but the cap is on the tenant's total.
     with np.errstate(over="ignore"):
-        mbps = rates.values * MBPS_PER_UNIT[settings.unit]
+        mbps = rates.values * _MBPS_PER_UNIT[settings.unit]
     sound = limits.possible(mbps)
     limits.count("refused", ~sound & unseen[rates.slots])
     present = rates.added_up(sound, shape) > 0
@@ -297,8 +288,20 @@ def demands_of(
     ]
 
 
+def periods_per_request(steps_per_period: int, tenants: int) -> int:
+    return max(min(_POINTS_PER_REQUEST, _SAMPLES_PER_REQUEST // tenants) // steps_per_period, 1)
+
+
 class Walk:
-    """Ask for `next_range()`, and then call `answered` or `refused` with it, until it is empty."""
+    """The ranges in which to ask for a set of periods, when some of them may be refused. It does no I/O.
+
+    Ask for `next_range()`, and then call `answered` or `refused` with it, until it is empty.
+
+    The walk starts at the newest period, with a short range that grows while it is answered. A refused range is halved,
+    down to one period, which is then left out. When several periods in a row are refused, the walk leaps over more and
+    more of them, so a query that always fails costs only a few requests. If anything was answered, it then turns round
+    and goes through what it leapt over.
+    """
 
     def __init__(self, periods: Iterable[int], longest: int) -> None:
         self._ahead = deque(sorted(periods, reverse=True))
@@ -355,8 +358,7 @@ async def read_past(
     """
     length, roster = pool.schedule.period, PoolRules(pool).roster
     step = settings.step_within(length)
-    queries = RangeQueries(settings, roster, step, Worker("reading the reply"))
-    limits = SampleLimits(pool, lambda verdict, samples: None, self_reported=False)
+    queries, limits = RangeQueries(settings, roster, step, Worker("reading the reply")), _uncounted_limits(pool)
     unread, refusal = set(wanted), None
     while unread:  # a walk gives up after so many refusals, so another follows for as long as that helps
         before = len(unread)
@@ -396,8 +398,7 @@ async def check_prometheus(settings: PrometheusSettings, pool: PoolSettings) -> 
         raise UserError(f"the series of the query have no `{label}` label; see prometheus.tenant_label")
     if not len(rates.rows):
         raise UserError(f"the query gives no values whose `{label}` is a tenant; one series has {min(rates.labels)!r}")
-    limits = SampleLimits(pool, lambda verdict, samples: None, self_reported=False)
-    found = np.unique(rates.rows[limits.possible(rates.values * MBPS_PER_UNIT[settings.unit])])
+    found = np.unique(rates.rows[_uncounted_limits(pool).possible(rates.values * _MBPS_PER_UNIT[settings.unit])])
     if not len(found):
         raise UserError("every value of the query is NaN, negative or far above the link's rate; see prometheus.unit")
 
@@ -405,3 +406,8 @@ async def check_prometheus(settings: PrometheusSettings, pool: PoolSettings) -> 
     if signal:  # none is no fault: the query may give a series only while its tenant is throttled
         summary += f", and throttled_query has values for {len(np.unique(signal.rows))}"
     return summary
+
+
+def _uncounted_limits(pool: PoolSettings) -> SampleLimits:
+    """A command screens samples as the controller does, but has no metrics to count them in."""
+    return SampleLimits(pool, lambda verdict, samples: None, self_reported=False)

@@ -1,13 +1,15 @@
-"""Store measured demand, and score the reservations that it falls under.
+"""Stores measured demand, and scores the reservations that it falls under.
 
 Both happen in one transaction, so a period's score always agrees with its stored demand, however late that arrives.
 
-Demand that has been measured, and waits in memory for the next cycle to store it.
+Prometheus and imports replace what is stored, so repeating them does no harm. Reports and the shaper's samples are
+added to it, and each must be added exactly once. They take two steps:
 
-Demand on its way into the ledger, where each sample must be added exactly once.
+    UnstoredDemand   adds them up in memory, by period, until a cycle takes them
+    Batches          numbers each period's samples, and writes them
 
 A write that fails may have been stored all the same. So it is repeated unchanged and in order, and the ledger knows
-the number of the last one that it took.
+the number of the last batch that it took.
 """
 
 import itertools
@@ -25,7 +27,7 @@ from controller.model.demand import Demand, ShaperTotals
 from controller.model.period import Period
 from controller.model.roster import Renames
 
-OLDEST_PERIODS = 144
+OLDEST_PERIODS = 144  # a report that is older is dropped
 MOST_PERIODS = 2 * OLDEST_PERIODS  # that wait here while the ledger is away; the oldest give way
 
 ATTEMPTS = 5
@@ -39,15 +41,6 @@ def record_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool, repl
     with ledger.transaction() as transaction:
         for demand in demands:
             _add_and_score(transaction, demand, peak=peak, replace=replace)
-
-
-def record_once(
-    ledger: Ledger, writer: str, number: int, demand: Demand, reported: dict[str, float] | None, *, peak: bool
-) -> None:
-    """Add to the stored samples, unless this writer's batch of this number has been added before."""
-    with ledger.transaction() as transaction:
-        if transaction.claim_batch(writer, number, reported):
-            _add_and_score(transaction, demand, peak=peak, replace=False)
 
 
 def import_demand(ledger: Ledger, demands: Iterable[Demand], *, peak: bool = False) -> None:
@@ -162,7 +155,9 @@ class Batches:
     def _write(self, ledger: Ledger, batches: list[_Batch], peak: bool) -> None:
         for batch in batches:
             try:
-                record_once(ledger, self._writer, batch.number, batch.demand, batch.reported, peak=peak)
+                with ledger.transaction() as transaction:
+                    if transaction.claim_batch(self._writer, batch.number, batch.reported):  # else it has this one
+                        _add_and_score(transaction, batch.demand, peak=peak, replace=False)
             except ValueError as error:
                 raise LedgerError(f"the stored row of {batch.demand.period} is damaged: {error}") from error
             batch.stored = True
