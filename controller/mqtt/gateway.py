@@ -2,19 +2,24 @@
 
 The topic says which agent speaks, and the broker's ACL vouches for that.
 
-    from an agent   rate_limits → parts (joined) → old_ids (today's ids) → the round, the observer or the bookings
-    to an agent     the round, or grants → old_ids (the agent's ids) → parts (split)
+    from an agent   RateLimits → Parts (joined) → OldIds (today's ids) → the round, the observer or the bookings
+    to an agent     the round, or _Grants → OldIds (the agent's ids) → Parts (split)
 
-online.py follows who is online. Any message can be lost, so nothing is said only once: roll_call.py calls the agents
-that seem to be away, and `_repeat` says our own presence and the grants again.
+A round has the connection to itself: grants wait until it is over, and then go out a batch at a time.
+
+Any message can be lost, so nothing is said only once. `online` calls the agents that seem to be away, and `_repeat`
+says our own presence and the grants again.
 """
 
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from typing import Protocol
+
+import numpy as np
 
 from bandmarket_protocol.broker import Broker, connection_to
 from bandmarket_protocol.connection import Connection, Incoming, Outgoing
@@ -29,21 +34,19 @@ from bandmarket_protocol.messages import (
     Usage,
     decode,
 )
+from bandmarket_protocol.outbox import MAX_UNACKNOWLEDGED
 from bandmarket_protocol.presence import OwnPresence
 from bandmarket_protocol.topics import Topics
 from bandmarket_runtime.tasks import at_most, background
+from controller.model.period import Period
 from controller.model.reservation import RecentReservations, Reservation
 from controller.model.rules import PoolRules
-from controller.mqtt.grants import Grants
-from controller.mqtt.left_out import LeftOut
-from controller.mqtt.old_ids import OldIds
-from controller.mqtt.online import OnlineAgents
-from controller.mqtt.parts import Parts
-from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload
-from controller.mqtt.roll_call import ROLL_CALL, call_quote
-from controller.mqtt.subscriptions import subscriptions
+from controller.mqtt.online import ROLL_CALL, OnlineAgents, call_quote
+from controller.mqtt.rate_limits import MUTE_SECONDS, STRANGERS, RateLimits, largest_payload, subscriptions
+from controller.mqtt.translation import OldIds, Parts
 
-_LAST_GRANTS_SECONDS = 5.0
+_LAST_GRANTS_SECONDS = 5.0  # that signing off waits for the grants that are still owed
+_TENANTS_AT_ONCE = 2000  # in one batch of grants
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +83,7 @@ class Gateway:
         self._take_booking = take_booking
         self._count_dropped = count_dropped
         self.old_ids = OldIds(rules.roster)
-        self.left_out = LeftOut()
+        self.left_out = _LeftOut()
         self._has_agents = asyncio.Event()
         if rules.roster.agents:
             self._has_agents.set()
@@ -101,7 +104,7 @@ class Gateway:
             on_change=self._on_change,
         )
         self._parts = Parts(self.connection)
-        self.grants = Grants(rules, recent, self.connection, self._send_grant, self._between_rounds)
+        self.grants = _Grants(rules, recent, self.connection, self._send_grant, self._between_rounds)
 
     @property
     def online(self) -> set[str]:
@@ -125,6 +128,7 @@ class Gateway:
                     self.connection.subscribe(self._subscriptions())
 
     def reconfigure(self, rules: PoolRules) -> None:
+        """Agents that stay remain online. One that is gone loses its retained grant, and a new one is called."""
         before, roster = self._roster, rules.roster
         self._roster = self._agents.roster = roster
         self.grants.rules = rules
@@ -272,6 +276,7 @@ class Gateway:
         return None
 
     def _admit(self, sender: str, kind: str, size: int) -> bool:
+        """Charge the message to its sender's allowance, and mute the sender if that runs dry."""
         muted_before = sender in self._limits.muted
         presence = kind == "presence" and sender != STRANGERS
         admitted = self._limits.admits(sender, size, asyncio.get_running_loop().time(), presence=presence)
@@ -289,3 +294,102 @@ class Gateway:
             self.left_out.forget(agent)
         if self._round:
             self._round.set_online(agent, online)
+
+
+class _Grants:
+    """Owns what each agent is owed, in the order of their turns. The gateway adds to that, and keeps `run` going.
+
+    It notes only which periods each agent is owed, and builds each grant when its turn comes. So announcing holds up
+    the event loop only briefly, and an agent that reconnects ten times while it waits is sent its grants once.
+    """
+
+    def __init__(
+        self,
+        rules: PoolRules,
+        recent: RecentReservations,
+        connection: Connection,
+        send: Callable[[str, Grant], None],
+        between_rounds: asyncio.Event,
+    ) -> None:
+        self.rules = rules
+        self._recent = recent
+        self._connection = connection
+        self._send = send
+        self._between_rounds = between_rounds
+        self._owed: OrderedDict[str, frozenset[Period]] = OrderedDict()
+        self._news = asyncio.Event()
+
+    @property
+    def waiting(self) -> int:
+        """How many agents are owed a grant."""
+        return len(self._owed)
+
+    def owe(self, agents: Iterable[str], reservations: Iterable[Reservation]) -> None:
+        periods = frozenset(reservation.summary.period for reservation in reservations)
+        if periods:
+            for agent in agents:
+                self._owed[agent] = self._owed[agent] | periods if agent in self._owed else periods
+            self._news.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._news.wait()
+            self._news.clear()
+            await self.send_all()
+
+    async def send_all(self) -> None:
+        """Each batch waits until the broker has the one before, so the pace is the broker's."""
+        while self._owed:
+            if not self._between_rounds.is_set():
+                await self._between_rounds.wait()
+                continue
+            self._send_batch()
+            await self._connection.flush()
+            await asyncio.sleep(0)  # a flush with nothing to wait for gives the loop no turn
+
+    def _send_batch(self) -> None:
+        grants = tenants = 0
+        while self._owed and grants < MAX_UNACKNOWLEDGED and tenants < _TENANTS_AT_ONCE:
+            agent, periods = self._owed.popitem(last=False)
+            for reservation in self._recent:
+                if reservation.summary.period in periods and agent in self.rules.roster.agents:
+                    grants += 1
+                    tenants += self._grant(agent, reservation)
+
+    def _grant(self, agent: str, reservation: Reservation) -> int:
+        """Returns the number of its tenants."""
+        roster = self.rules.roster
+        rows = roster.agents[agent]
+        if reservation.tenants is not roster.tenants:  # from before a restart or a reload
+            places = (reservation.position.get(tenant) for tenant in roster.names(rows))
+            rows = np.array([row for row in places if row is not None], dtype=np.intp)
+        if len(rows):  # even if it seems to have expired: our clock may be wrong, and the agent checks for itself
+            self._send(agent, reservation.grant(rows, self.rules.settings.pool.timezone))
+        return len(rows)
+
+
+class _LeftOut:
+    """Owns the tenants that an agent is asked about and leaves out of its replies, of which the operator is told.
+
+    The gateway shows it each quote and reply. A tenant stays here until its agent answers for it, or goes.
+    """
+
+    def __init__(self) -> None:
+        self._asked: dict[str, tuple[str, int, list[str]]] = {}
+        self._by_agent: dict[str, set[str]] = {}
+
+    @property
+    def tenants(self) -> set[str]:
+        return set().union(*self._by_agent.values())
+
+    def asked(self, agent: str, quote: Quote) -> None:
+        self._asked[agent] = quote.round, quote.sequence, quote.tenants
+
+    def replied(self, agent: str, reply: Reply) -> None:
+        round_, sequence, asked = self._asked.get(agent, ("", 0, []))
+        if (round_, sequence) == (reply.round, reply.sequence) and (agent in self._by_agent or asked != reply.tenants):
+            self._by_agent[agent] = self._by_agent.get(agent, set()).union(asked).difference(reply.tenants)
+
+    def forget(self, agent: str) -> None:
+        self._asked.pop(agent, None)
+        self._by_agent.pop(agent, None)

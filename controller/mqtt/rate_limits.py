@@ -5,9 +5,17 @@ send refunds the cost of its reply. A sender whose bucket runs dry is muted for 
 not an agent of the pool shares one bucket, so that inventing names gains nothing and costs no memory.
 
 Presence has a bucket of its own and costs far more, since an agent that comes online is sent its grants again.
+
+Dropping a flood here would still leave it in the one queue that the broker keeps for us, ahead of honest replies. So
+muting also changes our `subscriptions`: normally a wildcard covers all agents, but while anyone is muted, we subscribe
+to the others by name.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
+
+from bandmarket_protocol.topics import Topics
+from controller.model.roster import Roster
 
 STRANGERS = ""
 PER_SECOND, BURST = 200, 1000
@@ -17,9 +25,11 @@ _PRESENCE_UNITS = 25
 _BYTES_PER_UNIT = 16_384
 _BASE_BYTES, _BYTES_PER_TENANT = 65_536, 1024
 
-
-def largest_payload(tenants: int) -> int:
-    return _BASE_BYTES + _BYTES_PER_TENANT * tenants
+# A broker lets only a few QoS 1 messages await our acknowledgement, and replies would queue behind a storm of wills.
+# The roll call makes up for a presence that is lost.
+_QOS = {"reply": 0, "usage": 1, "presence": 0, "book": 1}
+# No agent has this id. Subscribing to it shows whether the broker takes dots, before we publish to a name with one.
+_DOTTED_NAME = "@any-id-with-a.dot"
 
 
 @dataclass(slots=True)
@@ -64,3 +74,20 @@ class RateLimits:
     def forget(self, sender: str) -> None:
         self._buckets.pop(sender, None)
         self._presence_buckets.pop(sender, None)
+
+
+def largest_payload(tenants: int) -> int:
+    return _BASE_BYTES + _BYTES_PER_TENANT * tenants
+
+
+def subscriptions(topics: Topics, roster: Roster, muted: Collection[str]) -> list[tuple[str, int]]:
+    """The topics to which the controller subscribes, each with its QoS."""
+    names = [*roster.agents, *roster.previous_agents]
+    if muted:
+        heard = [name for name in names if roster.previous_agents.get(name, name) not in muted]
+        wanted = [(topics.agent(name, kind), qos) for name in heard for kind, qos in _QOS.items()]
+    else:
+        wanted = [(topic, qos) for kind, qos in _QOS.items() for topic in topics.wildcards(names, kind)]
+    if any("." in name for name in names):
+        wanted.append((topics.agent(_DOTTED_NAME, "reply"), 0))
+    return [(topics.controller, 1), *wanted]

@@ -1,1 +1,7 @@
-"""The stage *price*: `machine` is one round as a state machine, and `driver` runs it on the real clock."""
+"""The stage *price*: one round of quotes and replies.
+
+machine   the round as a state machine, with no I/O and no clock
+pacing    whom it asks first, and how many at a time
+answers   checks each reply, and gathers the answers for the mathematics
+driver    runs it on the real clock, over the gateway
+"""

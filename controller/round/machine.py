@@ -4,8 +4,8 @@ Replies and the time go in; quotes and the next wake-up come out. `driver` suppl
 broker. No agent waits for another: each is in one of these states, and moves by itself:
 
     state      on                              goes to
-    idle       one of its tenants matters      waiting, in the order of `turns`
-    waiting    room in the `window`            quoted (a new sequence number)
+    idle       one of its tenants matters      waiting, in the order of `places`
+    waiting    room in the `Window`            quoted (a new sequence number)
     quoted     its reply                       idle, at the next repricing
     quoted     no reply for a while            quoted (the same quote, resent once nobody is waiting)
     any        going offline                   the same, but it is not asked or waited for
@@ -35,8 +35,7 @@ from controller.model.reservation import Hearing
 from controller.model.roster import Roster
 from controller.model.rules import Outcome
 from controller.round.answers import Answers
-from controller.round.turns import places
-from controller.round.window import Window, load_of
+from controller.round.pacing import Window, load_of, places
 from pricing.negotiation import Negotiation
 
 PAUSE_SECONDS = 0.025

@@ -11,7 +11,7 @@ import aiomqtt
 from bandmarket_protocol.connection import Incoming
 from bandmarket_protocol.outbox import MAX_UNACKNOWLEDGED
 from controller.model.reservation import Reservation
-from controller.mqtt.roll_call import call_quote
+from controller.mqtt.online import call_quote
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 

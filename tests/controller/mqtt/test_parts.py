@@ -12,7 +12,7 @@ from bandmarket_protocol.broker import Broker
 from bandmarket_protocol.messages import Booking, BookingAnswer, Grant, MessageError, Quote, Reply
 from bandmarket_protocol.sizes import SMALLEST_MESSAGE_BYTES as LIMIT
 from bandmarket_protocol.sizes import LimitDetector, packet_bytes
-from controller.mqtt.parts import Parts
+from controller.mqtt.translation import Parts
 from tenant_agent import Logarithmic
 from tenant_agent.grants import GrantParts
 from tests.support.machine import until

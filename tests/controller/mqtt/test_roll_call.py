@@ -12,7 +12,7 @@ from bandmarket_protocol.messages import encode
 from bandmarket_protocol.presence import OwnPresence
 from bandmarket_runtime.tasks import background
 from controller.model.period import utc_now
-from controller.mqtt.roll_call import RollCall
+from controller.mqtt.online import RollCall
 from tenant_agent import Agent, Exponential
 from tests.simulation.loop import VirtualLoop
 from tests.support.machine import until
@@ -25,8 +25,8 @@ SHORT_DEADLINE = '[schedule]\ndeadline = "300ms"\n'
 
 @pytest.fixture
 def often(monkeypatch):
-    monkeypatch.setattr("controller.mqtt.roll_call._LONGEST_INTERVAL_SECONDS", 0.1)
-    monkeypatch.setattr("controller.mqtt.roll_call._SETTLE_SECONDS", 0.02)
+    monkeypatch.setattr("controller.mqtt.online._LONGEST_INTERVAL_SECONDS", 0.1)
+    monkeypatch.setattr("controller.mqtt.online._SETTLE_SECONDS", 0.02)
 
 
 async def test_an_agent_whose_presence_is_not_retained_is_found_by_a_restarted_controller(tmp_path, mosquitto):

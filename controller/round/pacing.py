@@ -1,7 +1,8 @@
-"""How many quotes may be on their way at once.
+"""Whom a round asks first, and how many at a time. Both matter only when there are more agents than time.
 
 Quotes that are sent faster than replies come back only pile up, and the controller then spends the deadline on
-questions whose answers it has no time to read. So it keeps a window of quotes in flight, as TCP does with segments.
+questions whose answers it has no time to read. So it keeps a `Window` of quotes in flight, as TCP does with segments,
+and the other agents wait in the order of their `places`.
 
 A quote leaves the window when it is answered, and also when a later one is: the way is then clear, and that agent is
 slow or gone. Such agents therefore hold nobody up. The window widens while replies come about as quickly as they ever
@@ -12,6 +13,13 @@ Sizes are loads, in the rough seconds of `load_of`, so that a quote for a thousa
 
 import math
 from collections import OrderedDict
+
+import numpy as np
+
+from bandmarket_runtime.arrays import Array, Indices
+from controller.model.roster import Roster
+
+_PLACES_BY_COST = 1 / 3
 
 _QUOTE_SECONDS, _TENANT_SECONDS = 5e-4, 2e-5
 _FIRST_SIZE = 256 * _QUOTE_SECONDS
@@ -85,3 +93,21 @@ class Window:
         if now >= self.stalls_at:
             self._in_flight.clear()
             self._load = 0.0
+
+
+def places(roster: Roster, cost_shares: Array, silent_periods: Array) -> dict[str, float]:
+    """Each agent's place in the order; the lowest is asked first. The arrays have an entry for each tenant.
+
+    Two lines take turns. One place in three goes to the agent with the largest share of the cost, so the few tenants
+    that make up most of it are heard in every round. The other two go to the agent that has been unheard the longest,
+    so nobody is left out period after period.
+    """
+    shares, silence = roster.per_agent(np.add, cost_shares), roster.per_agent(np.minimum, silent_periods)
+    by_cost, by_silence = _ranks(np.argsort(-shares, kind="stable")), _ranks(np.lexsort((-shares, -silence)))
+    place = np.minimum(by_cost / _PLACES_BY_COST, by_silence / (1 - _PLACES_BY_COST))
+    return dict(zip(roster.agents, place.tolist(), strict=True))
+
+
+def _ranks(order: Indices) -> Indices:
+    """Where each agent stands in that order."""
+    return np.argsort(order)
