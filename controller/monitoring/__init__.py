@@ -1,8 +1,9 @@
 """What the controller shows of itself. Everything is drawn from a `snapshot` or from the ledger.
 
-server      listens, and serves the routes of `api` and the status `page`
-metrics     owns the counters. `gauges`, `link_metrics` and `delivery_metrics` add their `series` at each scrape,
-            and `tally` keeps the counters in step with the ledger
-notices     what costs somebody money while nothing is failing
-links       how full and how scarce a link is
+server        the HTTP listener: its routes, who may see what, and the status page in `static`
+documents     what the API answers; `tenant_list` is its one document that is searched, sorted and paged
+metrics       the counters, which the stages add to
+gauges        the series that are read off a snapshot at each scrape
+notices       what costs somebody money while nothing is failing
+links         which links are shown, and how full and how scarce each is
 """

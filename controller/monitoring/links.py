@@ -1,4 +1,7 @@
-"""How full and how scarce a link is. The API, the metrics, the notices and `bandmarket status` all judge by these."""
+"""Which links are shown, and how full and how scarce each is.
+
+The API, the metrics, the notices and `bandmarket status` all judge by these, so they cannot disagree.
+"""
 
 from collections.abc import Iterable
 
@@ -10,7 +13,7 @@ _FULL = 0.999  # of the capacity
 
 
 def configured(config: Config, reservation: Reservation | None) -> list[LinkReservation]:
-    """A reservation's links, without those that a reload has removed since."""
+    """The links to show one by one: those that the operator named, and that no reload has removed since."""
     ids = {link.id for link in config.named_links}
     return [link for link in reservation.named_links if link.id in ids] if reservation else []
 

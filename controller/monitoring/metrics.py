@@ -1,9 +1,11 @@
-"""The controller's Prometheus metrics, listed in docs/metrics.md. The counters are here, and `gauges` has the rest.
+"""The controller's Prometheus metrics, which docs/metrics.md lists.
 
-Keeps the counters of scored periods in step with the ledger, where late demand may change a period's score.
+What happens is counted as it happens: the stages call `Metrics`, which owns the counters and histograms. What merely
+is so is not kept: `gauges` reads it off a snapshot at each scrape.
 
-A counter gets what a score has gained since it was last counted. That is noted in the ledger first, so no later
-leader counts it again.
+How a period turned out is neither, since late demand may change its score in the ledger. So in each cycle `Tally`
+gives the counters what each recent score has gained since it was last counted. That is noted in the ledger first, so
+no later leader counts it again.
 """
 
 import contextlib
@@ -39,10 +41,10 @@ _ENFORCERS = Enforce.__struct_fields__
 _SECONDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10, 30)
 _EXCHANGES = (1, 2, 3, 4, 6, 10, 20, 50, 100)
 
-disable_created_metrics()  # type: ignore[no-untyped-call]
-
-_WATCHED = OLDEST_PERIODS + 16  # with room for the cycles that storing may take
+_WATCHED = OLDEST_PERIODS + 16  # periods whose score may yet change, with room for the cycles that storing may take
 _REMEMBERED = 2 * _WATCHED  # a clock that is set back brings older periods into view again
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
 
 
 class Metrics:

@@ -8,8 +8,7 @@ from controller.enforcement.enforcers import Enforce
 from controller.enforcement.shaping import Htb
 from controller.model.period import iso
 from controller.model.settings import Pool, Tenant
-from controller.monitoring import metrics
-from controller.monitoring.api import routes
+from controller.monitoring import metrics, server
 from tests.support.billing import BERLIN
 from tests.support.pools import write_config
 
@@ -171,7 +170,7 @@ async def test_a_bad_parameter_is_a_400_with_the_reason(site):
 async def test_a_hanging_ledger_holds_up_only_the_history(site, monkeypatch):
     released = threading.Event()
     with monkeypatch.context() as patch:
-        patch.setattr(routes, "LEDGER_SECONDS", 0.2)
+        patch.setattr(server, "_LEDGER_SECONDS", 0.2)
         patch.setattr(site.controller.ledger, "summaries", lambda *_, **__: released.wait(30) and [])
         answers = await asyncio.gather(*(site.get(f"/api/v1/{route}") for route in ("periods", "status", "tenants")))
         released.set()

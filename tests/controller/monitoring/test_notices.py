@@ -8,7 +8,7 @@ import pytest
 from bandmarket.operations.status import read_status
 from bandmarket_runtime.tasks import background
 from controller.config import load
-from controller.monitoring.api.status import document
+from controller.monitoring.documents import of_status
 from tenant_agent import Exponential, Linear, mismatches
 from tenant_agent.core import AgentCore
 from tests.support.machine import command, free_port, until
@@ -41,7 +41,7 @@ async def test_a_customer_that_was_never_measured_is_named_on_both_sides(tmp_pat
             await pool.play()
         assert pool.metric("tenants_unmeasured") == 1
         assert "never measured: 'tiny'" in await status_of(pool)
-        assert "tiny" not in str(document(pool.controller.snapshot(), reasons=False))
+        assert "tiny" not in str(of_status(pool.controller.snapshot(), reasons=False))
 
         await pool.report(agent, {"tiny": 2})
         assert list((await pool.play()).mean_mbps) == [2]

@@ -1,7 +1,10 @@
-"""The list of tenants: searched, sorted and cut to one page. It takes linear time, so it runs in a thread.
+"""The API's list of tenants: searched, sorted and cut to one page. It takes linear time, so it runs in a thread.
 
 The rows are the tenants configured now. One that the latest reservation does not cover has no figures yet.
 What each wanted and received is of an earlier period: the last one that is over.
+
+Every field is sorted as an array of numbers in the roster's order, and only the rows of the page become dicts. A page
+that refreshes asks the same again and again, so the arrays of the last roster and reservation are cached.
 """
 
 import dataclasses
@@ -17,7 +20,7 @@ from controller.model.demand import Delivery
 from controller.model.period import iso
 from controller.model.reservation import BASIS_NAMES, Reservation
 from controller.model.roster import Roster, realign
-from controller.monitoring.api.documents import Document
+from controller.monitoring.documents import Document
 from controller.monitoring.snapshot import Snapshot
 
 # The API's name for each of a reservation's columns.
