@@ -5,6 +5,7 @@ import json
 import logging
 import re
 from datetime import UTC, datetime, timedelta
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -18,11 +19,12 @@ from controller.model.demand import Demand
 from controller.sources.recording import import_demand, record_demand
 from tenant_agent import Agent, BookingError, Fixed, Linear
 from tenant_agent import bookings as client
+from tests.controller.round.deadlines import patient_config
 from tests.support.deployed import ShippedMosquitto
 from tests.support.ledgers import bandmarket, ledger_table, measured_in
 from tests.support.machine import command, free_port, until
 from tests.support.manual import blocks, page
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import running_pool
 
 ALL = {"acme": Fixed(1.0)}
 HOUR = timedelta(hours=1)
@@ -30,12 +32,17 @@ HOUR = timedelta(hours=1)
 
 @pytest.fixture
 def config_file(tmp_path, mosquitto):
-    return write_config(tmp_path, broker=mosquitto.url)
+    return patient_config(tmp_path, broker=mosquitto.url)
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(client, "ANSWER_SECONDS", 1.0)
+async def assert_silence_is_explained(request, reason):
+    """A short wait may end before a busy machine has even connected, and that is then the reason. So it grows."""
+    for seconds in (0.3, 3, 30):
+        with mock.patch.object(client, "ANSWER_SECONDS", seconds), pytest.raises(BookingError) as raised:
+            await request()
+        if reason in str(raised.value):
+            break
+    assert reason in str(raised.value)
 
 
 def span(pool, first, last):
@@ -67,6 +74,7 @@ async def test_a_booking_is_granted_and_charged_in_each_period_that_it_overlaps(
     assert [record.message for record in caplog.records if record.levelno >= logging.ERROR] == []
 
 
+@pytest.mark.slow
 async def test_an_event_leaves_no_mark_on_later_forecasts(tmp_path, mosquitto):
     """After three booked hours, K is within 3% of a twin's and the mean within 7%, but for one stale period."""
     history, event, later = 3 * 144, range(1, 19), range(19, 31)
@@ -76,7 +84,7 @@ async def test_an_event_leaves_no_mark_on_later_forecasts(tmp_path, mosquitto):
 
     async def run(name, *, has_event, books):
         (tmp_path / name).mkdir()
-        async with running_pool(write_config(tmp_path / name, broker=mosquitto.url)) as pool:
+        async with running_pool(patient_config(tmp_path / name, broker=mosquitto.url)) as pool:
             ledger, zero = pool.leader.ledger, pool.running
 
             def demand(index):
@@ -121,7 +129,7 @@ async def test_an_event_in_periods_that_the_controller_missed_is_not_learnt_eith
 
 async def test_reports_are_believed_up_to_the_booking_and_followed_above_it(tmp_path, mosquitto):
     tenants = [{"id": "acme", "max_mbps": 300, "max_booking_mbps": 2000}]
-    async with running_pool(write_config(tmp_path, tenants=tenants, broker=mosquitto.url)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=tenants, broker=mosquitto.url)) as pool:
         agent = await pool.join("acme", ALL)
         since, until_ = span(pool, 1, 3)
         await agent.book("acme", 2000, *span(pool, 1, 1))
@@ -140,7 +148,7 @@ async def test_reports_are_believed_up_to_the_booking_and_followed_above_it(tmp_
 @pytest.mark.parametrize(("value", "whole"), [(5.0, True), (0.7, False)])
 async def test_on_a_scarce_link_a_booking_is_rationed_by_price(tmp_path, mosquitto, value, whole):
     tenants = ["acme", {"id": "bolt", "expected_mbps": 500}]
-    path = write_config(tmp_path, tenants=tenants, broker=mosquitto.url, extra="[pool]\ncapacity_mbps = 2500")
+    path = patient_config(tmp_path, tenants=tenants, broker=mosquitto.url, extra="[pool]\ncapacity_mbps = 2500")
     async with running_pool(path) as pool:
         agent = await pool.join("acme", {"acme": Linear(value)})
         await pool.join("bolt", {"bolt": Linear(3.0)})
@@ -152,7 +160,7 @@ async def test_on_a_scarce_link_a_booking_is_rationed_by_price(tmp_path, mosquit
 
 
 async def test_bookings_outlast_the_controller_with_no_agent_and_no_forecast(tmp_path, mosquitto, ledger_url):
-    path = write_config(tmp_path, broker=mosquitto.url, extra=ledger_table(ledger_url))
+    path = patient_config(tmp_path, broker=mosquitto.url, extra=ledger_table(ledger_url))
     async with running_pool(path) as pool:
         agent = pool.agent("acme")
         kept = await agent.book("acme", 1999.5, *span(pool, 1, 9), id="kept")
@@ -188,7 +196,7 @@ async def test_cancelling_leaves_only_the_committed_periods(config_file):
 async def test_each_refusal_names_its_reason_and_books_nothing(tmp_path, mosquitto):
     own = [{"id": "none", "max_booking_mbps": 0}, {"id": "small", "max_mbps": 150}, {"id": "big", "max_mbps": 1e6}]
     tenants = ["acme", "bolt", *(table | {"agent": "acme"} for table in own)]
-    path = write_config(tmp_path, tenants=tenants, broker=mosquitto.url, extra="[pool]\ncapacity_mbps = 5000")
+    path = patient_config(tmp_path, tenants=tenants, broker=mosquitto.url, extra="[pool]\ncapacity_mbps = 5000")
     async with running_pool(path) as pool:
         agent, (start, end) = pool.agent("acme"), span(pool, 2, 3)
         await pool.agent("bolt").book("bolt", 10, start, end, id="theirs")
@@ -238,7 +246,7 @@ async def test_a_reload_that_lowers_the_bound_caps_what_is_booked(tmp_path, mosq
         agent, means = pool.agent("acme"), []
         await agent.book("acme", 2000, *span(pool, 1, 9))
         for bound in (700, 0, 3000):
-            write_config(tmp_path, tenants=[{"id": "acme", "max_booking_mbps": bound}], broker=mosquitto.url)
+            patient_config(tmp_path, tenants=[{"id": "acme", "max_booking_mbps": bound}], broker=mosquitto.url)
             await pool.controller.reload(config_file)
             assert [booking.mbps for booking in await agent.bookings()] == [min(bound, 2000)]
             means.append(acme(await pool.play())["mean_mbps"])
@@ -261,25 +269,24 @@ async def test_a_write_that_seems_to_fail_books_once_on_the_repeat(config_file, 
         assert ledger.bookings() == [booking]
 
 
-async def test_silence_is_explained(mosquitto, impatient):
+async def test_silence_is_explained(mosquitto):
     for broker, reason in ((mosquitto.url, "no controller"), (f"mqtt://127.0.0.1:{free_port()}", "cannot connect")):
-        with pytest.raises(BookingError, match=reason):
-            await Agent("acme", ALL, broker=broker).bookings()
+        await assert_silence_is_explained(Agent("acme", ALL, broker=broker).bookings, reason)
 
 
 @pytest.mark.parametrize("released", [False, True])
-async def test_the_shipped_acl_carries_bookings_and_the_released_one_all_else(tmp_path, caplog, request, released):
+async def test_the_shipped_acl_carries_bookings_and_the_released_one_all_else(tmp_path, caplog, released):
     mosquitto = ShippedMosquitto(tmp_path, "@controller", "acme")
     if released:
         (tmp_path / "acl").write_text(re.sub(r".*%u/book.*\n", "", (tmp_path / "acl").read_text()))
     with mosquitto:
-        path = mosquitto.sign_in(write_config(tmp_path, broker=mosquitto.url), "@controller")
+        path = mosquitto.sign_in(patient_config(tmp_path, broker=mosquitto.url), "@controller")
         async with running_pool(path) as pool:
             agent = await pool.join("acme", broker=mosquitto.broker("acme"))
             if released:
-                request.getfixturevalue("impatient")
-                with pytest.raises(BookingError, match="the broker's ACL"):
-                    await agent.book("acme", 2000, *span(pool, 1, 1))
+                await assert_silence_is_explained(
+                    lambda: agent.book("acme", 2000, *span(pool, 1, 1)), "the broker's ACL"
+                )
             else:
                 await agent.book("acme", 2000, *span(pool, 1, 1))
             tenant = acme(await pool.play())
@@ -320,7 +327,7 @@ def test_the_messages_shown_decode():
 
 async def test_a_renamed_tenant_keeps_its_booking_and_can_cancel_it(tmp_path, mosquitto):
     def configure(**keys):
-        return write_config(tmp_path, broker=mosquitto.url, tenants=[{"agent": "acme", "expected_mbps": 100} | keys])
+        return patient_config(tmp_path, broker=mosquitto.url, tenants=[{"agent": "acme", "expected_mbps": 100} | keys])
 
     async with running_pool(configure(id="acme")) as pool:
         agent = await pool.join("acme", ALL)

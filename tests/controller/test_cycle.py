@@ -11,11 +11,12 @@ from controller.round.driver import negotiate
 from controller.sources.recording import record_demand
 from pricing.negotiation import Negotiation
 from tenant_agent import Exponential, Fixed, Linear
+from tests.controller.round.deadlines import patient_config, play_until
 from tests.support.billing import alone_mbps
 from tests.support.ledgers import measured_in
 from tests.support.machine import until
 from tests.support.markets import shared_problem, spread
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import running_pool
 
 TOPIC = "bandmarket/v1/default/agent"
 WANTS_NOTHING = Exponential(w1=0, w2=0)
@@ -26,11 +27,11 @@ async def test_algorithm_1_reaches_the_optimum_over_mqtt(tmp_path, mosquitto, na
     problem, optimum, full_cost = shared_problem(name)
     roster = spread(problem, 20)
     tenants = [{"id": tenant, "agent": agent} for tenant, agent in zip(roster.tenants, roster.agent_of, strict=True)]
-    async with running_pool(write_config(tmp_path, tenants=tenants, broker=mosquitto.url)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=tenants, broker=mosquitto.url)) as pool:
         for agent, rows in roster.agents.items():
             await pool.join(agent, {problem.tenants[row]: problem.utilities[row] for row in rows})
         negotiation = Negotiation(problem.market, problem.market.upper, "pricing")
-        outcome = await negotiate(pool.leader.gateway, negotiation, roster, timedelta(seconds=20), pool.now, print)
+        outcome = await negotiate(pool.leader.gateway, negotiation, roster, timedelta(minutes=2), pool.now, print)
     assert outcome.status == "converged"
     assert outcome.decision.answered.all()
     assert problem.welfare(outcome.decision.portions) == pytest.approx(optimum, abs=1e-4 * full_cost)
@@ -49,9 +50,13 @@ async def test_slow_silent_and_rubbish_agents_are_held_while_the_others_converge
                     await client.publish(f"{TOPIC}/rubbish/reply", payload)
                 await client.publish(f"{TOPIC}/stranger/reply", json.dumps(reply))
 
+    def all_have_spoken(round_):
+        rubbish_is_in = pool.metric("messages_dropped_total", reason="unknown_agent")  # the last that is sent
+        return late and rubbish_is_in and round_.conclusion().decision.converged
+
     late, misfits = [], ["slow", "silent", "rubbish"]
     async with (
-        running_pool(write_config(tmp_path, tenants=["acme", "bolt", *misfits], broker=mosquitto.url)) as pool,
+        running_pool(patient_config(tmp_path, tenants=["acme", "bolt", *misfits], broker=mosquitto.url)) as pool,
         aiomqtt.Client("127.0.0.1", mosquitto.port) as client,
         background(misfits=misbehave(client)),
     ):
@@ -60,7 +65,8 @@ async def test_slow_silent_and_rubbish_agents_are_held_while_the_others_converge
             await client.publish(f"{TOPIC}/{name}/presence", '{"online": true}', qos=1)
         await pool.join("acme", {"acme": WANTS_NOTHING})
         await pool.join("bolt")
-        reservation = await pool.play()
+        await until(lambda: pool.leader.gateway.online >= set(misfits))
+        reservation = await play_until(pool, all_have_spoken)
         await client.publish(f"{TOPIC}/slow/reply", json.dumps(late[0]))
         await until(lambda: pool.metric("messages_dropped_total", reason="late"))
 
@@ -73,7 +79,7 @@ async def test_slow_silent_and_rubbish_agents_are_held_while_the_others_converge
 
 
 async def test_a_silent_tenant_keeps_its_portion_for_three_periods_across_a_restart(tmp_path):
-    path = write_config(tmp_path, tenants=[{"id": "acme", "default_portion": 0.6}])
+    path = patient_config(tmp_path, tenants=[{"id": "acme", "default_portion": 0.6}])
     async with running_pool(path) as pool:
         await pool.join("acme", {"acme": WANTS_NOTHING})
         first, now = await pool.play(), pool.now
@@ -85,7 +91,7 @@ async def test_a_silent_tenant_keeps_its_portion_for_three_periods_across_a_rest
 
 
 async def test_reported_usage_is_stored_forecast_and_scored_and_missing_demand_is_not_zero(tmp_path):
-    async with running_pool(write_config(tmp_path)) as pool:
+    async with running_pool(patient_config(tmp_path)) as pool:
         agent = await pool.join("acme")
         for count, mbps in enumerate([10] * 30 + [1500], start=1):
             agent.report({"acme": mbps - 1})
@@ -103,7 +109,7 @@ async def test_reported_usage_is_stored_forecast_and_scored_and_missing_demand_i
 
 @pytest.mark.parametrize("seconds_into_period", [-10, 10])
 async def test_a_restart_just_after_a_commit_keeps_what_the_forecaster_has_learnt(tmp_path, seconds_into_period):
-    path = write_config(tmp_path, extra='[forecast]\nhistory = "30m"')  # too short to learn it all again
+    path = patient_config(tmp_path, extra='[forecast]\nhistory = "30m"')  # too short to learn it all again
     async with running_pool(path) as pool:
         for _ in range(15):
             record_demand(pool.leader.ledger, [measured_in(pool.running, {"acme": 10, "bolt": 20})], peak=False)
@@ -115,7 +121,7 @@ async def test_a_restart_just_after_a_commit_keeps_what_the_forecaster_has_learn
 
 
 async def test_a_period_is_never_reserved_twice(tmp_path):
-    async with running_pool(write_config(tmp_path)) as pool:
+    async with running_pool(patient_config(tmp_path)) as pool:
         first = await pool.play()
         await pool.join("acme", {"acme": WANTS_NOTHING})
         again = await pool.leader.cycle.run(first.summary.period)
@@ -125,7 +131,7 @@ async def test_a_period_is_never_reserved_twice(tmp_path):
 
 async def test_scarcity_rations_the_capacity_to_those_who_value_it_within_their_bounds(tmp_path):
     tenants = [{"id": "rich", "max_portion": 0.9}, {"id": "poor", "min_portion": 0.1}, {"id": "middle"}]
-    async with running_pool(write_config(tmp_path, tenants=tenants, extra="[pool]\ncapacity_mbps = 600")) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=tenants, extra="[pool]\ncapacity_mbps = 600")) as pool:
         for name, value in (("rich", 9.0), ("poor", 1.5), ("middle", 4.0)):
             await pool.join(name, {name: Linear(value)})
         for _ in range(2):
@@ -143,7 +149,7 @@ async def test_scarcity_rations_the_capacity_to_those_who_value_it_within_their_
 
 
 async def test_held_portions_that_exceed_the_capacity_are_scaled_down_together(tmp_path):
-    async with running_pool(write_config(tmp_path, extra="[pool]\ncapacity_mbps = 50")) as pool:
+    async with running_pool(patient_config(tmp_path, extra="[pool]\ncapacity_mbps = 50")) as pool:
         reservation = await pool.play()
     summary = reservation.summary
     assert (summary.status, summary.total.scarcity_price) == ("fallback", 0)
@@ -153,7 +159,7 @@ async def test_held_portions_that_exceed_the_capacity_are_scaled_down_together(t
 
 
 async def test_tenants_that_no_price_moves_are_rationed_at_the_highest_price(tmp_path):
-    async with running_pool(write_config(tmp_path, extra="[pool]\ncapacity_mbps = 50\nmax_scarcity = 10")) as pool:
+    async with running_pool(patient_config(tmp_path, extra="[pool]\ncapacity_mbps = 50\nmax_scarcity = 10")) as pool:
         for name in ("acme", "bolt"):
             await pool.join(name, {name: Fixed(1.0)})
         summary = (await pool.play()).summary

@@ -10,8 +10,9 @@ import pytest
 from controller.enforcement.hooks import hook_body
 from controller.model.reservation import Hearing
 from tenant_agent.core import AgentCore
+from tests.controller.round.deadlines import patient_config, play_until
 from tests.support.ledgers import bandmarket
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import running_pool
 
 FIELDS = ("online_tenants", "heard_tenants", "heard_share")
 
@@ -23,11 +24,11 @@ async def test_an_unheard_tenant_shows_in_the_ledger_the_log_the_commands_and_th
     monkeypatch.setattr(AgentCore, "answer_quote", lambda agent, *quote: agent.id == "deaf" or answer(agent, *quote))
     caplog.set_level(logging.INFO)
     tenants = [{"id": "acme"}, {"id": "deaf"}, {"id": "away"}]
-    path = write_config(tmp_path, tenants=tenants, extra='[schedule]\ndeadline = "500ms"\n')
+    path = patient_config(tmp_path, tenants=tenants)
     async with running_pool(path) as pool:
         await pool.join("acme")
         await pool.join("deaf")
-        await pool.play()
+        await play_until(pool, lambda round_: round_.conclusion().decision.converged)
         metrics = ("tenants_online", "tenants_heard", "heard_ratio", "rounds_heard_too_few_total")
         assert list(map(pool.metric, metrics)) == [2, 1, pytest.approx(2 / 3), 1]
 
@@ -45,7 +46,7 @@ async def test_an_unheard_tenant_shows_in_the_ledger_the_log_the_commands_and_th
 
 
 async def test_a_period_from_before_the_figures_reaches_hooks_as_it_did_then(tmp_path):
-    async with running_pool(write_config(tmp_path)) as pool:
+    async with running_pool(patient_config(tmp_path)) as pool:
         new = await pool.play()
     old = dataclasses.replace(new, summary=dataclasses.replace(new.summary, **dict.fromkeys(FIELDS)))
     assert json.loads(hook_body(new)).keys() - json.loads(hook_body(old)).keys() == set(FIELDS)

@@ -17,6 +17,7 @@ from controller.forecasts import LedgerForecaster, count_missed
 from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
 from tenant_agent import Fixed
+from tests.controller.round.deadlines import patient_config
 from tests.support.billing import alone_mbps
 from tests.support.ledgers import bandmarket, measured_in
 from tests.support.machine import free_port
@@ -31,7 +32,7 @@ def configured(folder, forecast="", tenants=BOTH, bolt=None, **options):
     tables = [{"id": tenant, "agent": False, "expected_mbps": 50} for tenant in tenants]
     tables[1] |= bolt or {}
     extra = f'[pool]\nlink_mbps = 1000\n[forecast]\nlet_go_after = "1h"\n{forecast}'
-    return write_config(folder, tenants=tables, extra=extra, **options)
+    return patient_config(folder, tenants=tables, extra=extra, **options)
 
 
 async def play(pool, periods, mbps):

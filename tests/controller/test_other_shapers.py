@@ -8,7 +8,8 @@ import pytest
 
 from bandmarket_shaper.samples import Known
 from tenant_agent import Fixed
-from tests.support.pools import running_pool, write_config
+from tests.controller.round.deadlines import patient_config
+from tests.support.pools import running_pool
 from tests.support.prometheus import Scripted, prometheus_table
 from tests.support.web import web_server
 
@@ -52,7 +53,7 @@ async def closed_loop(folder, route, *, portion, signal):
         if route == "prometheus":
             extra += prometheus_table(url, 'throttled_query = "drops"' if signal else "")
         tenants = [{"id": "acme", "expected_mbps": 100, "max_mbps": 300}]
-        async with running_pool(write_config(folder, tenants=tenants, extra=extra)) as pool:
+        async with running_pool(patient_config(folder, tenants=tenants, extra=extra)) as pool:
             yield Loop(pool, await pool.join("acme", {"acme": Fixed(portion=portion)}), script, signal)
 
 

@@ -3,6 +3,7 @@ import pytest
 from bandmarket_runtime.tasks import background
 from controller.sources.recording import record_demand
 from forecasting.forecaster import Forecaster
+from tests.controller.round.deadlines import patient_config
 from tests.support.ledgers import measured_in
 from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
@@ -11,14 +12,14 @@ from tests.support.pools import running_pool, write_config
 @pytest.mark.parametrize("embedded", [True, False])
 async def test_tenants_come_and_go_and_the_others_keep_their_history(tmp_path, mosquitto, embedded):
     broker = None if embedded else mosquitto.url
-    async with running_pool(write_config(tmp_path, broker=broker)) as pool:
+    async with running_pool(patient_config(tmp_path, broker=broker)) as pool:
         acme, _ = await pool.join("acme"), await pool.join("bolt")
         for _ in range(3):
             await pool.report(acme, {"acme": 7})
             await pool.play()
         async with background(early=pool.agent("cask").run()):
             await until(lambda: pool.metric("messages_dropped_total", reason="unknown_agent"))
-            await pool.controller.reload(write_config(tmp_path, tenants=["cask", "acme"], broker=broker))
+            await pool.controller.reload(patient_config(tmp_path, tenants=["cask", "acme"], broker=broker))
             await until(lambda: pool.leader.gateway.online == {"acme", "cask"})
             reservation = await pool.play()
         assert pool.metric("tenant_price", tenant="bolt") is None

@@ -4,7 +4,7 @@ import pytest
 
 from bandmarket_protocol.messages import Usage
 from controller.config import load
-from tests.support.machine import command
+from tests.support.ledgers import bandmarket
 from tests.support.pools import running_pool, write_config
 
 COMMAND = '[enforce.command]\nrun = ["true"]\n'
@@ -32,7 +32,7 @@ def test_only_another_shaper_without_a_signal_is_warned_of(tmp_path, extra, advi
 
 
 def test_check_prints_the_warning_and_says_what_it_cannot_know(tmp_path):
-    result = command("bandmarket", "check", "--config", write_config(tmp_path, extra=COMMAND))
+    result = bandmarket("check", "--config", write_config(tmp_path, extra=COMMAND))
     assert "is valid" in result.stdout
     assert "Warning: [enforce.command] is set, but this file cannot show whether" in result.stderr
 

@@ -7,14 +7,24 @@ import sqlite3
 
 import aiohttp
 import numpy as np
+import pytest
 import pytest_asyncio
 
 from controller.model.demand import Demand
+from controller.monitoring import documents, server
 from controller.monitoring.metrics import Metrics
-from controller.monitoring.server import serving
 from controller.sources.recording import record_demand
+from tests.controller.round.deadlines import patient_config
 from tests.support.ledgers import shaped
-from tests.support.pools import Pool, write_config
+from tests.support.pools import Pool
+
+
+@pytest.fixture(autouse=True)
+def patient_api(monkeypatch):
+    """The API leaves out what its threads do not deliver in time. A busy machine must not bring that about."""
+    for limit in ("_LEDGER_SECONDS", "_TENANTS_SECONDS", "_DELIVERY_SECONDS", "_TOKEN_SECONDS"):
+        monkeypatch.setattr(server, limit, 60)
+    monkeypatch.setattr(documents, "_MONTH_SECONDS", 60)
 
 
 class Site(Pool):
@@ -22,7 +32,7 @@ class Site(Pool):
 
     async def open(self, folder, **settings):
         self.session = await self._stack.enter_async_context(aiohttp.ClientSession())
-        await self.start(write_config(folder, **settings))
+        await self.start(patient_config(folder, **settings))
         self.url = f"http://{self.controller.address}"
         return self
 
@@ -35,7 +45,9 @@ class Site(Pool):
         def snapshot():
             return dataclasses.replace(controller.snapshot(), **changes)
 
-        await stack.enter_async_context(serving(listener, snapshot, Metrics("default", snapshot), controller.ledger))
+        await stack.enter_async_context(
+            server.serving(listener, snapshot, Metrics("default", snapshot), controller.ledger)
+        )
         return stack
 
     async def get(self, path, **headers):

@@ -8,13 +8,14 @@ from controller.enforcement.enforcers import Enforce
 from controller.enforcement.shaping import Htb
 from controller.model.period import iso
 from controller.model.settings import Pool, Tenant
-from controller.monitoring import metrics, server
+from controller.monitoring import documents, metrics, server
+from tests.controller.round.deadlines import patient_config
 from tests.support.billing import BERLIN
-from tests.support.pools import write_config
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
 SIZES = [{"id": name, "expected_mbps": mbps} for name, mbps in {"bolt": 300, "Cask": 100, "acme": 200}.items()]
+OF_THE_TOTAL = ("reserved_mbps", "forecast_mbps")
 DELIVERY = ("demand_mbps", "demand_known", "promised_mbps", "delivered_mbps", "throttled", "short")
 
 
@@ -53,7 +54,8 @@ async def test_status_tells_of_the_pool_and_its_latest_reservation(site):
     }
     fields = "status reserved_mbps unpooled_mbps forecast_mbps method exchanges round_seconds gap reason"
     fields += " online_tenants heard_tenants heard_share heard_too_few"
-    assert latest == {name: getattr(summary, name) for name in fields.split()} | {
+    figures = {name: getattr(summary.total if name in OF_THE_TOTAL else summary, name) for name in fields.split()}
+    assert latest == figures | {
         "period_start": "2026-03-01T12:10:00Z",
         "period_end": "2026-03-01T12:20:00Z",
         "gaps": list(summary.gaps),
@@ -91,7 +93,7 @@ async def test_each_period_has_the_capacity_and_the_prices_of_its_own_time(open_
     tenants = [{"id": "acme", "agent": False, "expected_mbps": 100, "max_price_per_mbps_month": 1}]
     site = await open_site(tenants=tenants, extra=BERLIN)
     await site.play()
-    await site.controller.reload(write_config(site.path.parent, tenants=tenants, extra=BERLIN + "capacity_mbps = 50"))
+    await site.controller.reload(patient_config(site.path.parent, tenants=tenants, extra=BERLIN + "capacity_mbps = 50"))
     await site.play()
     fields = ("capacity_mbps", "currency", "list_price_per_mbps_month", "price_per_mbps_month")
     roomy, full = ([period[field] for field in fields] for period in (await site.api("periods"))["periods"])
@@ -141,7 +143,7 @@ async def test_tenants_are_searched_sorted_and_paged(open_site):
 async def test_a_tenant_added_since_the_last_round_has_no_figures_and_sorts_last(open_site, tmp_path):
     site = await open_site(tenants=SIZES)
     await site.play()
-    await site.controller.reload(write_config(tmp_path, tenants=["added", *SIZES[1:]]))
+    await site.controller.reload(patient_config(tmp_path, tenants=["added", *SIZES[1:]]))
     assert await ids(site, "sort=rate_mbps") == ["Cask", "acme", "added"]
     assert await ids(site, "sort=rate_mbps&order=desc") == ["acme", "Cask", "added"]
     [added] = (await site.api("tenants?search=added"))["tenants"]
@@ -171,6 +173,8 @@ async def test_a_hanging_ledger_holds_up_only_the_history(site, monkeypatch):
     released = threading.Event()
     with monkeypatch.context() as patch:
         patch.setattr(server, "_LEDGER_SECONDS", 0.2)
+        patch.setattr(server, "_DELIVERY_SECONDS", 0.2)
+        patch.setattr(documents, "_MONTH_SECONDS", 0.2)
         patch.setattr(site.controller.ledger, "summaries", lambda *_, **__: released.wait(30) and [])
         answers = await asyncio.gather(*(site.get(f"/api/v1/{route}") for route in ("periods", "status", "tenants")))
         released.set()

@@ -4,8 +4,8 @@ from urllib.parse import urlencode
 
 import pytest
 
+from tests.controller.round.deadlines import patient_config
 from tests.support.ledgers import full_link
-from tests.support.pools import write_config
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 
@@ -61,7 +61,7 @@ async def test_the_cap_hides_large_tenants_before_short_ones(open_site, tmp_path
     assert site.metric("undelivered_bytes_per_second") == 3 * BYTES
     assert site.metric("undelivered_bytes_total") == 3 * BYTES * 600
 
-    await site.controller.reload(write_config(tmp_path, tenants=tenants[:2], extra=extra))
+    await site.controller.reload(patient_config(tmp_path, tenants=tenants[:2], extra=extra))
     assert [site.metric("tenant_short", tenant=name) for name in ("tiny", "mid")] == [None, 0]
     await site.play()  # scores a period that was not measured
     assert (site.metric("short_tenants"), site.metric("short_periods_total")) == (None, 1)

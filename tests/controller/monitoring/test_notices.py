@@ -11,8 +11,10 @@ from controller.config import load
 from controller.monitoring.documents import of_status
 from tenant_agent import Exponential, Linear, mismatches
 from tenant_agent.core import AgentCore
-from tests.support.machine import command, free_port, until
-from tests.support.pools import running_pool, write_config
+from tests.controller.round.deadlines import patient_config
+from tests.support.ledgers import bandmarket
+from tests.support.machine import free_port, until
+from tests.support.pools import running_pool
 
 STANDING = {"id": "bolt", "agent": False, "expected_mbps": 50}
 PRICES = '[pool]\ncurrency = "EUR"\nprice_per_mbps_month = 0.4\nmax_scarcity = 3\n'
@@ -33,7 +35,7 @@ async def changeable_agent(pool, utilities):
 async def test_a_customer_that_was_never_measured_is_named_on_both_sides(tmp_path, caplog):
     (tmp_path / "token").write_text("a-long-enough-secret-token")
     http = f'[http]\nlisten = "127.0.0.1:{free_port()}"\ntoken_file = "token"\n'
-    async with running_pool(write_config(tmp_path, tenants=[{"id": "tiny"}], extra=http)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=[{"id": "tiny"}], extra=http)) as pool:
         agent = await pool.join("tiny")
         await pool.play()
         assert pool.metric("tenants_unmeasured") == 0
@@ -51,7 +53,7 @@ async def test_a_customer_that_was_never_measured_is_named_on_both_sides(tmp_pat
 
 
 async def test_a_tenant_that_its_agent_does_not_know_is_named_on_both_sides(tmp_path, caplog):
-    path = write_config(tmp_path, tenants=["acme", {"id": "shop", "agent": "acme"}, "away"], port=free_port())
+    path = patient_config(tmp_path, tenants=["acme", {"id": "shop", "agent": "acme"}, "away"], port=free_port())
     async with (
         running_pool(path) as pool,
         changeable_agent(pool, {"acme": Exponential(), "shpo": Exponential()}) as agent,
@@ -69,12 +71,12 @@ async def test_a_tenant_that_its_agent_does_not_know_is_named_on_both_sides(tmp_
 
 async def test_an_agent_that_the_controller_does_not_know_says_so(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(mismatches, "_FIRST_GRANT_SECONDS", 0.01)
-    async with running_pool(write_config(tmp_path)) as pool, background(agent=pool.agent("stranger").run()):
+    async with running_pool(patient_config(tmp_path)) as pool, background(agent=pool.agent("stranger").run()):
         await until(lambda: "grants nothing to 'stranger'" in caplog.text)
 
 
 async def test_a_price_at_its_cap_is_named_once_for_each_episode(tmp_path, caplog):
-    path = write_config(tmp_path, tenants=["acme"], extra=PRICES + "capacity_mbps = 50", port=free_port())
+    path = patient_config(tmp_path, tenants=["acme"], extra=PRICES + "capacity_mbps = 50", port=free_port())
     async with running_pool(path) as pool, changeable_agent(pool, {"acme": Exponential()}) as agent:
         for value, at_cap in ((1, 1), (1, 1), (1e-9, 0), (1, 1)):
             agent.set_utilities({"acme": Linear(value=value)})
@@ -85,7 +87,7 @@ async def test_a_price_at_its_cap_is_named_once_for_each_episode(tmp_path, caplo
 
 
 async def test_a_pool_without_agents_is_healthy_with_no_broker(tmp_path, caplog):
-    async with running_pool(write_config(tmp_path, tenants=[STANDING], port=free_port())) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=[STANDING], port=free_port())) as pool:
         for _ in range(4):
             assert (await pool.play()).summary.status == "converged"
         snapshot = pool.controller.snapshot()
@@ -95,16 +97,16 @@ async def test_a_pool_without_agents_is_healthy_with_no_broker(tmp_path, caplog)
         assert "tenants      1 on a standing order, with no agent\n" in await status_of(pool)
 
         await pool.controller.reload(
-            write_config(tmp_path, tenants=[STANDING, "acme"], port=pool.controller.address.port)
+            patient_config(tmp_path, tenants=[STANDING, "acme"], port=pool.controller.address.port)
         )
         assert "first agent needs a restart" in pool.controller.snapshot().problems["configuration"]
 
 
 async def test_a_named_broker_is_first_used_for_the_first_agent(tmp_path, mosquitto):
-    async with running_pool(write_config(tmp_path, tenants=[STANDING], broker=mosquitto.url)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=[STANDING], broker=mosquitto.url)) as pool:
         await pool.play()
         assert not pool.leader.gateway.connection.connected
-        await pool.controller.reload(write_config(tmp_path, tenants=[STANDING, "acme"], broker=mosquitto.url))
+        await pool.controller.reload(patient_config(tmp_path, tenants=[STANDING, "acme"], broker=mosquitto.url))
         await pool.join("acme")
         assert list((await pool.play()).answered) == [False, True]
 
@@ -116,9 +118,7 @@ async def test_a_named_broker_is_first_used_for_the_first_agent(tmp_path, mosqui
 )
 def test_check_says_what_a_month_could_cost(tmp_path, capacity, pool_cost, dearest_cost):
     tenants = [{"id": "tiny"}, STANDING | {"monthly_fee": 10, "max_price_per_mbps_month": 0.3}]
-    result = command(
-        "bandmarket", "check", "--config", write_config(tmp_path, tenants=tenants, extra=PRICES + capacity)
-    )
+    result = bandmarket("check", "--config", patient_config(tmp_path, tenants=tenants, extra=PRICES + capacity))
     assert "EUR 0.40 per Mbit/s and month" in result.stdout
     assert f"the pool EUR {pool_cost}" in result.stdout
     assert f"'tiny', EUR {dearest_cost}" in result.stdout

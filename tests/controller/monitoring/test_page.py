@@ -10,13 +10,13 @@ from playwright.async_api import async_playwright, expect
 
 from bandmarket_shaper.samples import Known
 from controller.model.settings import Link
+from tests.controller.round.deadlines import patient_config
 from tests.support.billing import BERLIN, bill_json
 from tests.support.ledgers import full_link
 from tests.support.machine import CHROMIUM_FLAGS, program
-from tests.support.pools import write_config
 from tests.support.towers import TOWERS
 
-pytestmark = pytest.mark.asyncio(loop_scope="module")
+pytestmark = [pytest.mark.system, pytest.mark.asyncio(loop_scope="module")]
 
 MARKUP = ["<img src=x onerror=alert(1)>", "</td><script>alert(2)</script>", "a&amp;b \"c\" 'd' #?=%+"]
 NAMES = "#rows td:first-child"
@@ -105,7 +105,7 @@ async def test_the_price_rises_where_the_reservation_meets_the_capacity_and_a_te
     site.miss(200)  # which takes that period out of the time shown
     for capacity in (500, 280):
         await site.controller.reload(
-            write_config(site.path.parent, tenants=tenants, extra=f"{BERLIN}capacity_mbps = {capacity}")
+            patient_config(site.path.parent, tenants=tenants, extra=f"{BERLIN}capacity_mbps = {capacity}")
         )
         await site.play()
     await come_back(page)
@@ -132,7 +132,7 @@ async def test_a_rate_that_rounds_up_to_the_next_unit_is_written_in_it(open_site
 async def test_prices_in_an_earlier_currency_are_left_off_the_chart(open_site, page):
     site = await open_site(extra=BERLIN.replace("EUR", "JPY"))
     await site.play()
-    await site.controller.reload(write_config(site.path.parent, extra=BERLIN))
+    await site.controller.reload(patient_config(site.path.parent, extra=BERLIN))
     await site.play()
     await page.goto(site.url)
     await expect(page.locator("#price-chart")).to_contain_text("EUR per Mbit/s and month")

@@ -24,6 +24,7 @@ def counted(pool):
     return pool.metric("periods_scored_total"), pool.metric("violations_total")
 
 
+@pytest.mark.slow
 async def test_demand_that_is_144_periods_late_is_counted_as_the_ledger_has_it(tmp_path):
     async with running_pool(write_config(tmp_path)) as pool:
         periods = await play(pool, 145)

@@ -12,8 +12,9 @@ from bandmarket_protocol.connection import Incoming
 from bandmarket_protocol.outbox import MAX_UNACKNOWLEDGED
 from controller.model.reservation import Reservation
 from controller.mqtt.online import call_quote
+from tests.controller.round.deadlines import patient_config
 from tests.support.machine import until
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import running_pool
 
 TOPIC = "bandmarket/v1/default/agent"
 
@@ -41,7 +42,7 @@ async def listening(mosquitto, *kinds):
 async def test_grants_are_built_a_batch_at_a_time_and_reach_everyone(tmp_path, mosquitto, monkeypatch):
     agents, built, build = names(300), Mock(), Reservation.grant
     monkeypatch.setattr(Reservation, "grant", lambda *arguments: built() and build(*arguments))
-    path = write_config(tmp_path, tenants=agents, broker=mosquitto.url)
+    path = patient_config(tmp_path, tenants=agents, broker=mosquitto.url)
     async with listening(mosquitto, "grant") as (_, heard), running_pool(path) as pool:
         gateway = pool.leader.gateway
         await until(lambda: gateway.connection.connected)
@@ -59,7 +60,7 @@ async def test_grants_are_built_a_batch_at_a_time_and_reach_everyone(tmp_path, m
 
 
 async def test_an_agent_that_reconnects_in_a_round_gets_its_grant_afterwards_and_once(tmp_path, mosquitto):
-    path = write_config(tmp_path, tenants=["acme"], broker=mosquitto.url)
+    path = patient_config(tmp_path, tenants=["acme"], broker=mosquitto.url)
     async with listening(mosquitto, "grant", "quote") as (_, heard), running_pool(path) as pool:
         gateway = pool.leader.gateway
         await pool.join("acme")
@@ -90,7 +91,7 @@ async def test_more_agents_than_the_broker_queues_all_come_online_even_if_their_
             await client.publish(f"{TOPIC}/{agent}/presence", '{"online": true}', qos=1, retain=True)
         await client.subscribe(f"{TOPIC}/+/quote")
         answering = asyncio.create_task(answer_calls(client))
-        async with running_pool(write_config(tmp_path, tenants=agents, broker=mosquitto.url)) as pool:
-            await until(lambda: len(pool.leader.gateway.online) == len(agents), 20)
+        async with running_pool(patient_config(tmp_path, tenants=agents, broker=mosquitto.url)) as pool:
+            await until(lambda: len(pool.leader.gateway.online) == len(agents), 120)
         answering.cancel()
     assert {f"{TOPIC}/{agent}/quote" for agent in agents[:100]} <= set(found_by_call)

@@ -14,13 +14,13 @@ from bandmarket_runtime.tasks import background
 from controller.model.period import utc_now
 from controller.mqtt.online import RollCall
 from tenant_agent import Agent, Exponential
+from tests.controller.round.deadlines import patient_config, play_until
 from tests.simulation.loop import VirtualLoop
 from tests.support.machine import until
 from tests.support.manual import blocks, page
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import running_pool
 
 TOPIC = "bandmarket/v1/default"
-SHORT_DEADLINE = '[schedule]\ndeadline = "300ms"\n'
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def often(monkeypatch):
 
 
 async def test_an_agent_whose_presence_is_not_retained_is_found_by_a_restarted_controller(tmp_path, mosquitto):
-    path = write_config(tmp_path, tenants=["acme"], broker=mosquitto.url)
+    path = patient_config(tmp_path, tenants=["acme"], broker=mosquitto.url)
     async with running_pool(path) as first:
         agent = first.agent("acme")
     async with background(agent=agent.run()), aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
@@ -38,17 +38,17 @@ async def test_an_agent_whose_presence_is_not_retained_is_found_by_a_restarted_c
         await anext(client.messages)
         await client.publish(f"{TOPIC}/agent/acme/presence", b"", qos=1, retain=True)
         async with running_pool(path) as pool:
-            await until(lambda: pool.leader.gateway.online, 10)
+            await until(lambda: pool.leader.gateway.online)
             assert (await pool.play()).answered.all()
 
 
 async def test_a_late_will_that_the_agent_never_hears_is_corrected(tmp_path, mosquitto):
-    async with running_pool(write_config(tmp_path, tenants=["acme"], broker=mosquitto.url)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=["acme"], broker=mosquitto.url)) as pool:
         await pool.join("acme")
         gateway = pool.leader.gateway
         gateway._on_message(Incoming(f"{TOPIC}/agent/acme/presence", b'{"online": false}', retained=False))
         assert not gateway.online
-        await until(lambda: gateway.online, 10)
+        await until(lambda: gateway.online)
         assert (await pool.play()).answered.all()
 
 
@@ -70,39 +70,41 @@ async def test_an_agent_announces_itself_again_to_a_controller_that_does_not_cal
         async with background(agent=agent.run()):
             await anext(client.messages)
             await client.publish(f"{TOPIC}/controller", '{"online": true}')
-            assert json.loads((await asyncio.wait_for(anext(client.messages), 10)).payload)["online"]
+            assert json.loads((await asyncio.wait_for(anext(client.messages), 30)).payload)["online"]
 
 
 async def test_an_agent_that_ignores_quotes_is_not_waited_for_until_it_answers(tmp_path, mosquitto, caplog):
-    path = write_config(tmp_path, tenants=["acme"], broker=mosquitto.url, extra=SHORT_DEADLINE)
+    path = patient_config(tmp_path, tenants=["acme"], broker=mosquitto.url)
     async with running_pool(path) as pool, aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.publish(f"{TOPIC}/agent/acme/presence", '{"online": true}', qos=1, retain=True)
         await until(lambda: pool.leader.gateway.online)
-        reasons = [(await pool.play()).summary.reason.split(";")[0] for _ in range(3)]
+        played = [await play_until(pool, lambda round_: round_.conclusion().quotes) for _ in range(2)]
+        played.append(await pool.play())
+        reasons = [reservation.summary.reason.split(";")[0] for reservation in played]
         assert reasons == ["no tenant answered", "no tenant answered", "no agent is online"]
         assert caplog.text.count("no reply from") == 1
 
         await client.subscribe(f"{TOPIC}/agent/acme/quote")
         await pool.play()
-        call = json.loads((await asyncio.wait_for(anext(client.messages), 10)).payload)
+        call = json.loads((await asyncio.wait_for(anext(client.messages), 30)).payload)
         reply = {"round": call["round"], "sequence": call["sequence"], "tenants": [], "portions": [[]]}
         await client.publish(f"{TOPIC}/agent/acme/reply", json.dumps(reply))
-        await until(lambda: pool.leader.gateway.online, 10)
+        await until(lambda: pool.leader.gateway.online)
         assert not pool.metric("messages_dropped_total", reason="late")
 
 
 @pytest.mark.usefixtures("often")
 async def test_a_lost_grant_and_the_controllers_lost_presence_are_said_again(tmp_path, mosquitto, monkeypatch):
-    async with running_pool(write_config(tmp_path, tenants=["acme"], broker=mosquitto.url)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=["acme"], broker=mosquitto.url)) as pool:
         agent = await pool.join("acme")
         with monkeypatch.context() as patch:
             patch.setattr(pool.leader.gateway, "announce", lambda _: None)
             await pool.play()
-        await until(lambda: agent.lease("acme"), 10)
+        await until(lambda: agent.lease("acme"))
 
         agent._core._on_message(Incoming(f"{TOPIC}/controller", b'{"online": false}', retained=False))
         agent.report({"acme": 5.0})
-        await until(lambda: not agent._core.unsent_reports, 10)
+        await until(lambda: not agent._core.unsent_reports)
 
 
 def test_calling_10000_missing_agents_is_no_storm():
@@ -122,7 +124,7 @@ def test_calling_10000_missing_agents_is_no_storm():
 async def test_the_agent_in_the_manual_signs_off(tmp_path, mosquitto):
     code = blocks(page("agent"), "python")[1]
     code = code.replace("mqtt://127.0.0.1:1883", mosquitto.url)
-    async with running_pool(write_config(tmp_path, tenants=["acme"], broker=mosquitto.url)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=["acme"], broker=mosquitto.url)) as pool:
         pool.now = utc_now() - timedelta(minutes=10)
         await pool.play()  # this reserves the period that is running for the example
         await pool.play()

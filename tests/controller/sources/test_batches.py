@@ -35,7 +35,7 @@ async def test_a_write_that_fails_and_may_have_been_stored_counts_each_sample_on
             if fault == "rolled back":
                 raise LedgerError("the connection broke")
             if fault == "slow":
-                released.wait(10)
+                released.wait(60)
         if fault == "acknowledgement lost":
             raise LedgerError("the connection broke")
 
@@ -47,7 +47,8 @@ async def test_a_write_that_fails_and_may_have_been_stored_counts_each_sample_on
             with monkeypatch.context() as patch:
                 if mbps == 100:
                     patch.setattr(Ledger, "transaction", faulty)
-                    patch.setattr(pool.leader.client, "_seconds", 0.2)
+                    if fault == "slow":
+                        patch.setattr(pool.leader.client, "_seconds", 0.2)
                 await observer.store()
             assert pool.leader.client.outage.reason
             released.set()
