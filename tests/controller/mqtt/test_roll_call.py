@@ -27,6 +27,7 @@ TOPIC = "bandmarket/v1/default"
 def often(monkeypatch):
     monkeypatch.setattr("controller.mqtt.online._LONGEST_INTERVAL_SECONDS", 0.1)
     monkeypatch.setattr("controller.mqtt.online._SETTLE_SECONDS", 0.02)
+    monkeypatch.setattr("tenant_agent.controller_presence._RESUME_SECONDS", 0.02)
 
 
 async def test_an_agent_whose_presence_is_not_retained_is_found_by_a_restarted_controller(tmp_path, mosquitto):
