@@ -6,7 +6,7 @@ from bandmarket_runtime.errors import UserError
 from tenant_agent import Logarithmic
 from tests.support.deployed import ShippedMosquitto
 from tests.support.machine import free_port, until
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import PATIENT, running_pool, write_config
 
 
 @pytest.mark.parametrize("mutual", [False, True])
@@ -57,7 +57,7 @@ async def test_both_sides_work_over_websockets(tmp_path, scheme):
     plain = {} if tls else {"ca_file": None}
     path = write_config(tmp_path, tenants=[{"id": name, "agent": "acme"} for name in names], broker=mosquitto.url)
     lines = mosquitto.sign_in(path, "@controller").read_text().splitlines(keepends=True)
-    path.write_text('[schedule]\ndeadline = "20s"\n' + "".join(line for line in lines if tls or "ca_file" not in line))
+    path.write_text(PATIENT + "".join(line for line in lines if tls or "ca_file" not in line))
     with mosquitto:
         async with running_pool(path) as pool:
             agent = await pool.join(

@@ -8,10 +8,9 @@ import aiomqtt
 import pytest
 
 from bandmarket_protocol.broker import Broker, check_broker, connection_to
-from bandmarket_protocol.client import KEEPALIVE_SECONDS
 from bandmarket_protocol.connection import Outgoing
 from bandmarket_runtime.errors import UserError
-from tests.support.machine import until
+from tests.support.machine import PATIENCE_SECONDS, until
 from tests.support.pools import running_pool, write_config
 
 TOPIC = "bandmarket/v1/default/agent/acme"
@@ -40,6 +39,7 @@ async def relay(port):
     server.close()
 
 
+@pytest.mark.system  # it waits out the real keepalive, and the round must end well before that does
 async def test_a_black_hole_costs_one_fallback_and_is_found_by_the_keepalive(tmp_path, mosquitto, caplog):
     async with relay(mosquitto.port) as (url, swallow), running_pool(write_config(tmp_path, broker=url)) as pool:
         agent = await pool.join("acme", broker=mosquitto.url)
@@ -85,7 +85,7 @@ async def test_a_connection_ends_whole_at_whichever_turn_of_the_loop_it_is_cance
             time.sleep(0.005)  # noqa: ASYNC251 - the broker gets on while the loop stands still
         was_connected = connection.connected
         running.cancel()
-        await asyncio.wait([running], timeout=20)
+        await asyncio.wait([running], timeout=PATIENCE_SECONDS)
         assert running.cancelled(), turns
         if was_connected:
             break
@@ -93,6 +93,7 @@ async def test_a_connection_ends_whole_at_whichever_turn_of_the_loop_it_is_cance
 
 async def test_a_connection_that_the_broker_never_accepts_is_closed(monkeypatch):
     monkeypatch.setattr("bandmarket_protocol.connection.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("bandmarket_protocol.client.KEEPALIVE_SECONDS", 3600)  # or that would close it in the end
     heard = []
 
     async def stay_silent(reader, writer):
@@ -102,4 +103,4 @@ async def test_a_connection_that_the_broker_never_accepts_is_closed(monkeypatch)
     async with await asyncio.start_server(stay_silent, "127.0.0.1", 0) as server:
         with pytest.raises(UserError, match="timed out"):
             await check_broker(Broker(url=f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"))
-        await until(lambda: heard, KEEPALIVE_SECONDS / 2)
+        await until(lambda: heard)

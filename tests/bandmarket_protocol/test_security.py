@@ -6,7 +6,7 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.tasks import background
 from tests.support.deployed import ShippedMosquitto
 from tests.support.machine import until
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import PATIENT, running_pool, write_config
 
 TOPIC = "bandmarket/v1/default"
 
@@ -25,7 +25,8 @@ async def test_under_the_shipped_acl_an_agent_sees_and_writes_only_its_own_topic
             topics.append((message.topic.value.removeprefix(TOPIC), message.payload))
 
     with ShippedMosquitto(tmp_path, "@controller", "acme", "bolt", mutual=mutual) as mosquitto:
-        path, seen, passed = mosquitto.sign_in(write_config(tmp_path, broker=mosquitto.url), "@controller"), [], []
+        path = mosquitto.sign_in(write_config(tmp_path, broker=mosquitto.url, extra=PATIENT), "@controller")
+        seen, passed = [], []
         async with (
             running_pool(path) as pool,
             client(mosquitto.broker("bolt")) as nosy,
@@ -66,7 +67,8 @@ async def test_a_wrong_password_or_an_untrusted_broker_is_named_without_the_secr
             assert "s3cret" not in str(refusal.value)
 
 
-async def test_a_broker_that_silently_drops_our_messages_is_named_in_the_log(tmp_path, caplog):
+async def test_a_broker_that_silently_drops_our_messages_is_named_in_the_log(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("bandmarket_protocol.presence.ECHO_SECONDS", 1.0)
     with ShippedMosquitto(tmp_path, "@controller", "bolt") as mosquitto:
         path = mosquitto.sign_in(write_config(tmp_path, broker=mosquitto.url), "@controller")
         async with (

@@ -13,7 +13,7 @@ async def slow_to_give_up():
         await asyncio.sleep(60)
     finally:
         os.kill(os.getpid(), signal.SIGTERM)
-        await asyncio.sleep(0.5)
+        await asyncio.sleep(60)
 
 async def main():
     try:

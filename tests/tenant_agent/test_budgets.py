@@ -11,8 +11,10 @@ import pytest
 from bandmarket_protocol.money import Month, rounded
 from bandmarket_runtime.tasks import background
 from tenant_agent import Linear, Logarithmic, Spending
-from tests.support.machine import command, until
-from tests.support.pools import running_pool, write_config
+from tests.support.ledgers import bandmarket
+from tests.support.machine import until
+from tests.support.pools import PATIENT, running_pool, write_config
+from tests.tenant_agent.commands import agent_command
 
 ZONE = ZoneInfo("America/New_York")
 MARCH, APRIL = Month(2026, 3, ZONE), Month(2026, 4, ZONE)
@@ -56,7 +58,7 @@ class Months:
 async def months(folder, broker, extra=""):
     settings = f'[pool]\ncurrency = "EUR"\nprice_per_mbps_month = 0.4\ntimezone = "{ZONE.key}"\n{extra}\n'
     tenants = [{"id": "acme", "expected_mbps": 100, "monthly_fee": FEE}, "bolt"]
-    path = write_config(folder, tenants=tenants, broker=broker.url, extra=settings + '[schedule]\nperiod = "12h"')
+    path = write_config(folder, tenants=tenants, broker=broker.url, extra=settings + PATIENT + 'period = "12h"')
     async with running_pool(path) as pool:
         pool.now = datetime(2026, 3, 1, 1, tzinfo=UTC)  # the last period of February in New York
         await pool.join("bolt", {"bolt": Logarithmic(3)}, spending={"bolt": Spending(unit="list_price")})
@@ -65,7 +67,7 @@ async def months(folder, broker, extra=""):
 
 def bill(folder, month):
     (folder / "agent.toml").write_text('id = "acme"\nstate_file = "acme.db"\n[[tenant]]\nid = "acme"')
-    result = command("bandmarket-agent", "bill", "--json", "--month", month, "--config", folder / "agent.toml")
+    result = agent_command("bill", "--json", "--month", month, "--config", folder / "agent.toml")
     [tenant] = json.loads(result.stdout)["tenants"]
     return tenant
 
@@ -87,7 +89,9 @@ async def test_a_budget_is_paced_over_restarts_and_the_bill_is_the_ledgers(tmp_p
     assert sum(round(100 * day["charges"]) for day in own["days"]) == round(100 * own["charges"])
 
 
-@pytest.mark.parametrize("extra", ["", "capacity_mbps = 120"], ids=["plenty", "scarce"])
+@pytest.mark.parametrize(
+    "extra", ["", pytest.param("capacity_mbps = 120", marks=pytest.mark.slow)], ids=["plenty", "scarce"]
+)
 async def test_a_budget_holds_while_the_agent_is_down_and_over_a_months_end(tmp_path, mosquitto, extra):
     async with months(tmp_path, mosquitto, extra) as played:
         async with played.agent() as agent:
@@ -133,5 +137,5 @@ async def test_the_bill_has_the_period_in_force_at_the_start_and_the_one_granted
     own = bill(tmp_path, MARCH)
     assert (own["periods"], own["charges"]) == (5, float(rounded(math.fsum(played.charges(MARCH)), "EUR")))
     arguments = ("--config", pool.path, "--month", MARCH, "--tenant", "acme", "--json")
-    [statement] = json.loads(command("bandmarket", "bill", *arguments).stdout)["tenants"]
+    [statement] = json.loads(bandmarket("bill", *arguments).stdout)["tenants"]
     assert (statement["charges"], statement["monthly_fee"]) == (own["charges"], own["monthly_fee"])

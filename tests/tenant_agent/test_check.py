@@ -1,8 +1,10 @@
 import os
+import sys
 
 import pytest
 
 from tests.support.machine import ROOT, command
+from tests.tenant_agent.commands import agent_command
 
 OWN = """
 class Own:
@@ -14,10 +16,17 @@ class Own:
 """
 
 
+@pytest.fixture(autouse=True)
+def own_module_forgotten(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    sys.modules.pop("own", None)
+
+
 def check(folder, utility, *options):
     (folder / "own.py").write_text(OWN)
     (folder / "agent.toml").write_text(f'id = "acme"\n[[tenant]]\nid = "acme"\nutility = {utility}\n')
-    return command("bandmarket-agent", "check", "--config", folder / "agent.toml", *options)
+    return agent_command("check", "--config", folder / "agent.toml", *options)
 
 
 def previewed(output):
@@ -92,6 +101,7 @@ BUYS_UP_TO_THE_RATE = "0.6 0.68 0.78 0.9 acme 100% 100% 100% 100% 100% 100% 0% 0
 
 
 def check_class(folder, name, files, **options):
+    """In a process of its own, since what is imported already decides which module is found."""
     for path, text in {"rates.py": "RATE = 0.6", **files}.items():
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         (folder / path).write_text(text)

@@ -11,7 +11,7 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.tasks import background
 from tenant_agent import Agent, Exponential
 from tenant_agent.measuring import Counters, Measure, Meter, measure
-from tests.support.machine import until
+from tests.support.machine import PATIENCE_SECONDS, until
 from tests.support.pools import running_pool, write_config
 
 
@@ -64,10 +64,11 @@ async def test_a_real_interface_shows_the_traffic_sent_through_it():
 )
 async def test_what_cannot_be_measured_is_an_error_and_not_zero(how, reason):
     with pytest.raises(UserError, match=reason):
-        await Meter(how).read(20, Counters.read())
+        await Meter(how).read(PATIENCE_SECONDS, Counters.read())
 
 
-async def test_samples_taken_while_the_broker_is_away_arrive_later(tmp_path, mosquitto):
+async def test_samples_taken_while_the_broker_is_away_arrive_later(tmp_path, mosquitto, monkeypatch):
+    monkeypatch.setattr("tenant_agent.controller_presence._RESUME_SECONDS", 0.05)
     async with running_pool(write_config(tmp_path, broker=mosquitto.url)) as pool:
         agent = await pool.join("acme")
         mosquitto.stop()
