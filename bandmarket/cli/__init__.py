@@ -1,10 +1,17 @@
-"""The `bandmarket` command. Each subcommand imports what it needs when it runs, to keep `--help` quick."""
+"""The `bandmarket` command.
+
+A subcommand declares its options, refuses those that do not go together, and calls the module that does the work, in
+`operations`, `provisioning` or `offline`. It imports that module only when it runs, since numpy, pandas and SQLAlchemy
+would make `--help` slow.
+
+A result has `describe()` for people and `to_json()` for programs, and `options.show` prints the one that was asked for.
+"""
 
 import os
 
 import click
 
-from bandmarket.cli import bill, compare, demo, operate, provision, replay, shaping, solve
+from bandmarket.cli import demo, operate, provision, replay, solve
 from bandmarket_runtime.commands import Commands, reload
 
 
@@ -18,15 +25,15 @@ from bandmarket_runtime.commands import Commands, reload
         reload,
         operate.status,
         operate.history,
-        bill.bill,
+        operate.bill,
         operate.backup,
-        shaping.htb,
+        operate.htb,
         provision.broker,
         provision.enroll,
         solve.solve,
         replay.replay,
         operate.import_,
-        compare.compare,
+        solve.compare,
     ],
 )
 @click.version_option(package_name="bandmarket", message="%(version)s")

@@ -1,14 +1,18 @@
-"""The subcommands that work from a controller's configuration file."""
+"""The subcommands that work from a controller's configuration file. Their work is in `operations`."""
 
-import json
 from datetime import datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from bandmarket.cli import options
 from bandmarket.cli.traces import Read, trace_options
 from bandmarket_runtime.commands import connect_option, log_option
+
+if TYPE_CHECKING:
+    from bandmarket_protocol.money import Month
+    from controller.config import Config
 
 _RECENT_PERIODS = 24
 
@@ -47,22 +51,9 @@ def run(config_file: Path, log_format: str) -> None:
 @connect_option
 def check(config_file: Path, connect: bool) -> None:
     """Check the configuration file, and show what it sets up."""
-    from bandmarket.operations import checking, costs
-    from bandmarket_runtime import checks
-    from controller.config import load
+    from bandmarket.operations import checking
 
-    config = load(config_file)
-    config.check_secrets()
-    click.echo(f"{config_file} is valid.\n{checking.describe(config)}")
-    for warning in config.all_warnings() + costs.warnings(config):
-        click.echo(f"Warning: {warning}", err=True)
-    for note in checking.webhook_notes(config):
-        click.echo(f"Note: {note}")
-    faults = list(checking.machine_faults(config))
-    if connect:
-        checks.try_all(checking.service_checks(config), faults)
-    else:
-        checks.warn_of_machine(faults)
+    checking.check(config_file, connect=connect)
 
 
 @click.command()
@@ -74,10 +65,9 @@ def status(config_file: Path, as_json: bool) -> None:
     Exits with 3 if there is none.
     """
     from bandmarket.operations.status import read_status
-    from controller.config import load
 
-    found = read_status(load(config_file))
-    click.echo(json.dumps(found.to_json()) if as_json else found.describe())
+    found = read_status(_load(config_file))
+    options.show(found, as_json)
     if not found.in_force:
         raise SystemExit(3)
 
@@ -106,14 +96,13 @@ def history(
 ) -> None:
     """List each period's reservation, oldest first."""
     from bandmarket.operations.history import Selection, print_link, print_pool, print_tenant
-    from controller.config import load
 
     options.check_span(since, until)
     if tenant is not None and link is not None:
         raise click.UsageError("give --tenant or --link, not both")
     if not (last or since or until or as_json):
         last = _RECENT_PERIODS
-    config, selection = load(config_file), Selection(since, until, last)
+    config, selection = _load(config_file), Selection(since, until, last)
     if link is not None:
         print_link(config, link, selection, as_json=as_json)
     elif tenant is None:
@@ -130,9 +119,8 @@ def history(
 def import_(paths: tuple[Path, ...], read: Read, config_file: Path, tenant: str | None) -> None:
     """Load past traffic into the ledger, to forecast from."""
     from bandmarket.operations.importing import import_traces
-    from controller.config import load
 
-    config = load(config_file)
+    config = _load(config_file)
     click.echo(import_traces(config, {path: read(path) for path in paths}, tenant))
 
 
@@ -141,11 +129,90 @@ def import_(paths: tuple[Path, ...], read: Read, config_file: Path, tenant: str 
 @options.config
 def backup(target: Path, config_file: Path) -> None:
     """Copy an SQLite ledger to FILE, even while it is in use."""
-    from controller.config import load
     from controller.ledger.store import existing_ledger
     from controller.ledger.upkeep import back_up
 
-    config = load(config_file)
+    config = _load(config_file)
     with existing_ledger(config.ledger, config) as ledger:
         back_up(ledger.database, target)
     click.echo(f"Copied {config.ledger} to {target}.")
+
+
+@click.command()
+@options.config
+@click.option("--month", "month_text", metavar="YYYY-MM", help="Bill this month, with fees and amounts due.")
+@options.since
+@options.until
+@click.option("--tenant", metavar="ID", help="Bill only this tenant.")
+@click.option(
+    "--statements", "folder", type=Path, metavar="FOLDER", help="Write each tenant's statement here. Needs --month."
+)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "csv", "json"]),
+    default="table",
+    show_default=True,
+    help="How to print the bill.",
+)
+@options.as_json
+def bill(
+    config_file: Path,
+    month_text: str | None,
+    since: datetime | None,
+    until: datetime | None,
+    tenant: str | None,
+    folder: Path | None,
+    form: str,
+    as_json: bool,
+) -> None:
+    """Add up what each tenant owes, and write statements.
+
+    A month begins and ends in the time zone pool.timezone.
+    """
+    from bandmarket.operations.billing import make_bill
+    from bandmarket.operations.bills import formatted
+
+    options.check_span(since, until)
+    if month_text is not None and (since or until):
+        raise click.UsageError("give --month, or --from and --to, not both")
+    if folder and month_text is None:
+        raise click.UsageError("--statements needs --month, such as --month 2026-03")
+    config = _load(config_file)
+    span = (since, until) if month_text is None else _month(month_text, config)
+    result = make_bill(config, span, tenant, folder)
+    click.echo(formatted(result, "json" if as_json else form, statements=folder is not None))
+    if folder:
+        click.echo(f"Statements written to {folder}: {len(result.tenants):,}.", err=True)
+
+
+@click.command()
+@options.config
+@click.option("--remove", is_flag=True, help="Take bandmarket's qdisc off the interface instead.")
+def htb(config_file: Path, remove: bool) -> None:
+    """Print the tc commands that the shaper needs now.
+
+    They are the changes that the interface in [enforce.htb] needs for the reservation in force. None of them is run.
+    """
+    from bandmarket.operations import shaping
+
+    config = _load(config_file)
+    if not config.enforce.htb:
+        raise click.ClickException(f"{config_file} has no [enforce.htb] section")
+    if remove:
+        shaping.remove_qdisc(config.enforce.htb.interface)
+    else:
+        shaping.print_changes(config)
+
+
+def _load(config_file: Path) -> "Config":
+    from controller.config import load
+
+    return load(config_file)
+
+
+def _month(text: str, config: "Config") -> "Month":
+    from bandmarket_protocol.money import Month, time_zone
+
+    with options.value_of("--month"):
+        return Month.parse(text, time_zone(config.pool.timezone))

@@ -1,7 +1,10 @@
-"""Options and checks that several subcommands share."""
+"""What several subcommands share: options, the types of their values, checks of them, and how a result is printed."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import click
 from click.core import ParameterSource
@@ -77,11 +80,61 @@ since = click.option(
 until = click.option("--to", "until", type=Instant(), help="Only periods that start before this time.")
 
 
-def given(name: str) -> bool:
-    """Whether the running command's parameter of that name was set, even if to its default."""
-    return click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT
+_NETWORK_OPTIONS = (
+    click.option(
+        "--links", "links_file", type=Path, metavar="CSV", help="A file of a network's links. Needs --routes."
+    ),
+    click.option(
+        "--routes", "routes_file", type=Path, metavar="CSV", help="A file of the links that each tenant crosses."
+    ),
+    click.option(
+        "--capacity-scale",
+        type=commands.Number(1e-6, 1e6),
+        metavar="FACTOR",
+        help="Multiply each link's capacity by this.  [default: 1]",
+    ),
+)
+
+
+def network(command: Callable[..., Any]) -> Callable[..., Any]:
+    for option in reversed(_NETWORK_OPTIONS):
+        command = option(command)
+    return command
+
+
+def given() -> frozenset[str]:
+    """The names of the running command's parameters that were set, even if to their defaults."""
+    context = click.get_current_context()
+    return frozenset(name for name in context.params if context.get_parameter_source(name) != ParameterSource.DEFAULT)
+
+
+@contextlib.contextmanager
+def value_of(flag: str) -> Iterator[None]:
+    """Report a ValueError as a wrong value of this option."""
+    try:
+        yield
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint=flag) from None
 
 
 def check_span(since: datetime | None, until: datetime | None) -> None:
     if since and until and since >= until:
         raise click.UsageError("--from must be before --to")
+
+
+def check_network(links_file: Path | None, routes_file: Path | None) -> None:
+    if bool(links_file) != bool(routes_file):
+        raise click.UsageError("give both --links and --routes")
+
+
+class Result(Protocol):
+    def describe(self) -> str: ...
+
+    def to_json(self) -> dict[str, Any]: ...
+
+
+def show(result: Result, as_json: bool) -> None:
+    if as_json:
+        commands.print_json(result.to_json())
+    else:
+        click.echo(result.describe())

@@ -1,13 +1,20 @@
-"""`bandmarket broker` and `bandmarket enroll`."""
+"""`bandmarket broker` and `bandmarket enroll`.
+
+`provisioning` writes the files. Neither command touches a running service, so each ends with the steps that are left.
+"""
 
 import ipaddress
 import shlex
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from bandmarket.cli import options
 from bandmarket_runtime.errors import listed
+
+if TYPE_CHECKING:
+    from bandmarket.provisioning.folder import BrokerFolder
 
 _RELOAD = "systemctl reload mosquitto"
 _TENANTS_SHOWN = 5
@@ -61,14 +68,10 @@ def broker(
     from bandmarket.provisioning.certificates import expiry_of, hosts_of, parse_host
     from bandmarket.provisioning.folder import BrokerFolder
 
-    try:
+    with options.value_of("--host"):
         hosts = [parse_host(name) for name in names]
-    except ValueError as error:
-        raise click.BadParameter(str(error), param_hint="--host") from None
-    try:
+    with options.value_of("--bind"):
         bind = None if bind is None else str(ipaddress.ip_address(bind))
-    except ValueError as error:
-        raise click.BadParameter(str(error), param_hint="--bind") from None
     own = OwnCertificate(cert, key, ca) if cert and key else None
     if own is None and (cert or key or ca):
         raise click.UsageError("your own certificate needs both --cert and --key")
@@ -84,18 +87,7 @@ def broker(
     if renew and folder.config not in preparation.written:
         click.echo(f"Have Mosquitto load the new certificate: {_RELOAD}")
     else:
-        click.echo(
-            "1. Have Mosquitto use these files:\n\n"
-            f"ln -s {_for_shell(folder.config)} /etc/mosquitto/conf.d/bandmarket.conf\n"
-            f"install -D -m 644 {_for_shell(folder.drop_in)} /etc/systemd/system/mosquitto.service.d/open-files.conf\n"
-            "systemctl daemon-reload\n"
-            "systemctl restart mosquitto\n\n"
-            "2. Copy the controller's files to the folder of its configuration file:\n\n"
-            f"cp -i {_for_shell(folder.controller)}/* /etc/bandmarket/\n\n"
-            "3. Put this table in that file, try `bandmarket check --connect`, and restart the controller:\n\n"
-            f"{folder.client_table(url, CONTROLLER)}\n"
-            "4. Give each customer its agent file and password with `bandmarket enroll ID`."
-        )
+        click.echo(_steps_to_use(folder, folder.client_table(url, CONTROLLER)))
     for warning in preparation.warnings:
         click.echo(f"Warning: {warning}", err=True)
 
@@ -139,6 +131,21 @@ def enroll(name: str, config_file: Path, path: Path, out: Path | None, url: str 
         click.echo(f"Warning: {out / customers.AGENT_FILE} was kept as it is. Another --out gets a new one.", err=True)
     elif address.is_loopback:
         click.echo(f"Warning: only this machine can reach {address}. For others, give --url.", err=True)
+
+
+def _steps_to_use(folder: "BrokerFolder", controller_table: str) -> str:
+    return (
+        "1. Have Mosquitto use these files:\n\n"
+        f"ln -s {_for_shell(folder.config)} /etc/mosquitto/conf.d/bandmarket.conf\n"
+        f"install -D -m 644 {_for_shell(folder.drop_in)} /etc/systemd/system/mosquitto.service.d/open-files.conf\n"
+        "systemctl daemon-reload\n"
+        "systemctl restart mosquitto\n\n"
+        "2. Copy the controller's files to the folder of its configuration file:\n\n"
+        f"cp -i {_for_shell(folder.controller)}/* /etc/bandmarket/\n\n"
+        "3. Put this table in that file, try `bandmarket check --connect`, and restart the controller:\n\n"
+        f"{controller_table}\n"
+        "4. Give each customer its agent file and password with `bandmarket enroll ID`."
+    )
 
 
 def _for_shell(path: Path) -> str:

@@ -1,4 +1,8 @@
-"""Run one round in this process, with no broker."""
+"""`bandmarket solve`: run one round on a `Problem`, in this process and with no broker.
+
+It is the controller's own round, and one agent answers for all tenants from the problem's utilities. Since those are
+known here, a `Solution` can also give the welfare, which a controller never sees.
+"""
 
 import time
 from dataclasses import dataclass
@@ -9,6 +13,7 @@ import numpy as np
 from bandmarket.offline.memory_transport import MemoryTransport
 from bandmarket.offline.problem import Problem
 from bandmarket_runtime.errors import UserError
+from bandmarket_runtime.tables import labelled
 from controller.model.reservation import proven
 from controller.model.rules import Outcome
 from pricing.methods.method import MethodName
@@ -63,24 +68,25 @@ class Solution:
     def describe(self) -> str:
         outcome, decision = self.outcome, self.outcome.decision
         full, none = np.count_nonzero(decision.portions == 1), np.count_nonzero(decision.portions == 0)
-        return (
-            f"{outcome.method}: {outcome.status}, {outcome.reason}\n"
-            f"welfare   {self.welfare:,.6g}, with a proven gap of {decision.gap:.1e}\n"
-            f"reserved  {decision.reserved_mbps:,.1f} Mbit/s, against {self.unpooled_mbps:,.1f} unpooled"
-            + self._scarcity()
-            + f"\ntenants   {full} buy everything, {len(decision.portions) - full - none} a part, {none} nothing\n"
-            f"effort    {outcome.quotes / len(decision.portions):.2f} quotes per tenant, {self.seconds:.3f} s"
-        )
+        reserved = f"{decision.reserved_mbps:,.1f} Mbit/s, against {self.unpooled_mbps:,.1f} unpooled"
+        on_one_link = self.problem.market.network.is_one_link
+        if on_one_link and decision.scarcity:
+            reserved += f"; the capacity binds, at a scarcity price of {decision.scarcity:.4g}"
+        facts = [
+            ("welfare", f"{self.welfare:,.6g}, with a proven gap of {decision.gap:.1e}"),
+            ("reserved", reserved),
+            *([] if on_one_link else [("links", self._scarce_links())]),
+            ("tenants", f"{full} buy everything, {len(decision.portions) - full - none} a part, {none} nothing"),
+            ("effort", f"{outcome.quotes / len(decision.portions):.2f} quotes per tenant, {self.seconds:.3f} s"),
+        ]
+        return f"{outcome.method}: {outcome.status}, {outcome.reason}\n{labelled(facts)}"
 
-    def _scarcity(self) -> str:
-        decision = self.outcome.decision
-        if self.problem.market.network.is_one_link:
-            return f"; the capacity binds, at a scarcity price of {decision.scarcity:.4g}" if decision.scarcity else ""
+    def _scarce_links(self) -> str:
         scarce = sorted(
             (link for link in self.links if link["scarcity_price"]), key=lambda link: -link["scarcity_price"]
         )
         dearest = "".join(f"; {link['id']} at {link['scarcity_price']:.4g}" for link in scarce[:3])
-        return f"\nlinks     {len(scarce)} of {len(self.problem.links)} are scarce{dearest}"
+        return f"{len(scarce)} of {len(self.problem.links)} are scarce{dearest}"
 
 
 def solve(problem: Problem, method: MethodName = "ladder", inertia: float = 0.5) -> Solution:

@@ -1,4 +1,8 @@
-"""The links and routes that `replay` and `demo` play traffic over: from files, from a pool, or built in."""
+"""The links and routes that `replay` and `demo` play traffic over: from files, from a pool, or built in.
+
+A command without a `Topology` plays on the pool's one link. With one, it first keeps the series that have a route
+(`routed`), makes a pool of those, and then gives that pool the links (`laid_on`).
+"""
 
 import statistics
 from collections.abc import Mapping
@@ -6,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+import click
 import numpy as np
 from msgspec import structs
 
@@ -52,14 +57,6 @@ class Topology:
         )
         return cls(tuple(links), routes)
 
-    def scaled(self, factor: float) -> Self:
-        """With every capacity multiplied."""
-        links = (
-            structs.replace(link, capacity_mbps=link.capacity_mbps and factor * link.capacity_mbps)
-            for link in self.links
-        )
-        return replace(self, links=tuple(links))
-
     def routed(self, trace: Trace, origin: str) -> tuple[Trace, list[str]]:
         """The series that have a route, and a note for the user on each kind of mismatch."""
         kept = [column for column, name in enumerate(trace.names) if name in self.routes]
@@ -90,6 +87,19 @@ class Topology:
         scale = _MEAN_ROUTE_COST / statistics.fmean(routed.route_list_prices())
         links = tuple(_costing(link, scale * routed.list_price_of(link)) for link in self.links)
         return structs.replace(routed, named_links=links)
+
+
+def scaled(topology: Topology | None, factor: float | None) -> Topology | None:
+    """With every capacity multiplied, if --capacity-scale gave a factor."""
+    if factor is None:
+        return topology
+    if topology is None:
+        raise click.UsageError("--capacity-scale needs a network, such as from --links and --routes")
+    links = (
+        structs.replace(link, capacity_mbps=link.capacity_mbps and factor * link.capacity_mbps)
+        for link in topology.links
+    )
+    return replace(topology, links=tuple(links))
 
 
 def _costing(link: Link, unit_cost: float) -> Link:

@@ -1,4 +1,8 @@
-"""`bandmarket import`: traces into the ledger, all or nothing, and the same however often it is done."""
+"""`bandmarket import`: traces into the ledger, all or nothing, and the same however often it is done.
+
+Every file is matched to the pool's tenants and checked before anything is stored. The import then claims the pool as a
+controller would, so that the two never write at once, and gives the claim up when it is done.
+"""
 
 import contextlib
 from collections.abc import Iterator, Mapping

@@ -1,7 +1,12 @@
-"""`bandmarket status`: what the ledger holds, and what the running controller says of itself."""
+"""`bandmarket status`: what the ledger holds, and what the running controller says of itself.
+
+The reservation in force and the bookings are read from the ledger, so they are shown even when no controller runs.
+Readiness and the notices are asked of the controller over HTTP. One that does not answer is a finding, not an error.
+"""
 
 import contextlib
 import http.client
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -12,6 +17,7 @@ from bandmarket_protocol.messages import Booking
 from bandmarket_protocol.money import format_price, per_month
 from bandmarket_runtime.endpoints import Address
 from bandmarket_runtime.errors import UserError, quoted
+from bandmarket_runtime.tables import labelled
 from controller.config import Config, Http
 from controller.ledger.store import existing_ledger
 from controller.model.bookings import Bookings
@@ -56,28 +62,28 @@ class Status:
         }
 
     def describe(self) -> str:
-        lines = [f"pool         {self.pool}", f"controller   {self.controller}"]
+        facts = [("pool", self.pool), ("controller", self.controller)]
         if self.latest is None:
-            return "\n".join([*lines, "reservation  none yet", *self._booking_lines()])
+            return labelled([*facts, ("reservation", "none yet"), *self._booking_facts()])
         summary = self.latest.summary
         end = iso(summary.period.end)
         bases = [f"{count:,} {basis}" for basis, count in self.latest.tenants_by_basis().items() if count]
-        lines += [
-            f"reservation  {summary.sentence()}",
-            f"in force     until {end}" if self.in_force else f"expired      at {end}",
-            f"tenants      {self._answers(self.latest)}",
-            f"forecasts    {', '.join(bases)}",
-            *_link_lines(self.latest),
+        facts += [
+            ("reservation", summary.sentence()),
+            ("in force", f"until {end}") if self.in_force else ("expired", f"at {end}"),
+            ("tenants", self._answers(self.latest)),
+            ("forecasts", ", ".join(bases)),
+            *_link_facts(self.latest),
+            *self._booking_facts(),
+            *(("notice", _describe_notice(notice)) for notice in self.notices),
         ]
-        return "\n".join([*lines, *self._booking_lines(), *map(_describe_notice, self.notices)])
+        return labelled(facts)
 
-    def _booking_lines(self) -> list[str]:
-        lines = [
-            f"booking      {each.tenant}: {each.mbps:,.12g} Mbit/s from {iso(each.start)} to {iso(each.end)}"
-            for each in self.bookings[:_BOOKINGS_SHOWN]
-        ]
-        more = len(self.bookings) - len(lines)
-        return [*lines, f"booking      and {more:,} later ones, which --json lists"] if more else lines
+    def _booking_facts(self) -> Iterator[tuple[str, str]]:
+        for each in self.bookings[:_BOOKINGS_SHOWN]:
+            yield "booking", f"{each.tenant}: {each.mbps:,.12g} Mbit/s from {iso(each.start)} to {iso(each.end)}"
+        if len(self.bookings) > _BOOKINGS_SHOWN:
+            yield "booking", f"and {len(self.bookings) - _BOOKINGS_SHOWN:,} later ones, which --json lists"
 
     def _answers(self, latest: Reservation) -> str:
         standing = len(self.without_agent.intersection(latest.tenants))
@@ -134,14 +140,14 @@ def _get(address: Address, path: str, headers: dict[str, str]) -> tuple[int, byt
         return response.status, response.read(2**20)
 
 
-def _link_lines(reservation: Reservation) -> list[str]:
+def _link_facts(reservation: Reservation) -> Iterator[tuple[str, str]]:
     links = scarcest_first(reservation.named_links)
-    if not links:
-        return []
-    lines = [f"links        {sum(map(is_scarce, links)):,} of {len(links):,} scarce"]
-    lines += [f"link         {_describe_link(link, reservation.summary)}" for link in links[:_LINKS_SHOWN]]
-    more = len(links) - _LINKS_SHOWN
-    return [*lines, f"link         and {more:,} more, which --json lists"] if more > 0 else lines
+    if links:
+        yield "links", f"{sum(map(is_scarce, links)):,} of {len(links):,} scarce"
+    for link in links[:_LINKS_SHOWN]:
+        yield "link", _describe_link(link, reservation.summary)
+    if len(links) > _LINKS_SHOWN:
+        yield "link", f"and {len(links) - _LINKS_SHOWN:,} more, which --json lists"
 
 
 def _describe_link(link: LinkReservation, summary: Summary) -> str:
@@ -160,4 +166,4 @@ def _describe_notice(notice: dict[str, Any]) -> str:
     who = ", ".join(map(quoted, names)) if names else f"{count:,} (their ids need the token)"
     more = f" and {count - len(names):,} more" if 0 < len(names) < count else ""
     title = f"{notice['title']}: {who}{more}" if count else notice["title"]
-    return f"notice       {title}. {notice['text']}"
+    return f"{title}. {notice['text']}"

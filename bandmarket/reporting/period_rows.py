@@ -1,49 +1,35 @@
-"""A period as one line, of the pool, one tenant or one link: a row for people, or JSON for programs."""
+"""The pool's periods as rows of a table, which `history` and `demo` both print.
+
+A row shows the pool's total, however many links it has. A note at its end may name the links that were scarce.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 
 import click
-import msgspec
 
-from bandmarket.reporting.phrases import counted, or_dash
-from bandmarket_protocol.money import per_month
+from bandmarket.reporting.sections import counted, or_dash
 from bandmarket_runtime.tables import TableLayout
-from controller.billing.history import LinkPeriod, TenantPeriod
-from controller.model.reservation import LinkReservation, Reservation, Summary
+from controller.model.reservation import LinkReservation, Summary
 
 _COLOURS = {"converged": "green", "deadline": "yellow", "fallback": "red"}
-_SHORT = {None: "-", False: "no", True: click.style("yes", fg="red")}
-_VIOLATED = click.style(" !", fg="red")
+VIOLATED = click.style(" !", fg="red")
 _MOST_LINKS_NAMED = 3
 
 
-def _table(widths: dict[str, int], labels: int) -> tuple[TableLayout, str]:
-    """The layout and header of a table that begins with the period's start, and goes on with these columns.
-
-    The widths are fixed, since each row is printed before the next is known.
-    """
-    widths = {"period (UTC)": 19} | widths
-    layout = TableLayout(list(widths.values()), labels=labels)
-    return layout, click.style(layout.line(list(widths)), bold=True)
-
-
-_LAYOUT, HEADER = _table(
-    {"status": 9, "demand": 10, "reserved": 10, "saving": 6, "exchanges": 9, "gap": 7, "time": 6, "heard": 5}, labels=2
-)
-_TENANT_LAYOUT, TENANT_HEADER = _table(
-    {"demand is": 11, "portion": 7, "rate": 9, "charge": 12, "demand": 9, "promised": 9, "delivered": 9, "short": 5},
+LAYOUT = TableLayout.headed(
+    {
+        "period (UTC)": 19, "status": 9, "demand": 10, "reserved": 10, "saving": 6, "exchanges": 9, "gap": 7, "time": 6,
+        "heard": 5,
+    },
     labels=2,
-)
-_LINK_LAYOUT, LINK_HEADER = _table(
-    {"forecast": 10, "demand": 10, "reserved": 10, "capacity": 10, "list price": 10, "scarcity": 10}, labels=1
-)
+)  # fmt: skip
 
 
 def row(summary: Summary) -> str:
     """A red `!` at the end marks a violation."""
     cells = [
-        _time(summary.period.start),
+        start_cell(summary.period.start),
         click.style(summary.status, fg=_COLOURS[summary.status]),
         or_dash(summary.total.realised_mbps, ",.1f"),
         f"{summary.total.reserved_mbps:,.1f}",
@@ -53,7 +39,7 @@ def row(summary: Summary) -> str:
         f"{summary.round_seconds:.2f}s",
         _heard(summary),
     ]
-    return _LAYOUT.line(cells) + (_VIOLATED if summary.total.violated else "")
+    return LAYOUT.line(cells) + (VIOLATED if summary.total.violated else "")
 
 
 def rows(summaries: Iterable[Summary], now: datetime, notes: Mapping[datetime, str]) -> Iterator[str]:
@@ -85,32 +71,8 @@ def first_few(links: Sequence[str]) -> str:
     return ", ".join(links[:_MOST_LINKS_NAMED]) + (f" and {more:,} more" if more > 0 else "")
 
 
-def link_row(entry: LinkPeriod) -> str:
-    """A red `!` at the end marks a violation on this link."""
-    link, period = entry.link, entry.summary.period
-    bandwidths = (link.forecast_mbps, link.realised_mbps, link.reserved_mbps, link.capacity_mbps)
-    prices = (link.unit_cost, link.scarcity_price)
-    cells = [
-        _time(period.start),
-        *(or_dash(mbps, ",.1f") for mbps in bandwidths),
-        *(f"{per_month(price, period.length):,.4f}" if price else "-" for price in prices),
-    ]
-    return _LINK_LAYOUT.line(cells) + (_VIOLATED if link.violated else "")
-
-
-def tenant_row(entry: TenantPeriod) -> str:
-    delivery = entry.delivery
-    received = (delivery.demand_mbps, delivery.promised_mbps, delivery.delivered_mbps)
-    cells = [
-        _time(entry.period.start),
-        delivery.demand_known.replace("_", " "),
-        f"{entry.portion:.0%}",
-        f"{entry.rate_mbps:,.2f}",
-        f"{entry.charge:,.6f}",  # at real prices, a period costs less than a cent
-        *(or_dash(mbps, ",.2f") for mbps in received),
-        _SHORT[delivery.short],
-    ]
-    return _TENANT_LAYOUT.line(cells)
+def start_cell(instant: datetime) -> str:
+    return f"{instant:%Y-%m-%d %H:%M:%S}"
 
 
 def _heard(summary: Summary) -> str:
@@ -120,12 +82,4 @@ def _heard(summary: Summary) -> str:
 
 
 def _missed_row(start: datetime, count: int) -> str:
-    return f"{_time(start)} " + click.style(f"missed    {counted(count, 'period')}", fg="red")
-
-
-def _time(instant: datetime) -> str:
-    return f"{instant:%Y-%m-%d %H:%M:%S}"
-
-
-def json_line(period: Reservation | TenantPeriod | LinkPeriod) -> str:
-    return msgspec.json.encode(period.to_json()).decode()
+    return f"{start_cell(start)} " + click.style(f"missed    {counted(count, 'period')}", fg="red")

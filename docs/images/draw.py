@@ -12,7 +12,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 from playwright.sync_api import sync_playwright
 
-from bandmarket.offline.demo import evening
+from bandmarket.offline.demo.scene import EVENING_CAPACITY_MBPS
 from bandmarket_protocol.money import per_month
 
 FOLDER = Path(__file__).parent
@@ -47,8 +47,8 @@ def draw_traffic(axes: Any, hours: list[float], tenants_by_period: list[list[dic
     the_rest = [sum((1 - row["portion"]) * row["mean_mbps"] for row in rows) for rows in tenants_by_period]
     names = [rows[0]["id"] for rows in by_tenant]
     axes.stackplot(hours, *guaranteed, the_rest, colors=[*COLOURS, GREY], labels=[*names, "not guaranteed"])
-    axes.axhline(evening.CAPACITY_MBPS, color=INK, linestyle="--", linewidth=1)
-    axes.annotate("what the link carries", (hours[0], evening.CAPACITY_MBPS), (4, 4), textcoords="offset points")
+    axes.axhline(EVENING_CAPACITY_MBPS, color=INK, linestyle="--", linewidth=1)
+    axes.annotate("what the link carries", (hours[0], EVENING_CAPACITY_MBPS), (4, 4), textcoords="offset points")
     axes.set_title("Each tenant's guaranteed traffic, in Mbit/s", loc="left", fontsize=11)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, reverse=True)
 

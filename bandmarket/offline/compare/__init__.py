@@ -1,4 +1,6 @@
 """`bandmarket compare`: the paper's case study, section VII, on any problem or trace.
 
-Start at `study`, which runs the `contenders` and scores them against the `optimum`. `results` and `figures` present it.
+periods       poses the problems, from a file or from traffic
+study         runs the `contenders` on them, and scores each against the optimum
+results       presents that as tables, JSON and the paper's figures
 """

@@ -1,4 +1,8 @@
-"""The experiments: sweep every parameter on the first period, then run each method's best on all periods."""
+"""The experiments: sweep every parameter on the first period, then run each method's best on all periods.
+
+A method's own word that it has settled counts for nothing. Each answer is scored by its true welfare against
+`welfare_bound`, an upper bound on the best welfare that follows by duality from the true utilities.
+"""
 
 import itertools
 import math
@@ -6,14 +10,25 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bandmarket.offline import population
-from bandmarket.offline.compare.contenders import Attempt, Contender, contenders
-from bandmarket.offline.compare.optimum import welfare_bound
-from bandmarket.offline.compare.sharing_adapter import as_sharing, sampling_rule
+from bandmarket.offline.compare.contenders import (
+    Attempt,
+    Contender,
+    as_sharing,
+    ask,
+    contenders,
+    price_scale,
+    sampling_rule,
+)
+from bandmarket.offline.long_runs import track
 from bandmarket.offline.problem import Problem
-from bandmarket.reporting.progress import track
+from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.errors import UserError
 from pricing.certificate import TOLERANCE
+from pricing.market import Curves, Proposal
+from pricing.provider import allocate
 from pricing.sharing import Advice, Stop, fixed_point_bidding, fixed_point_pricing
 
 MOST_TENANTS_ADVISED = 2000
@@ -21,6 +36,11 @@ MOST_TENANTS_ADVISED = 2000
 
 FINE_STOP = Stop(tolerance=1e-6, iterations=50)
 """Finer moves than this would only show the rounding in the provider's solve."""
+
+_DISTANCES = np.geomspace(1e4, 1e-8, 30)
+_RUNGS = np.concatenate([_DISTANCES, -_DISTANCES[::-1]])
+_TIGHT = 1e-7  # of βK(1): a thousandth of a round's tolerance
+_MOST_PASSES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,3 +128,35 @@ def _moves_by_utility(problem: Problem) -> dict[str, dict[str, tuple[float, ...]
         }
         for kind, variant in variants.items()
     }
+
+
+def welfare_bound(problem: Problem) -> float:
+    """The dual function of section III-A, at the best prices found.
+
+    Any prices give a valid bound. To find good ones, sample each tenant's true demand ever more densely
+    towards its last price, and solve against those curves, until the bound meets a feasible welfare.
+    """
+    market, scale = problem.market, price_scale(problem.market.cost)
+    prices, proposal = scale, None
+    bound, reached = math.inf, -math.inf
+    for _ in range(_MOST_PASSES):
+        rungs = prices[:, None] + scale[:, None] * _RUNGS
+        proposal = allocate(market, Curves(rungs, _demand(problem, rungs)), proposal)
+        prices = proposal.prices
+        bound, reached = min(bound, _dual(problem, proposal)), max(reached, problem.welfare(proposal.portions))
+        if bound - reached <= _TIGHT * market.cost.full_cost:
+            break
+    return bound
+
+
+def _demand(problem: Problem, prices: Array) -> Array:
+    market = problem.market
+    return ask(problem, problem.responder.portions, prices).clip(market.lower[:, None], market.upper[:, None])
+
+
+def _dual(problem: Problem, proposal: Proposal) -> float:
+    """The tenants' best surplus, plus the most that the provider can earn: the rent of its capacity."""
+    prices = proposal.prices[:, None]
+    portions = _demand(problem, prices)
+    surplus = float((ask(problem, problem.responder.values, portions) - prices * portions).sum())
+    return surplus + problem.market.network.rent(proposal.scarcity)

@@ -1,6 +1,11 @@
 """Play traffic through the real controller and real agents.
 
-The clock jumps from one cycle to the next. Only the rounds run in real time, under their real deadline.
+The clock jumps from one cycle to the next. Only the rounds run in real time, under their real deadline. The warm-up is
+imported into a temporary ledger, and then each period goes:
+
+1. Set the clock to the start of the period's cycle, and wait until the last grants are out.
+2. Have the agents report the demand of the running period, and wait until the controller has it all.
+3. Run the cycle, and show its reservation beside the demand that then came.
 """
 
 import asyncio

@@ -1,4 +1,7 @@
-"""The charts of a replay's report."""
+"""The charts of a replay's report. Each function draws one on an empty figure, and `report` calls it for each width.
+
+They stand apart from `findings` because matplotlib is slow to import.
+"""
 
 from datetime import timedelta
 from functools import partial
@@ -11,7 +14,7 @@ from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
 from bandmarket.offline.replay.scores import Result
-from bandmarket.reporting.drawing import ACCENT, BAD, DEMAND, MUTED, TEXT, is_narrow
+from bandmarket.reporting.report import ACCENT, BAD, DEMAND, MUTED, TEXT, is_narrow
 from bandmarket.reporting.sections import Section
 from bandmarket_runtime.arrays import Array
 

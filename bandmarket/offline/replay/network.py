@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from bandmarket.offline.replay.scores import Result
-from bandmarket.reporting.phrases import counted, or_dash
-from bandmarket.reporting.sections import Section, Table, Tile
+from bandmarket.reporting.sections import Section, Table, Tile, counted, or_dash
 from controller.model.reservation import violated
 from controller.model.rules import PoolRules
 

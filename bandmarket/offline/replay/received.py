@@ -8,8 +8,7 @@ import numpy as np
 
 from bandmarket.offline.replay.fluid import BEST_EFFORT_OVER_RESERVED, PROBE_NOISE
 from bandmarket.offline.replay.run import ReplayedPeriod
-from bandmarket.reporting.phrases import or_dash
-from bandmarket.reporting.sections import Section, Table, Tile
+from bandmarket.reporting.sections import Section, Table, Tile, or_dash
 from controller.model.demand import SHORT_TOLERANCE
 from controller.model.reservation import violated
 

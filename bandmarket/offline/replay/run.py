@@ -1,4 +1,8 @@
-"""Run the controller's own forecast and round through a trace. No forecast sees the demand ahead."""
+"""Run the controller's own forecast and round through a trace. No forecast sees the demand ahead.
+
+Each period is forecast, priced, and only then shown to the forecaster, as in a running pool. There is no ledger, broker
+or clock: one agent answers for all tenants in memory, or the portions are fixed and nothing is priced at all.
+"""
 
 import copy
 from collections.abc import Iterator, Sequence

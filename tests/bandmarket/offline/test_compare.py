@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from bandmarket.offline.compare import results, study
-from bandmarket.offline.compare.optimum import welfare_bound
-from bandmarket.offline.compare.sharing_adapter import as_sharing, price_scale, sampling_rule
+from bandmarket.offline.compare.contenders import as_sharing, price_scale, sampling_rule
+from bandmarket.offline.compare.study import welfare_bound
 from pricing.market import Market
 from pricing.sharing import Stop, admm, nonlinear_jacobi
 from tests.support.ledgers import bandmarket
@@ -73,8 +73,15 @@ def test_under_a_capacity_blind_methods_are_marked_and_nobody_beats_the_optimum(
     done = study.run_study([capped(random_problem(3), 0.97)], 1, "capped")
     assert all(trial.welfare <= done.optima[0] + 1e-9 for trial in done.sweep)
     assert any(trial.rationed for trial in done.sweep if not trial.contender.sees_capacity)
-    marked = {row[0] for row in results.tables(done)[0].table.rows if "†" in row[0]}
+    marked = {row[0] for row in results.Comparison(done).tables()[0].table.rows if "†" in row[0]}
     assert marked == {"Algorithm 1 (sync) †", "Algorithm 1 (async) †", "primal gradient †", "nonlinear Jacobi †"}
+
+
+def test_a_welfare_that_overflows_is_null_in_json():
+    done = study.run_study([random_problem(3)], 1, "random")
+    failed = replace(done.sweep[0], welfare=-np.inf, gap=np.inf)
+    [trial] = results.Comparison(replace(done, sweep=[failed])).to_json()["sweep"]
+    assert (trial["welfare"], trial["true_gap"]) == (None, None)
 
 
 def test_a_problem_gives_the_table_the_advice_and_five_figures(compare, tmp_path):

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 from bandmarket.offline.replay import run, scores
-from bandmarket.offline.replay.coverage import cautions, coverage
+from bandmarket.offline.replay.findings import Findings
 from bandmarket.offline.replay.fluid import FluidLink
 from bandmarket.offline.replay.history import History
-from bandmarket.offline.replay.policies import simple_policies
-from bandmarket.offline.replay.uncertainty import violation_interval
+from bandmarket.offline.replay.scores import coverage, simple_policies, violation_interval
 from bandmarket.traces.trace import Trace
 from controller.model.reservation import violated
 from controller.model.settings import ForecastSettings, Pool
@@ -83,7 +82,7 @@ def test_a_short_gap_is_reserved_for_but_not_scored_and_a_long_one_is_an_end():
     assert all(score.reserved_mbps[44:51].min() > 900 for score in result.scores)
     assert result.ours.reserved_mbps[60:67].max() < 120
     assert coverage(result).violations_as_series_began == 1
-    assert "Short gaps hide about 18% of the traffic" in " ".join(cautions(result, coverage(result)))
+    assert "Short gaps hide about 18% of the traffic" in " ".join(Findings(result, (1.0,)).cautions)
 
 
 @pytest.mark.parametrize("stray", [-50_000, -120, 3000])
