@@ -7,7 +7,6 @@ import pytest
 from click.testing import CliRunner
 
 from bandmarket.cli import main
-from tests.support.machine import command
 
 
 @pytest.fixture(autouse=True)
@@ -47,6 +46,6 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_work(monkeypatch
 
 def test_a_replay_of_no_traffic_ranks_no_policy():
     Path("idle.csv").write_text("timestamp,acme\n" + "".join(f"2026-03-01T0{hour}:00Z,0\n" for hour in range(6)))
-    said = " ".join(command("bandmarket", "replay", "idle.csv", "--guarantee-all").stdout.split())
+    said = " ".join(CliRunner().invoke(main, "replay idle.csv --guarantee-all").stdout.split())
     assert "no guaranteed demand" in said
     assert "best simple policy" not in said

@@ -2,14 +2,19 @@ import itertools
 import json
 import socket
 import subprocess
+from functools import partial
 
 import pytest
+from click.testing import CliRunner
 
+import bandmarket.cli
+import tenant_agent.cli
 from tests.support.machine import command, free_port, get, program, wait_for
 from tests.support.pools import FAST, history, run_agent, run_controller, write_config
 from tests.support.servers import Prometheus
 
 
+@pytest.mark.system
 def test_separate_processes_commit_period_after_period_under_a_real_prometheus(tmp_path):
     port, broker_port = free_port(), free_port()
     path = write_config(tmp_path, tenants=["acme"], port=port, extra=FAST)
@@ -89,8 +94,12 @@ def test_a_missing_file_gives_one_message(tmp_path, name):
     "arguments",
     [["bandmarket"], ["bandmarket", "--trial"], ["bandmarket", "--systemd"], ["bandmarket-agent", "--id", "b.1"]],
 )
-def test_a_starter_file_is_valid_and_never_written_over(tmp_path, arguments):
+def test_a_starter_file_is_valid_and_never_written_over(tmp_path, monkeypatch, arguments):
     name, *options = arguments
-    assert command(name, "init", *options, cwd=tmp_path).returncode == 0
-    assert "is valid" in command(name, "check", cwd=tmp_path).stdout
-    assert "exists already" in command(name, "init", cwd=tmp_path).stderr
+    monkeypatch.chdir(tmp_path)
+    run = partial(
+        CliRunner().invoke, {"bandmarket": bandmarket.cli.main, "bandmarket-agent": tenant_agent.cli.main}[name]
+    )
+    assert run(["init", *options]).exit_code == 0
+    assert "is valid" in run("check").stdout
+    assert "exists already" in run("init").stderr

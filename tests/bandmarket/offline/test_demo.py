@@ -1,3 +1,4 @@
+import asyncio
 import json
 import os
 import signal
@@ -5,16 +6,28 @@ from pathlib import Path
 
 import pytest
 
+from controller.round.driver import RoundDriver
 from tests.support.ledgers import bandmarket
-from tests.support.machine import SCRIPTS, Process, command, shared, wait_for
+from tests.support.machine import SCRIPTS, Process, shared, wait_for
 from tests.support.manual import page
 
+# A round ends as soon as everyone has answered, so a far deadline costs nothing, and no machine is too slow for it.
+PATIENT = ("--deadline", "2m")
+# A round does not wait long for the slower of several agents. Only with one does it take the same path every time.
+ONE_AGENT = ("--agents", 1)
 
-def demo(*arguments):
-    result = command("bandmarket", "demo", "--json", *arguments)
-    assert result.returncode == 0, result.stderr
-    assert "Traceback" not in result.stderr
-    return [json.loads(line) for line in result.stdout.splitlines()], result.stderr
+
+@pytest.fixture
+def demo(capfd):
+    """Runs it in this process, and gives its reservations and its words. The agents' process writes to `capfd`."""
+
+    def run(*arguments):
+        result = bandmarket("demo", "--json", *PATIENT, *arguments)
+        assert result.exit_code == 0, result.stderr
+        assert "Traceback" not in result.stderr + capfd.readouterr().err
+        return [json.loads(line) for line in result.stdout.splitlines()], result.stderr
+
+    return run
 
 
 def check(reservations, periods, tenants):
@@ -28,22 +41,25 @@ def check(reservations, periods, tenants):
         assert charges == pytest.approx(0.5 * reservation["reserved_mbps"])
 
 
-def test_the_default_traffic_is_seeded_and_says_that_it_is_synthetic():
-    (first, words), (second, _) = demo("--periods", 3), demo("--periods", 3)
+def test_the_default_traffic_is_seeded_and_says_that_it_is_synthetic(demo):
+    (first, words), (second, _) = (demo("--periods", 3, *ONE_AGENT) for _ in range(2))
     check(first, 3, 100)
     assert "synthetic" in words
     assert [r["reserved_mbps"] for r in first] == pytest.approx([r["reserved_mbps"] for r in second], rel=1e-3)
 
 
+def test_many_agents_answer_for_tenants_of_mixed_utilities(demo):
+    reservations, words = demo("--periods", 3, "--tenants", 32, "--utility", "mixed")
+    check(reservations, 3, 32)
+    assert "on 16 agents" in words
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("embedded", "method", "utility"),
-    [
-        (False, "ladder", "mixed"),
-        pytest.param(True, "pricing", "paper", marks=pytest.mark.slow),
-        pytest.param(False, "bidding", "linear", marks=pytest.mark.slow),
-    ],
+    [(False, "ladder", "mixed"), (True, "pricing", "paper"), (False, "bidding", "linear")],
 )
-def test_geant_converges_in_81_periods_at_its_own_step(mosquitto, embedded, method, utility):
+def test_geant_converges_in_81_periods_at_its_own_step(demo, mosquitto, embedded, method, utility):
     options = ["--method", method, "--utility", utility] + ([] if embedded else ["--broker", mosquitto.url])
     reservations, _ = demo("--trace", shared("traces/geant.csv.gz"), "--periods", 81, *options)
     check(reservations, 81, 529)
@@ -55,7 +71,7 @@ def test_geant_converges_in_81_periods_at_its_own_step(mosquitto, embedded, meth
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_an_endless_demo_leaves_nothing_running(tmp_path, ending):
-    arguments = (SCRIPTS / "bandmarket", "demo", "--periods", 0, "--tenants", 4)
+    arguments = (SCRIPTS / "bandmarket", "demo", "--periods", 0, "--tenants", 4, "--pause", 0.05, *PATIENT)
     with Process(tmp_path / "log", *arguments, env=os.environ | {"TMPDIR": str(tmp_path)}) as running:
         wait_for(lambda: running.output.count("converged") >= 2)
         pid = running.child.pid
@@ -69,15 +85,22 @@ def test_an_endless_demo_leaves_nothing_running(tmp_path, ending):
         assert [path.name for path in tmp_path.iterdir()] == ["log"]
 
 
-def test_a_deadline_too_short_to_hear_the_agents_is_shown_with_advice():
+def test_a_deadline_too_short_to_hear_the_agents_is_shown_with_advice(demo, monkeypatch):
+    receive = RoundDriver.receive
+
+    def receive_late(*arguments):  # by the event loop's own timers, so always after the deadline
+        asyncio.get_running_loop().call_later(0.1, receive, *arguments)
+
+    monkeypatch.setattr(RoundDriver, "receive", receive_late)
     [reservation], words = demo("--periods", 1, "--deadline", "1ms")
     assert reservation["status"] != "converged"
     assert reservation["heard_tenants"] < reservation["online_tenants"] == 100
     assert "1 of 1 rounds heard too few of the tenants; lengthen --deadline." in words
 
 
+@pytest.mark.slow
 def test_the_market_shows_the_price_rise_the_cheapest_give_way_and_the_guarantee_hold():
-    printed = command("bandmarket", "demo", "--market", "--pause", 0).stdout
+    printed = bandmarket("demo", "--market", "--pause", 0, *PATIENT, *ONE_AGENT).stdout
     heading, *lines = [line.split() for line in printed.splitlines() if line[:4] == "time" or line[2:3] == ":"]
     rows = [dict(zip(heading, line, strict=True)) for line in lines]
     by_value = ("backup", "mirror", "video", "games", "office", "clinic")

@@ -8,7 +8,7 @@ from benchmarks import congestion
 from tests.forecasting.test_forecaster import traffic
 from tests.releases.comparing import value_breaks
 from tests.support.ledgers import bandmarket
-from tests.support.machine import command, shared
+from tests.support.machine import shared
 from tests.support.pools import running_pool, write_config
 
 
@@ -21,17 +21,18 @@ def write_trace(path, periods, names=("acme", "bolt", "cask"), end=datetime(2026
 
 
 def replay(*arguments):
-    result = command("bandmarket", "replay", "--json", *arguments)
-    assert result.returncode == 0, result.stderr
+    result = bandmarket("replay", "--json", *arguments)
+    assert result.exit_code == 0, result.stderr
     return json.loads(result.stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trace", "limit", "published"),
     [
         ("abilene", 1.10, [6.34, 3.73, 1.20]),
-        pytest.param("geant", 1.22, [7.98, 6.31, 1.49], marks=pytest.mark.slow),
-        pytest.param("bitbrains_tx", 33.5, [75.9, 49.4, 35.8], marks=pytest.mark.slow),
+        ("geant", 1.22, [7.98, 6.31, 1.49]),
+        ("bitbrains_tx", 33.5, [75.9, 49.4, 35.8]),
         ("bitbrains_rx", 21.3, [72.7, 42.3, 21.3]),
     ],
 )
@@ -82,21 +83,21 @@ def test_the_report_is_one_page_that_needs_nothing_else(tmp_path):
 
 def test_the_input_is_never_written_over(tmp_path):
     before = (trace := write_trace(tmp_path / "trace.csv", 20)).read_text()
-    assert "is the input" in command("bandmarket", "replay", trace, "--out", trace).stderr
+    assert "is the input" in bandmarket("replay", trace, "--out", trace).stderr
     assert trace.read_text() == before
 
 
 async def test_an_import_can_be_repeated_and_a_new_controller_forecasts_as_the_replay_does(tmp_path):
     path, trace = write_config(tmp_path, tenants=["acme", "bolt", "cask"]), write_trace(tmp_path / "trace.csv", 399)
     for _ in range(2):
-        assert "3 of 3 tenants" in command("bandmarket", "import", trace, "--config", path).stdout
+        assert "3 of 3 tenants" in bandmarket("import", trace, "--config", path).stdout
     replay(write_trace(tmp_path / "all.csv", 400), "--guarantee-all", "--out", tmp_path / "out.csv")
     *_, last = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
 
     async with running_pool(path) as pool:
         pool.now -= timedelta(minutes=10)
         reservation = await pool.play()
-        assert "already leads" in command("bandmarket", "import", trace, "--config", path).stderr
+        assert "already leads" in bandmarket("import", trace, "--config", path).stderr
     assert str(reservation.summary.period) == last["period_start"]
     assert reservation.summary.total.reserved_mbps == pytest.approx(float(last["reserved_mbps"]), rel=1e-5)
 
@@ -104,7 +105,7 @@ async def test_an_import_can_be_repeated_and_a_new_controller_forecasts_as_the_r
 def test_an_import_says_which_series_are_not_tenants(tmp_path):
     def run(names, *options):
         trace = write_trace(tmp_path / "trace.csv", 5, names)
-        result = command("bandmarket", "import", trace, "--config", write_config(tmp_path), *options)
+        result = bandmarket("import", trace, "--config", write_config(tmp_path), *options)
         return result.stdout + result.stderr
 
     assert "not tenants of the pool: 'other'.\nNot in these files: 'bolt'." in run(["acme", "other"])

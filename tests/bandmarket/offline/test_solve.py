@@ -4,7 +4,8 @@ import statistics
 import pytest
 
 from bandmarket.offline.solve import solve
-from tests.support.machine import command, shared
+from tests.support.ledgers import bandmarket
+from tests.support.machine import shared
 from tests.support.markets import shared_problem
 
 SMALL = {
@@ -30,7 +31,7 @@ def test_the_ladder_proves_every_shared_case_in_few_exchanges():
 @pytest.mark.parametrize("method", ["ladder", "pricing", "bidding"])
 def test_solve_prints_json(tmp_path, method):
     (tmp_path / "p.json").write_text(json.dumps(SMALL), encoding="utf-16")
-    result = json.loads(command("bandmarket", "solve", tmp_path / "p.json", "--method", method, "--json").stdout)
+    result = json.loads(bandmarket("solve", tmp_path / "p.json", "--method", method, "--json").stdout)
     assert (result["status"], result["method"], result["welfare"]) == ("converged", method, pytest.approx(50))
     assert [tenant["charge"] for tenant in result["tenants"]] == [50, 0]
 
@@ -46,5 +47,5 @@ def test_solve_prints_json(tmp_path, method):
 )
 def test_a_wrong_problem_gives_one_message(tmp_path, text, message):
     (tmp_path / "p.json").write_text(text)
-    [line] = command("bandmarket", "solve", tmp_path / "p.json").stderr.splitlines()
+    [line] = bandmarket("solve", tmp_path / "p.json").stderr.splitlines()
     assert message in line

@@ -1,5 +1,6 @@
 """A report in Chromium."""
 
+import pytest
 from playwright.async_api import async_playwright
 
 from bandmarket.reporting import report
@@ -7,6 +8,7 @@ from bandmarket.reporting.sections import Section, Table, Tile
 from tests.support.machine import CHROMIUM_FLAGS, program
 
 
+@pytest.mark.system
 async def test_a_report_fits_a_phone_and_its_charts_follow_dark_mode(tmp_path):
     table = Table(("policy", *["a long heading"] * 4), [("a policy with a long name", *["1,000,000"] * 4)])
     section = Section("Chart", "", table, lambda figure: figure.subplots().plot([1, 2], label="demand"))
