@@ -57,7 +57,7 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """All that `run_study` measured, for `results` and `figures`. `sweep` is every contender on the `first` period."""
+    """All that `run_study` measured, for `results` to present. `sweep` is every contender on the `first` period."""
 
     origin: str
     first: Problem
