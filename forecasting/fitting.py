@@ -1,6 +1,6 @@
 """Fit ARIMA-GARCH parameters with statsmodels and arch, in a process that can be killed.
 
-The parameters go through `Forecaster.adopt` to `models.arima_garch`.
+The parameters go through `Forecaster.adopt` to `models.ArimaGarch`.
 """
 
 import multiprocessing

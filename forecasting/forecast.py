@@ -1,4 +1,8 @@
-"""What is expected of one period's demand."""
+"""What is expected of one period's demand: the μ, Σ and θ that the reservation K(x) = μᵀx + θ·√(xᵀΣx) is made of.
+
+A `Forecast` covers all tenants, and `on_link` cuts it down to the traffic on one link. It needs no forecaster:
+`without_history` makes one from the tenants' expected demand, and `rearranged` from an earlier forecast.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

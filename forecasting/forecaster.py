@@ -1,9 +1,8 @@
 """The whole forecast, learnt one period at a time.
 
-    sample_filter marks gaps and caps outliers
-    model         each tenant's mean and variance
-    correlation   joins the variances into Σ
-    calibration   θ, for the whole pool and for each link, from that total's own errors
+    sample_filter   marks gaps and caps outliers
+    models          each tenant's mean and variance, and the correlation that joins the variances into Σ
+    calibration     θ, for the whole pool and for each link, from that total's own errors
 
 Tenants with little or no recent history get a wide deviation on top, and take no part in the calibration.
 
@@ -19,14 +18,10 @@ from typing import Literal
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
-from forecasting.calibration import Calibration, TenantPrediction, TotalPrediction
-from forecasting.correlation import Correlation
-from forecasting.error_scale import ExcessDemand
+from forecasting.calibration import Calibration, ExcessDemand, TenantPrediction, TotalPrediction
 from forecasting.fitting import MIN_SAMPLES
 from forecasting.forecast import UNKNOWN_SD_SHARE, Basis, Forecast, gaussian_theta
-from forecasting.models import Model, ModelName
-from forecasting.models.adaptive import Adaptive
-from forecasting.models.arima_garch import ArimaGarch
+from forecasting.models import Adaptive, ArimaGarch, Correlation, Model, ModelName
 from forecasting.sample_filter import SampleFilter
 from pricing.crossing import EVERYONE, Crossing
 

@@ -1,6 +1,8 @@
 """Measured demand on its way into the models: gaps marked, and lone outliers capped.
 
-The resulting `Sample` goes to `models`, `correlation` and `error_scale`.
+One wrong measurement must not spoil averages that remember weeks, but a real jump must be followed at once. So a value
+far above its prediction is capped until the next one confirms it, and meanwhile only raises the next forecast. The
+resulting `Sample` goes to `models` and `calibration`.
 """
 
 from dataclasses import dataclass

@@ -1,10 +1,18 @@
 """Save, restore and rearrange what a forecaster has learnt.
 
-A saved state is an .npz archive: the arrays in the tables below, the tenants' `names`, any `previous_ids` under
-which they were learnt too, and a `label` with the settings. With links it also has what `link_state` packs.
+A saved state is an .npz archive, which holds:
 
-It is only a cache of the history that it was learnt from: one that does not fit is ignored,
-and learnt again.
+    label                 the settings
+    names, previous_ids   the tenants, and any other ids under which they were learnt too
+    the tables' keys      one array each; the tables below say which attribute of the forecaster it is
+    link_ids              the links that have a calibration of their own, if any do
+    links.KEY             their arrays of one key, joined: an entry for each array of each link would be slow to write.
+                          The keys are those of a calibration, and the `rows` and `shares` that it was learnt on
+    link_sizes.KEY        the length of each link's part of that
+
+Restoring and rearranging are one step, `_rebuilt`: make a new forecaster for today's tenants and links, and copy in
+what was learnt of those that stay. A state is only a cache of the history that it was learnt from: one that does not
+fit is ignored, and learnt again.
 """
 
 import io
@@ -15,7 +23,7 @@ from typing import Any
 
 import numpy as np
 
-from forecasting import link_state
+from bandmarket_runtime.arrays import Array
 from forecasting.forecaster import Forecaster, Settings
 from forecasting.models import ModelName
 from pricing.crossing import Crossing
@@ -86,9 +94,13 @@ _LINK_ATTRIBUTES = {
 }
 
 
+_Links = Mapping[str, Mapping[str, Any]]
+"""By link id, and then by stored key."""
+
+
 def save(forecaster: Forecaster, tenants: Sequence[str], previous_ids: Sequence[str] = ()) -> bytes:
     values = _values(forecaster) | ({"previous_ids": _joined(previous_ids)} if previous_ids else {})
-    values |= link_state.packed(_links(forecaster, len(tenants)))
+    values |= _packed(_links(forecaster, len(tenants)))
     packed = io.BytesIO()
     np.savez(packed, allow_pickle=False, label=_label(forecaster.settings), names=_joined(tenants), **values)
     return packed.getvalue()
@@ -113,7 +125,7 @@ def restore(
             names = renamed(_split(values["names"]), previous_ids)
             if names is None:
                 return None
-            return _rebuilt(values, link_state.unpacked(values), settings, names, tenants, crossings)
+            return _rebuilt(values, _unpacked(values), settings, names, tenants, crossings)
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
         return None
 
@@ -128,7 +140,7 @@ def rearranged(
 
 def _rebuilt(
     values: Any,
-    links: link_state.Links,
+    links: _Links,
     settings: Settings,
     tenants: Sequence[str],
     onto: Sequence[str],
@@ -157,8 +169,8 @@ def _rebuilt(
     forecaster.rerouted = any(
         link not in links
         or not np.array_equal(
-            link_state.shares(links[link], len(tenants))[old],
-            link_state.shares(link_state.routes(crossing, len(onto)), len(onto))[new],
+            _shares(links[link], len(tenants))[old],
+            _shares(_routes(crossing, len(onto)), len(onto))[new],
         )
         for link, crossing in (crossings or {}).items()
     )
@@ -173,10 +185,10 @@ def _assign(root: object, path: str, value: Any) -> None:
     setattr(owner, name, np.array(value) if np.ndim(getattr(owner, name)) else np.float64(np.asarray(value).item()))
 
 
-def _links(forecaster: Forecaster, tenants: int) -> link_state.Links:
+def _links(forecaster: Forecaster, tenants: int) -> _Links:
     return {
         link: {key: attrgetter(path)(calibration) for key, path in _LINK_ATTRIBUTES.items()}
-        | link_state.routes(calibration.crossing, tenants)
+        | _routes(calibration.crossing, tenants)
         for link, calibration in forecaster.links.items()
     }
 
@@ -203,3 +215,37 @@ def _joined(tenants: Sequence[str]) -> Any:
 
 def _split(joined: Any) -> tuple[str, ...]:
     return tuple(joined.tobytes().decode().split("\n"))
+
+
+def _routes(crossing: Crossing, tenants: int) -> dict[str, Any]:
+    return {"rows": crossing.rows(tenants), "shares": np.ones(tenants) if crossing.is_everyone else crossing.shares}
+
+
+def _shares(link: Mapping[str, Any], tenants: int) -> Array:
+    """Every tenant's share on a link, from its `_routes`."""
+    everyone = np.zeros(tenants)
+    everyone[link["rows"]] = link["shares"]
+    return everyone
+
+
+def _packed(links: _Links) -> dict[str, Any]:
+    if not links:
+        return {}
+    values: dict[str, Any] = {"link_ids": np.array(list(links))}
+    for key in next(iter(links.values())):
+        arrays = [np.ravel(link[key]) for link in links.values()]
+        values[f"links.{key}"] = np.concatenate(arrays)
+        values[f"link_sizes.{key}"] = np.array([len(array) for array in arrays])
+    return values
+
+
+def _unpacked(values: Mapping[str, Any]) -> _Links:
+    """A state without links, such as an earlier release's, gives none."""
+    if "link_ids" not in values:
+        return {}
+    links: dict[str, dict[str, Any]] = {link: {} for link in values["link_ids"].tolist()}
+    for key in (name.removeprefix("links.") for name in values if name.startswith("links.")):
+        arrays = np.split(values[f"links.{key}"], values[f"link_sizes.{key}"].cumsum()[:-1])
+        for link, array in zip(links.values(), arrays, strict=True):
+            link[key] = array
+    return links
