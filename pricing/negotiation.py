@@ -3,7 +3,15 @@
 It knows tenants by index, and nothing of agents, messages or time. Answers may come in any order and
 any grouping. A tenant that has not answered takes part by its standing `orders`, and counts in K.
 
-`methods` chooses the questions and the proposals, and `certificate` judges them.
+One exchange goes like this:
+
+    ask       one of the `methods` chooses the questions for the tenants that are wanted
+    hear      the answers go into the `evidence`; a tenant whose answers cannot be true is left out
+    reprice   the method proposes portions, and `certificate` bounds how far they are from the best. The best proposal
+              so far becomes the `Decision`. The tenants to blame for its gap are wanted again
+
+A decision also says what each tenant pays. Where a capacity binds, that depends on the prices that the tenant has
+accepted, so a round that is proven may still ask again.
 """
 
 import math
@@ -12,13 +20,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Indices, Mask
-from pricing import methods
 from pricing.certificate import TOLERANCE, Certificate, certify
-from pricing.charging import ACCEPTED_REGRET, charged_prices
 from pricing.evidence import Evidence
 from pricing.market import Market, Proposal
 from pricing.methods.last_curves import CurveMemory
-from pricing.methods.method import MethodName
+from pricing.methods.method import MethodName, start
 from pricing.network import Network
 from pricing.orders import Orders
 from pricing.provider import clear_orders
@@ -31,6 +37,8 @@ _MOST_CONFIRMATIONS = 3
 """How often a proven round asks again, so that small tenants too accept the scarcity price."""
 _PRICED_OUT_AFTER = 3
 """After this many hopeless proposals in a row at a link's highest price, its tenants are no longer asked."""
+_ACCEPTED_REGRET = 1e-3
+"""A price between two rungs counts as accepted if the tenant provably regrets at most this share of its charge."""
 
 ORDER_SHARES = np.array([1, 0.75, 0.5, 0.25])
 """The parts of a tenant's portion for which its answers are remembered, to become its standing orders."""
@@ -42,7 +50,7 @@ class Decision:
 
     portions: Array
     prices: Array
-    """Less than that for a tenant that did not accept the scarcity price; see `charging`."""
+    """Less than that for a tenant that did not accept the scarcity price; see `_charged_prices`."""
     list_prices: Array
     """β·∇K(x): the part of the prices that pays for the reservation."""
     link_scarcity: Array
@@ -97,7 +105,7 @@ class Negotiation:
         network = market.network
         levels = np.minimum(network.unit_costs + scarcity, market.highest_levels)
         guess = Proposal(self._held, network.prices(self._held, levels), levels - network.unit_costs)
-        self._method = methods.start(method, market, self._evidence, guess, inertia, memory)
+        self._method = start(method, market, self._evidence, guess, inertia, memory)
         self._answered = np.zeros(len(held), dtype=bool)
         self._excluded = np.zeros(len(held), dtype=bool)
         self._latest = self._held
@@ -195,7 +203,9 @@ class Negotiation:
     def _accepted(self, portions: Array, asked: Array) -> Array:
         """The highest price that each tenant's answers accept for its portion."""
         regrets = self._evidence.regrets(np.arange(len(portions)), portions, asked)
-        return np.where(regrets <= ACCEPTED_REGRET * np.abs(asked) * portions, asked, self._evidence.accepted(portions))
+        return np.where(
+            regrets <= _ACCEPTED_REGRET * np.abs(asked) * portions, asked, self._evidence.accepted(portions)
+        )
 
     def _priced_out(self, proposal: Proposal) -> Mask:
         """The tenants on links whose demand exceeds the capacity at the highest price, time after time.
@@ -237,7 +247,7 @@ class Negotiation:
             if proposal.scarcity.any():
                 by_orders = self._orders.accepted(portions, list_prices / network.route_list_prices)
                 highest = np.where(self._answered, by_answers, by_orders)
-                prices = charged_prices(prices, list_prices, highest, portions, market.lower)
+                prices = _charged_prices(prices, list_prices, highest, portions, market.lower)
         link_reserved, reserved = network.reservations(portions), market.cost.reservation(portions)
         link_scarcity = np.broadcast_to(proposal.scarcity, link_reserved.shape)
         return Decision(
@@ -268,3 +278,16 @@ def _prices(network: Network, proposal: Proposal) -> tuple[Array, Array]:
     # Of K's subgradients on an idle link, take the one that clears.
     on_idle, list_share = network.crossing_any(idle), network.route_list_prices / network.route_levels(levels)
     return np.where(on_idle, proposal.prices, prices), np.where(on_idle, list_share * proposal.prices, list_prices)
+
+
+def _charged_prices(asked: Array, list_prices: Array, accepted: Array, portions: Array, lower: Array) -> Array:
+    """Each tenant's charge over its portion. `asked` are the prices (β + λ)·∇K(x).
+
+    The scarcity price is charged only where it was accepted, by an answer in this round or by a standing order. A
+    tenant is never charged it on its minimum portion either. A silent tenant gets that minimum at the list price, and
+    answering must not leave it worse off. Everyone pays at least the list price, so the reservation's cost is covered.
+    """
+    least = np.minimum(list_prices, asked)  # scarcity lowers the negative price of a tenant that hedges the others
+    above_minimum = np.clip(accepted, least, asked)
+    minimum_share = np.divide(np.minimum(lower, portions), portions, out=np.zeros_like(portions), where=portions > 0)
+    return np.where(portions > 0, above_minimum - minimum_share * (above_minimum - least), asked)

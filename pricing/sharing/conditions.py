@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
-from pricing.sharing.solvers import Map
+from pricing.sharing.problem import Map
 
 _SINGULAR = 1e-10
 """An eigenvalue below this share of the largest is rounding, once each user's scale is divided out."""
