@@ -134,7 +134,7 @@ def rearranged(
     forecaster: Forecaster, tenants: Sequence[str], onto: Sequence[str], crossings: Mapping[str, Crossing] | None = None
 ) -> Forecaster:
     """An independent copy for the tenants `onto`, and the links in `crossings`. New ones start with no history."""
-    links = _links(forecaster, len(tenants)) if crossings else {}
+    links = _links(forecaster, len(tenants))
     return _rebuilt(_values(forecaster), links, forecaster.settings, tenants, onto, crossings)
 
 
@@ -218,7 +218,7 @@ def _split(joined: Any) -> tuple[str, ...]:
 
 
 def _routes(crossing: Crossing, tenants: int) -> dict[str, Any]:
-    return {"rows": crossing.rows(tenants), "shares": np.ones(tenants) if crossing.is_everyone else crossing.shares}
+    return {"rows": crossing.rows(tenants), "shares": crossing.carried(np.ones(tenants))}
 
 
 def _shares(link: Mapping[str, Any], tenants: int) -> Array:

@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
+from bandmarket_runtime.crossing import EVERYONE
 from pricing.cost import PoolCost
-from pricing.network import Network
+from pricing.network import Network, PricedLink
 from pricing.orders import Orders, PricePath, Standing
 
 MAX_SCARCITY = 1000.0
@@ -30,8 +31,8 @@ class Market:
     """
 
     network: Network
-    cost: PoolCost
-    """Of all tenants together. On one link it is that link's; with several, only the links are priced."""
+    pool: PricedLink
+    """All tenants together, as if on one link. It gives the totals that are shown, while the links are priced."""
     lower: Array
     upper: Array
     max_scarcity: float = MAX_SCARCITY
@@ -42,16 +43,26 @@ class Market:
     def on(
         cls, network: Network, whole: PoolCost, lower: Array, upper: Array, max_scarcity: float = MAX_SCARCITY
     ) -> Self:
-        return cls(network, network.links[0].cost if network.is_one_link else whole, lower, upper, max_scarcity)
+        """A link that is the whole pool gives the totals by its own θ, list price and capacity. Else `whole` does."""
+        return cls(network, network.links[0] if network.is_one_link else PricedLink(EVERYONE, whole), lower, upper, max_scarcity)
 
     @classmethod
     def on_one_link(cls, cost: PoolCost, lower: Array, upper: Array, capacity: float = math.inf) -> Self:
-        return cls(Network.of_one_link(cost, capacity), cost, lower, upper)
+        return cls.on(Network.of_one_link(cost, capacity), cost, lower, upper)
+
+    @property
+    def cost(self) -> PoolCost:
+        return self.pool.cost
 
     @property
     def capacity(self) -> float:
-        """Of the only link. With several links, nothing limits all tenants together."""
-        return self.network.links[0].capacity if self.network.is_one_link else math.inf
+        return self.pool.capacity
+
+    def pool_scarcity(self, link_scarcity: Array, link_reserved: Array, reserved: float) -> float:
+        """The links' whole rent for each Mbit/s that is `reserved` by `cost`."""
+        if self.network.is_one_link:  # its own price, without rounding, and even if nothing is reserved
+            return float(link_scarcity[0])
+        return float(link_scarcity @ link_reserved / (reserved or 1))
 
     @property
     def highest_levels(self) -> Array:

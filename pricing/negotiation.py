@@ -27,7 +27,7 @@ from pricing.methods.last_curves import CurveMemory
 from pricing.methods.method import MethodName, start
 from pricing.network import Network
 from pricing.orders import Orders
-from pricing.provider import clear_orders
+from pricing.provider import solver_for
 
 _IGNORED_SHARE = 0.2
 """The smallest regrets are left alone as long as they add up to less than this share of the tolerance."""
@@ -57,7 +57,7 @@ class Decision:
     link_reserved: Array
     """Each link's λ, and its K in Mbit/s."""
     scarcity: float
-    """With several links, their whole rent divided by `reserved_mbps`."""
+    """The links' whole rent divided by `reserved_mbps`."""
     reserved_mbps: float
     """K of all tenants together, as if on one link."""
     answered: Mask
@@ -117,9 +117,9 @@ class Negotiation:
         self.step = 0.0
         """The largest change of a portion in the last repricing."""
         present = self._present_market()
-        if network.is_one_link:
+        if solver_for(network).clears_at_once:
             self.best = self._without_answers(present)
-        else:  # clearing orders on several links is too slow for the caller's event loop, and waits for `reprice`
+        else:  # the orders wait for `reprice`, and until then are cut alike to fit
             self.best = self._decision(present, Proposal(present.ration(self._held), guess.prices))
 
     def ask(self, tenants: Indices) -> Array:
@@ -234,7 +234,7 @@ class Negotiation:
             return self._decision(
                 market, Proposal(market.ration(market.lower), market.cost.unit_cost * market.cost.mean)
             )
-        return self._decision(market, clear_orders(market))
+        return self._decision(market, solver_for(market.network).clear_orders(market))
 
     def _decision(self, market: Market, proposal: Proposal, gap: float = math.inf) -> Decision:
         network, portions = market.network, proposal.portions
@@ -256,9 +256,7 @@ class Negotiation:
             list_prices=list_prices,
             link_scarcity=link_scarcity,
             link_reserved=link_reserved,
-            scarcity=float(
-                link_scarcity[0] if network.is_one_link else link_scarcity @ link_reserved / (reserved or 1)
-            ),
+            scarcity=market.pool_scarcity(link_scarcity, link_reserved, reserved),
             reserved_mbps=reserved,
             answered=self._answered.copy(),
             gap=gap,

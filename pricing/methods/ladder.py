@@ -14,7 +14,7 @@ from bandmarket_runtime.arrays import Array, Indices
 from pricing.evidence import Evidence
 from pricing.market import Curves, Market, Proposal
 from pricing.methods.last_curves import CurveMemory, LastCurves
-from pricing.provider import allocate
+from pricing.provider import allocate, solver_for
 
 # With no last answers, the first rungs are these shares of the way from the guessed price to the furthest ones.
 _OPENING = np.array([1, 0.4, 0.15, 0.05, 0, -0.05, -0.15, -0.4, -1])
@@ -22,8 +22,6 @@ _OPENING = np.array([1, 0.4, 0.15, 0.05, 0, -0.05, -0.15, -0.4, -1])
 _NEAR_EXPECTED = np.array([8, 4, 2, 0.8, 0, -0.8, -2, -4, -8])
 _SCARCE_REACH = 2.0  # where the capacity may bind, the opening reaches this many times the level
 _WIDENING = 2.0  # off the ladder's end, new rungs reach this many times the distance to the nearest one
-_MARGIN = 1e-4  # of a tenant's price without the pool: keeps the rungs apart when it has no variance
-_NETWORK_MARGIN = 1e-2  # wider, since an interior point is vague about a price just under the top rung
 _BEYOND = 3.0  # above its top rung, a tenant is guessed to have left after this many times its price again
 
 
@@ -41,7 +39,8 @@ class Ladder:
         self._last = memory.last if memory else None
         self._rungs = len(_NEAR_EXPECTED) + 2 if self._last else len(_OPENING)
         self._scale = market.network.price_scale
-        self._margin = (_MARGIN if market.network.is_one_link else _NETWORK_MARGIN) * self._scale
+        self._solver = solver_for(market.network)
+        self._margin = self._solver.rung_margin * self._scale
         # First rungs have six digits, since the time of a large round goes into writing and reading numbers.
         self._steps_per_unit: Array = 10 ** (5 - np.floor(np.log10(self._scale[:, None])))
 
@@ -80,8 +79,7 @@ class Ladder:
         network, guess, margin = self._market.network, self._guess, self._margin
         scarce = (guess.scarcity > 0) | (network.reservations(guess.portions) > network.capacities)
         levels = (network.unit_costs + guess.scarcity) * np.where(scarce, _SCARCE_REACH, 1)
-        if not network.is_one_link:  # a link's price must ration a whole route's worth, so it starts far above its cost
-            levels[scarce & (guess.scarcity == 0)] *= _SCARCE_REACH
+        levels[scarce & (guess.scarcity == 0)] *= self._solver.newly_scarce_reach
         return network.highest_prices(levels) + margin, network.lowest_prices(levels) - margin
 
     @cached_property
@@ -113,8 +111,7 @@ class Ladder:
         # Off either end of the ladder the gap is open, and the rungs reach out in proportion to the distance.
         reach = _WIDENING * np.minimum(above, below) + self._margin[tenants]
         above, below = np.where(np.isinf(above), reach, above), np.where(np.isinf(below), reach, below)
-        if not self._market.network.is_one_link:
-            # A tenant that is given less than it ever asked for needs rungs above its top one.
+        if self._solver.rungs_above_top:
             top = np.where(np.isfinite(known), known - price, 0).max(axis=1, initial=0)
             least_named = self._evidence.portions[tenants, -self._evidence.counts[tenants]]
             above = np.where(

@@ -12,6 +12,7 @@ from pricing.market import Market, Proposal
 from pricing.methods.ladder import Ladder
 from pricing.methods.last_curves import CurveMemory
 from pricing.methods.paper import Bidding, Pricing
+from pricing.provider import solver_for
 
 MethodName = Literal["ladder", "pricing", "bidding"]
 
@@ -34,10 +35,10 @@ def start(
     name: MethodName, market: Market, evidence: Evidence, guess: Proposal, inertia: float, memory: CurveMemory | None
 ) -> Method:
     """`guess` is where the round is expected to end, such as where the last one did."""
+    if name not in solver_for(market.network).methods:
+        raise ValueError(f"the method {name} needs one link; use the ladder")
     if name == "ladder":
         return Ladder(market, evidence, guess, memory)
-    if not market.network.is_one_link:
-        raise ValueError(f"the method {name} needs one link; use the ladder")
     if name == "pricing":
         return Pricing(market, guess, inertia)
     return Bidding(market, guess, inertia)

@@ -15,8 +15,8 @@ from pricing.crossing import crossing_of
 from pricing.market import Market
 from pricing.negotiation import Negotiation
 from pricing.network import Network, PricedLink
-from pricing.networks import newton
 from pricing.orders import Orders
+from pricing.provider import newton
 from tenant_agent import Fixed
 from tests.pricing.test_certificate import SHAPES, awkward_problem
 from tests.support.machine import shared

@@ -1,7 +1,19 @@
-"""The best portions against given curves on several links.
+"""The provider's problem on any network: the best portions against given curves.
 
 Each tenant's curve is cut into *segments*: pieces of its portion, each worth a price that falls along it. A standing
-order is a segment too. `interior` finds how far to fill each, and the prices that prove it.
+order is a segment too. `interior_point` finds how far to fill each, and the prices that prove it.
+
+    price │●╲                     a curve with four knots has three segments. At the price g the first is full,
+          │  ╲●─╲                 the second is filled in part, and the third is empty
+        g ├╶╶╶╶╶╶╲╶╶╶
+          │       ╲●──╲●
+          └────────────── portion
+
+Around that search stand three steps:
+
+    allocate      makes the segments. An order's depend on its route's list price, so they may take a few tries
+    _solve_near   sets aside those far from the last price, which keeps the search small
+    _solve        tidies the fills into portions that fit the capacities
 """
 
 from dataclasses import replace
@@ -10,9 +22,9 @@ import numpy as np
 
 from bandmarket_runtime.arrays import Array
 from pricing.market import Curves, Market, Proposal
-from pricing.networks import interior
-from pricing.networks.interior import Segments
 from pricing.orders import Standing
+from pricing.provider import interior_point
+from pricing.provider.interior_point import Segments
 
 _AIM = 1 - 1e-6  # of each capacity, which leaves room for tidying the solution
 _CLEAR = 1e-3  # of a tenant's price: with a gain or a loss this large, a segment is surely full or empty
@@ -22,7 +34,6 @@ _TIE_WIDTHS = (0.01, 0.05, 0.25)  # of an order's price, tried in turn
 
 
 def allocate(market: Market, curves: Curves, near: Proposal | None) -> Proposal:
-    """`provider.allocate` for several links."""
     network, standing = market.network, market.standing or Standing.nobody(market.lower)
     # An order gives way only to a capacity on its own route.
     yielding = replace(standing, tenants=standing.tenants & network.crossing_any(np.isfinite(network.capacities)))
@@ -44,6 +55,12 @@ def allocate(market: Market, curves: Curves, near: Proposal | None) -> Proposal:
             break
         likely = proposal.portions  # an order was cut for no scarcity, so the guess at its list price was too low
     return replace(proposal, moved=np.abs(proposal.prices - near.prices) if near else None)
+
+
+def clear_orders(market: Market) -> Proposal:
+    """Nobody has answered, so each curve is a single knot, and only the orders make segments."""
+    fixed = market.lower[:, None]
+    return allocate(market, Curves(np.zeros_like(fixed), fixed), None)
 
 
 def _answer_segments(prices: Array, knots: Array) -> Segments:
@@ -90,7 +107,8 @@ def _solve_near(market: Market, segments: Segments, least: Array, most: Array, n
 
 def _solve(market: Market, segments: Segments, least: Array, most: Array) -> Proposal:
     network = market.network
-    fills, prices, scarcity = interior.solve(network, _AIM * network.capacities, market.highest_levels, segments, least)
+    capacities = _AIM * network.capacities
+    fills, prices, scarcity = interior_point.solve(network, capacities, market.highest_levels, segments, least)
 
     def portions_of(fills: Array) -> Array:
         portions = least + np.bincount(segments.tenants, segments.widths * fills, len(least))

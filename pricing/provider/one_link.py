@@ -1,4 +1,4 @@
-"""The provider's own problem: the best portions against given demand curves, under the capacity.
+"""The provider's problem on one link that everyone crosses in full, by three nested searches.
 
 It maximises Σ Ûᵢ(xᵢ) − βK(x), where each Û′ is piecewise linear. Three unknowns couple the tenants, and
 once they are fixed each tenant's portion is a look-up on its own curve:
@@ -11,9 +11,6 @@ Tenant i then pays c·(μᵢ + θFᵢu) plus c·θ·dᵢ/s per unit of its own p
 piecewise-quadratic dual, which Newton's method solves exactly in a few steps; s and c are roots of monotone
 functions. A damped fixed-point iteration would be shorter, but stalls where a few tenants dominate the
 variance. No step is more than linear in tenants.
-
-Such nested searches work for one link only, and are many times quicker there than the general method. A market with
-several links goes to `networks.allocation`.
 """
 
 import math
@@ -26,19 +23,14 @@ from scipy.optimize import brentq
 
 from bandmarket_runtime.arrays import Array, Mask
 from pricing.market import Curves, Market, Proposal
-from pricing.networks import allocation
 
 _ACCURACY = 1e-6
 _LEVEL_ACCURACY = 2e-6
 _NEWTON_STEPS = 500  # in all; the certificate judges whatever has been reached by then
 _NEGLIGIBLE_PORTION = 1e-6
-_LINEAR_TILT = 1e-5  # of a tenant's price without the pool
 
 
-def allocate(market: Market, curves: Curves, near: Proposal | None = None) -> Proposal:
-    """The best portions against these curves. A solution `near` the answer makes it quicker."""
-    if not market.network.is_one_link:
-        return allocation.allocate(market, curves, near)
+def allocate(market: Market, curves: Curves, near: Proposal | None) -> Proposal:
     start = near.portions if near else market.upper
     if market.capacity == math.inf:
         return _Dual(market, curves, start).solve(market.cost.unit_cost)
@@ -53,11 +45,8 @@ def allocate(market: Market, curves: Curves, near: Proposal | None = None) -> Pr
 
 
 def clear_orders(market: Market) -> Proposal:
-    """The portions of a market in which nobody has answered, so that standing orders are all there is."""
+    """Nobody has answered, so there are no curves to look up: only the level is searched for."""
     cost = market.cost
-    if not market.network.is_one_link:
-        fixed = market.lower[:, None]
-        return allocation.allocate(market, Curves(np.zeros_like(fixed), fixed), None)
     if market.capacity == math.inf:
         return Proposal(market.lower, cost.unit_cost * cost.mean)
 
@@ -68,16 +57,6 @@ def clear_orders(market: Market) -> Proposal:
         )
 
     return _under_capacity(market, solve, 0.0)
-
-
-def most_profitable(market: Market, prices: Array, near: Proposal | None = None) -> Proposal:
-    """Equation (15): the portions that maximise pᵀx − C(x).
-
-    The maximiser need not be unique, since C is a cone. A slight tilt of the prices picks one.
-    """
-    tilt = _LINEAR_TILT * market.cost.unit_cost * market.cost.alone
-    curves = Curves(np.column_stack([prices + tilt, prices - tilt]), np.column_stack([market.lower, market.upper]))
-    return allocate(market, curves, near)
 
 
 def _under_capacity(market: Market, solve: Callable[[float], Proposal], scarcity: float) -> Proposal:

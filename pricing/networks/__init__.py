@@ -1,1 +1,0 @@
-"""The provider's problem on several links. Start at `allocation`."""
