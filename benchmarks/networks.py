@@ -24,7 +24,7 @@ from tenant_agent.utilities import Steps
 cp: Any = cvxpy
 
 _SITES, _TOWERS = 14, 185
-_DEADLINE = 3.0
+DEADLINE = 3.0
 _GEANT_SCALE = 0.037  # of the real capacities, at which about a quarter of the links are scarce
 
 
@@ -34,15 +34,15 @@ def networks() -> None:
         ours, theirs = median(solve(problem).seconds for _ in range(3)), _clarabel_seconds(problem)
         figures = f"{theirs / ours:.1f} × faster: {ours:.2f} against {theirs:.2f} s"
         report(f"{name}, against CVXPY with Clarabel", figures, theirs >= 5 * ours, target="5 ×")
-    small, large = (solve(_tree(tenants)) for tenants in (1000, 10_000))
+    small, large = (solve(tree(tenants)) for tenants in (1000, 10_000))
     for solution in (small, large):
         outcome = solution.outcome
         report(
             f"{len(solution.problem.tenants):,} tenants in a tree of 200 links",
             f"{solution.seconds:.2f} s, {outcome.exchanges} exchanges,"
             f" {np.count_nonzero(outcome.decision.link_scarcity)} links scarce",
-            outcome.status == "converged" and solution.seconds < _DEADLINE,
-            target=f"proven in {_DEADLINE:g} s",
+            outcome.status == "converged" and solution.seconds < DEADLINE,
+            target=f"proven in {DEADLINE:g} s",
         )
     ratio = large.seconds / small.seconds
     report("  ten times the tenants", f"{ratio:.1f} ×", ratio <= 12, target="12 ×")
@@ -65,8 +65,8 @@ def backbone(scale: float = _GEANT_SCALE, periods: int = 81) -> None:
     report(
         f"GÉANT live, {scarce:g} of {len(rounds[0]['links'])} links scarce",
         f"{converged} of {periods} converged; {spread(seconds)}; exchanges {exchanges:g}",
-        converged == periods and max(seconds) < _DEADLINE,
-        target=f"all, in {_DEADLINE:g} s",
+        converged == periods and max(seconds) < DEADLINE,
+        target=f"all, in {DEADLINE:g} s",
     )
     for each in rounds:
         if each["status"] != "converged":
@@ -76,7 +76,7 @@ def backbone(scale: float = _GEANT_SCALE, periods: int = 81) -> None:
             )
 
 
-def _tree(tenants: int) -> Problem:
+def tree(tenants: int) -> Problem:
     """An uplink above sites above towers. A quarter of the links can carry only half of their mean demand."""
     random = np.random.default_rng(0)
     mean = random.lognormal(1, 1.5, tenants)
