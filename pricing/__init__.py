@@ -3,6 +3,7 @@
 Start at `negotiation`, which runs one round and says what each tenant pays.
 
     cost          what one link must reserve for given portions, and what that costs
+    crossing      whose traffic crosses a link
     network       a pool's links. One link is a network of one
     market        one period's problem: the network, and the bounds on the portions
     orders        how a tenant without an answer takes part

@@ -1,4 +1,8 @@
-"""Whose traffic crosses a link. Forecasting and pricing both go by it, and may not import each other."""
+"""Whose traffic crosses a link, and what share of it. Forecasting goes by it too.
+
+Arrays have a row for every tenant of the pool. A link's `Crossing` picks out and scales the rows that concern it, and
+`sum_along_routes` goes the other way, from the links back to the tenants.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 
 from bandmarket_runtime.arrays import Array, Mask
-from bandmarket_runtime.crossing import EVERYONE
 from pricing.cost import PoolCost
+from pricing.crossing import EVERYONE
 from pricing.network import Network, PricedLink
 from pricing.orders import Orders, PricePath, Standing
 
@@ -44,7 +44,8 @@ class Market:
         cls, network: Network, whole: PoolCost, lower: Array, upper: Array, max_scarcity: float = MAX_SCARCITY
     ) -> Self:
         """A link that is the whole pool gives the totals by its own θ, list price and capacity. Else `whole` does."""
-        return cls(network, network.links[0] if network.is_one_link else PricedLink(EVERYONE, whole), lower, upper, max_scarcity)
+        pool = network.links[0] if network.is_one_link else PricedLink(EVERYONE, whole)
+        return cls(network, pool, lower, upper, max_scarcity)
 
     @classmethod
     def on_one_link(cls, cost: PoolCost, lower: Array, upper: Array, capacity: float = math.inf) -> Self:
