@@ -32,7 +32,7 @@ def steady(tenants, capacity, utilities, method="ladder"):
 markets = given(seed=st.integers(0, 2**32))
 
 
-@pytest.mark.parametrize("method", ["ladder", "pricing", "bidding"])
+@pytest.mark.parametrize("method", ["ladder", "pricing", pytest.param("bidding", marks=pytest.mark.slow)])
 @settings(max_examples=12)
 @markets
 def test_nobody_is_charged_a_scarcity_price_that_it_did_not_accept(method, seed):
