@@ -48,15 +48,22 @@ def missing_line(shown, output, varying):
 
     `...` stands for anything. A match of the pattern `varying` stands for any other match of it.
     """
+    return next((line for line, found in _matches(shown, output, varying) if not found), None)
+
+
+def figures(shown, output):
+    """The numbers in `shown`, and those that `output` has in their places."""
+    printed = [number for _, found in _matches(shown, output, NUMBER) for number in found.groups()]
+    return [[float(number.replace(",", "")) for number in each] for each in (re.findall(NUMBER, shown), printed)]
+
+
+def _matches(shown, output, varying):
     printed = (" ".join(line.split()) for line in output.splitlines())
     for line in shown.splitlines():
-        if line == "...":
-            continue
-        pieces = " ".join(line.split()).split("...")
-        pattern = ".*".join(f"(?:{varying})".join(map(re.escape, re.split(varying, piece))) for piece in pieces)
-        if not any(re.fullmatch(pattern, each) for each in printed):
-            return line
-    return None
+        if line != "...":
+            pieces = " ".join(line.split()).split("...")
+            pattern = ".*".join(f"({varying})".join(map(re.escape, re.split(varying, piece))) for piece in pieces)
+            yield line, next(filter(None, (re.fullmatch(pattern, each) for each in printed)), None)
 
 
 def table(output):
@@ -75,6 +82,10 @@ class Reader:
     def work(self):
         """The folder that the page made with mktemp, or None."""
         return next(self._temporary.glob("tmp.*"), None)
+
+    def shown(self, commands):
+        """What the page shows under the next step that contains these commands."""
+        return next(step.shown for step in self.steps if commands in step.commands)
 
     def follow(self, until, varying=NUMBER):
         """Take the steps up to the one whose commands contain `until`, and return what that one printed.
@@ -95,7 +106,7 @@ class Reader:
         self._shell.child.stdin.write(f"{commands}\necho {STEP_DONE}\n".encode())
         self._shell.child.stdin.flush()
         try:
-            wait_for(lambda: STEP_DONE in self._shell.output[start:] or self._shell.child.poll() is not None, 120)
+            wait_for(lambda: STEP_DONE in self._shell.output[start:] or self._shell.child.poll() is not None)
         finally:
             output = self._shell.output[start:]
             print(commands.rstrip(), output.removesuffix(f"{STEP_DONE}\n"), sep="\n")

@@ -1,19 +1,19 @@
 """docs/tutorial-operator.md, as written but for its pip install: see reader.py."""
 
 import csv
+import json
 import os
 import pwd
 import re
 
 import pytest
 
-from tests.support.machine import program
+from tests.support.machine import program, wait_for
 from tests.support.months import stay_within_one_month
-from tests.tutorials.reader import NUMBER, reading, table
+from tests.tutorials.reader import NUMBER, figures, reading, table
 
 pytestmark = pytest.mark.system
 
-DEMAND_MBPS = {"acme": 10, "bolt": 16, "cora": 4}
 FEES = {"acme": 25, "bolt": 10, "cora": 10}
 PRICE_OF_A_PERIOD = 4000 * 3 / (30 * 86_400)
 LONGEST_RUN_SECONDS = 240
@@ -38,6 +38,21 @@ def shares_that_arrived(output):
     # A busy machine may hold the senders up, but the link must still have been flooded.
     assert sum(sent for sent, _ in rows.values()) > 60
     return {name: arrived / sent for name, (sent, arrived) in rows.items()}
+
+
+def check_replay(shown, output, report):
+    """The made-up export is the same at each run. What rests on the forecaster need only be near the page's figure."""
+    assert re.search(r"(?m)^ +total .*", shown)[0] in output
+    on_the_page, printed = figures(shown, output)
+    assert printed == pytest.approx(on_the_page, rel=0.1, abs=0.5)  # 0.5% is five violations more or fewer
+    _, cost, saving = re.findall(f"EUR {NUMBER}", output)
+    assert cost in report.read_text()
+    assert saving in report.read_text()
+
+
+def is_measured_after_the_flood(reader):
+    lines = reader.type('bandmarket history --tenant bolt --from "$to" --json').splitlines()
+    return any(json.loads(line)["demand_mbps"] for line in lines)
 
 
 def periods_of(statement):
@@ -68,25 +83,27 @@ def check_statements(bill, folder):
 def test_the_operator_gets_from_an_export_to_a_dispute(reader):
     stay_within_one_month(LONGEST_RUN_SECONDS)  # the page bills only the running month
 
-    # Only dates may differ: the made-up export is the same at each run, and the page quotes its figures.
-    reader.follow("bandmarket replay", varying=r"\d{4}-\d\d-\d\d")
-    assert "1,919" in (reader.work / "report.html").read_text()
+    shown = reader.shown("bandmarket replay")
+    check_replay(shown, reader.follow("bandmarket replay"), reader.work / "report.html")
 
     unshaped = shares_that_arrived(reader.follow("flood 2"))
-    assert max(unshaped[name] for name in DEMAND_MBPS) < 0.9
+    assert max(unshaped[name] for name in FEES) < 0.9
 
-    shaped = shares_that_arrived(reader.follow("flood 7"))
+    flood = reader.follow("flood 7")
+    shaped = shares_that_arrived(flood)
     assert min(shaped["acme"], shaped["cora"]) > 0.98
     assert 0.5 <= shaped["bolt"] < 0.9
     assert shaped["flood"] < 0.6
 
+    wait_for(lambda: is_measured_after_the_flood(reader))  # the page's `sleep` allows no time for a slow machine
     check_statements(table(reader.follow("bandmarket bill")), reader.work / "statements")
 
     # A period that the flood fills only in part, or in which Bolt is probed, has another word for its demand.
     dispute = reader.follow("bandmarket history", varying=f"{NUMBER}|counted|measured|probed")
     rows = [list(map(float, row)) for row in re.findall(rf"(?m)({NUMBER}) +({NUMBER}) +({NUMBER}) +no$", dispute)]
     assert "yes" not in dispute
-    assert max(demand for demand, _, _ in rows) == pytest.approx(DEMAND_MBPS["bolt"], rel=0.25)
+    sent, _ = table(flood)["bolt"]  # less than its 16 Mbit/s, if the machine held the sender up
+    assert max(demand for demand, _, _ in rows) == pytest.approx(sent, rel=0.25)
     assert any(delivered < 0.8 * demand for demand, _, delivered in rows)
     for demand, promised, delivered in rows:
         assert promised == pytest.approx(demand / 2, abs=0.01)

@@ -5,8 +5,9 @@ import re
 
 import pytest
 
+from tests.support.machine import wait_for
 from tests.support.months import month_well_under_way
-from tests.tutorials.reader import NUMBER, missing_line, reading
+from tests.tutorials.reader import NUMBER, figures, missing_line, reading
 
 TIME = r"\d{4}-\d\d-\d\dT[\d:]+Z"
 
@@ -39,6 +40,8 @@ def test_the_tenant_gets_from_a_folder_to_a_bill(tmp_path):
         assert rate * 0.40 * days / 30 + 25 == pytest.approx(4500, rel=0.01)
 
         reader.follow("bandmarket-agent book", varying=TIME)
+        # On a quick machine too few periods have passed for the cents of the bill to tell anything.
+        wait_for(lambda: amount("charges", reader.type("bandmarket-agent bill")) >= 0.02)
         bill = reader.follow("bandmarket-agent bill")
         assert amount("total", bill) == pytest.approx(amount("charges", bill) + 25)
 
@@ -48,7 +51,6 @@ def test_the_tenant_gets_from_a_folder_to_a_bill(tmp_path):
         periods = [row for row in map(json.loads, history.splitlines()) if row["period_end"] >= first]
         counted = periods[: int(re.search(r"(?m)^charges +(\d+)", bill)[1])]
         assert amount("charges", bill) == pytest.approx(sum(row["charge"] for row in counted), abs=0.0051)
-        assert amount("charges", bill) >= 0.02
 
         reader.follow("rm -r")
         assert reader.steps == []
@@ -67,3 +69,8 @@ def test_the_tenant_gets_from_a_folder_to_a_bill(tmp_path):
 )
 def test_a_page_may_differ_from_the_output_only_where_it_is_trimmed_or_varies(shown, missing):
     assert missing_line(shown, "rate   1,020.25 Mbit/s\nthe month is over\n", NUMBER) == missing
+
+
+def test_each_figure_of_a_page_is_set_beside_the_one_that_was_printed():
+    shown, output = "...\nrate 1.5 of 2,000 ...\nin 3 days", "day 7\nrate 1,020.25 of 9 or 8\nin 4 days\n"
+    assert figures(shown, output) == [[1.5, 2000, 3], [1020.25, 9, 4]]
