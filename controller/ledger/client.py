@@ -1,4 +1,9 @@
-"""The ledger as the event loop uses it: each call in a thread, under a time limit, and retried where it must be."""
+"""The ledger as the event loop uses it: each call in a thread, under a time limit, and retried where it must be.
+
+A round can neither begin without the last reservation nor be granted before it is stored, so `last_before` and `commit`
+keep trying. Any other call fails at once, and its caller decides. A failure that keeps periods from being committed is
+an *outage*, which is logged once and makes the controller unready.
+"""
 
 import asyncio
 import logging

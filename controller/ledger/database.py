@@ -1,10 +1,13 @@
-"""The ledger's database, SQLite or PostgreSQL: its connections, transactions and schema version.
+"""The ledger's database, SQLite or PostgreSQL: its connections, its transactions and its format.
 
-Which format of the ledger a database holds, and migrating it to today's.
+There are three ways to open it, and only the first changes anything:
 
-The database as commands read it: it is never changed, and an older format looks like today's.
+    Database            for a controller. `upgrade` creates the tables, or migrates them to today's format
+    ReadOnlyDatabase    for commands. An older format is left as it is, and looks like today's to every query
+    check_ledger        for `check --connect`: says whether a controller could use it
 
-Whether a controller could use the ledger, for `check --connect`. Nothing is changed.
+The format is the number of the last migration, which Alembic keeps in a table. Each of the three refuses a format
+that is later than those in `migrations`.
 """
 
 import contextlib
@@ -29,7 +32,8 @@ from bandmarket_runtime.errors import UserError
 from controller.ledger import schema
 from controller.ledger.settings import LedgerSettings
 
-# Released controllers look here, and so refuse a later format. But any application that uses Alembic has this name.
+# Released controllers look for the format in the usual table, and so refuse a later one. But every application that
+# uses Alembic has a table of that name, so the spare one serves in a database where another has taken it.
 _USUAL_TABLE = "alembic_version"
 _SPARE_TABLE = "bandmarket_version"
 _TABLES_OF_EVERY_FORMAT = {"rosters", "reservations", "demand", "forecasters", "leaders"}
@@ -111,15 +115,14 @@ class Database:
     def upgrade(self) -> None:
         """Create or migrate the schema, all at once or not at all."""
         with self.reading() as connection:
-            found = find(connection)
+            found = _find_format(connection)
         if found.is_current:
             return
-        if found.refusal:
-            raise LedgerError(f"ledger {self}: {found.refusal}")
+        _refuse(self._settings, found.refusal)
         with self.writing("the schema") as connection:  # several controllers may start at once
             if self.file is None:
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '1min'")
-            migrate(connection)
+            _migrate(connection)
 
     def _password(self) -> str | None:
         try:
@@ -142,56 +145,6 @@ def _configure_sqlite(connection: Any, _: object) -> None:
     connection.execute("PRAGMA journal_size_limit = 67108864")
 
 
-@dataclass(frozen=True)
-class Format:
-    version_table: str
-    revision: str | None
-    """None if the database holds no ledger."""
-
-    @property
-    def is_current(self) -> bool:
-        return self.revision == _known_revisions()[0]
-
-    @property
-    def refusal(self) -> str | None:
-        if self.revision is None or self.revision in _known_revisions():
-            return None
-        return f"its format {self.revision} is from a later version of bandmarket"
-
-
-def find(connection: sa.Connection) -> Format:
-    """Only reads. An `alembic_version` without the ledger's tables beside it is another application's."""
-    tables = set(sa.inspect(connection).get_table_names())
-    if _SPARE_TABLE in tables:
-        table = _SPARE_TABLE
-    elif _USUAL_TABLE not in tables:
-        return Format(_USUAL_TABLE, None)
-    elif tables >= _TABLES_OF_EVERY_FORMAT:
-        table = _USUAL_TABLE
-    else:
-        return Format(_SPARE_TABLE, None)
-    return Format(table, connection.exec_driver_sql(f"SELECT max(version_num) FROM {table}").scalar())
-
-
-def migrate(connection: sa.Connection) -> None:
-    """Inside the caller's transaction, which must keep other controllers from doing the same."""
-    config = _alembic_config()
-    config.attributes.update(connection=connection, version_table=find(connection).version_table)
-    command.upgrade(config, "head")
-
-
-@functools.cache
-def _known_revisions() -> list[str]:
-    """Newest first."""
-    return [script.revision for script in ScriptDirectory.from_config(_alembic_config()).walk_revisions()]
-
-
-def _alembic_config() -> AlembicConfig:
-    config = AlembicConfig()
-    config.set_main_option("script_location", "controller.ledger:migrations")
-    return config
-
-
 class ReadOnlyDatabase(Database):
     """Needs no more than the right to read the file, or SELECT on the tables."""
 
@@ -200,6 +153,12 @@ class ReadOnlyDatabase(Database):
         self._stand_ins: list[sa.CTE] = []
         self._unlocked_mtime: int | None = None
         if self.file:
+            try:
+                self.file.stat()
+            except FileNotFoundError:
+                raise _no_ledger_yet(self) from None
+            except OSError as error:
+                raise LedgerError(f"ledger {self}: {error.strerror}") from None
             file = self.file.resolve()
             mode = _sqlite_mode(file)
             if mode == _UNLOCKED:
@@ -214,13 +173,12 @@ class ReadOnlyDatabase(Database):
     def require_ledger(self) -> None:
         """Call this before the first query. It raises unless the database holds a format that this version knows."""
         with self.reading() as connection:
-            found = find(connection)
-            if found.refusal:
-                raise LedgerError(f"ledger {self}: {found.refusal}")
+            found = _find_format(connection)
+            _refuse(self._settings, found.refusal)
             if found.revision is None and sa.inspect(connection).get_table_names():
                 raise LedgerError(f"{self} holds other tables, and no ledger of bandmarket; check ledger.url")
             if found.revision is None:
-                raise no_ledger_yet(self)
+                raise _no_ledger_yet(self)
             if not found.is_current:
                 self._stand_ins = list(_stand_ins(connection))
 
@@ -239,7 +197,7 @@ class ReadOnlyDatabase(Database):
         return statement, many, one
 
 
-def no_ledger_yet(where: object) -> LedgerError:
+def _no_ledger_yet(where: object) -> LedgerError:
     return LedgerError(f"there is no ledger at {where} yet; `bandmarket run` creates it")
 
 
@@ -274,6 +232,57 @@ def _stand_ins(connection: sa.Connection) -> Iterator[sa.CTE]:
         yield query.cte(name).prefix_with("NOT MATERIALIZED")
 
 
+@dataclass(frozen=True)
+class _Format:
+    version_table: str
+    """Where the revision is kept, or is going to be."""
+    revision: str | None
+    """None if the database holds no ledger."""
+
+    @property
+    def is_current(self) -> bool:
+        return self.revision == _known_revisions()[0]
+
+    @property
+    def refusal(self) -> str | None:
+        if self.revision is None or self.revision in _known_revisions():
+            return None
+        return f"its format {self.revision} is from a later version of bandmarket"
+
+
+def _find_format(connection: sa.Connection) -> _Format:
+    """Only reads. An `alembic_version` without the ledger's tables beside it is another application's."""
+    tables = set(sa.inspect(connection).get_table_names())
+    if _SPARE_TABLE in tables:
+        table = _SPARE_TABLE
+    elif _USUAL_TABLE not in tables:
+        return _Format(_USUAL_TABLE, None)
+    elif tables >= _TABLES_OF_EVERY_FORMAT:
+        table = _USUAL_TABLE
+    else:
+        return _Format(_SPARE_TABLE, None)
+    return _Format(table, connection.exec_driver_sql(f"SELECT max(version_num) FROM {table}").scalar())
+
+
+def _migrate(connection: sa.Connection) -> None:
+    """Inside the caller's transaction, which must keep other controllers from doing the same."""
+    config = _alembic_config()
+    config.attributes.update(connection=connection, version_table=_find_format(connection).version_table)
+    command.upgrade(config, "head")
+
+
+@functools.cache
+def _known_revisions() -> list[str]:
+    """Newest first."""
+    return [script.revision for script in ScriptDirectory.from_config(_alembic_config()).walk_revisions()]
+
+
+def _alembic_config() -> AlembicConfig:
+    config = AlembicConfig()
+    config.set_main_option("script_location", "controller.ledger:migrations")
+    return config
+
+
 def check_ledger(settings: LedgerSettings) -> str:
     """Says what it found, or raises a UserError. A file's permissions are judged for the user who runs this."""
     if settings.file:
@@ -284,7 +293,7 @@ def check_ledger(settings: LedgerSettings) -> str:
             return _NOT_CREATED
     database = ReadOnlyDatabase(settings) if settings.file else Database(settings, primary=True)
     with contextlib.closing(database), database.reading() as connection:
-        found = find(connection)
+        found = _find_format(connection)
         _refuse(settings, found.refusal)
         if settings.file is None:
             _refuse(settings, _postgresql_obstacle(connection, found))
@@ -309,7 +318,7 @@ def _file_obstacle(file: Path) -> str | None:
     return None
 
 
-def _postgresql_obstacle(connection: sa.Connection, found: Format) -> str | None:
+def _postgresql_obstacle(connection: sa.Connection, found: _Format) -> str | None:
     def holds(condition: str, **values: str) -> bool:
         return bool(connection.scalar(sa.text(f"SELECT {condition}"), values))
 

@@ -5,22 +5,30 @@ A controller is *able* if it could run a round, which takes the broker. The lead
     a standby that is able       asks for the lead, and keeps an offer standing in the ledger
     a standby that is not        asks for the lead only while no offer stands: fallbacks are better than nothing
     a leader that is not able    gives up the lead once an offer has stood for a while, and otherwise carries on
+
+The offer is a row in `leaders` under a name that no pool can have, so it needs no table of its own, and a controller
+that knows no offers ignores it. All standbys of a pool renew the same row. It expires by the database's clock.
 """
 
 import asyncio
 import contextlib
+import hashlib
 import logging
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from typing import Protocol
 
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql
+
 from bandmarket_protocol.connection import LONGEST_RETRY_SECONDS
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.tasks import background
-from controller.ledger import fencing, offers
+from controller.ledger import fencing
 from controller.ledger.client import FAILURES
 from controller.ledger.database import Database
+from controller.ledger.schema import leaders
 from controller.ledger.store import Ledger
 from controller.worker import Worker
 
@@ -28,6 +36,8 @@ _RENEWALS_PER_TERM = 5
 _OFFER_TERMS = 0.6  # an offer outlasts two lost renewals, and has lapsed before a leader would act on it
 # When the broker restarts, the leader must have the time to reconnect, even if a standby is back first.
 _LEAST_PATIENCE_SECONDS = LONGEST_RETRY_SECONDS + 1
+
+_NOW_MS = sa.cast(1000 * sa.extract("epoch", sa.func.clock_timestamp()), sa.BigInteger)
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +53,7 @@ class Candidate(Protocol):
 
 
 class Election:
-    """Owns this controller's term as leader, and renews it in the background. `fencing` has the SQL."""
+    """Owns this controller's term as leader, and renews it in the background. `fencing` stores the term."""
 
     def __init__(self, database: Database, pool: str, term_seconds: float) -> None:
         self.outage = Outage(log, "the election")
@@ -84,7 +94,7 @@ class Election:
             offered = False
             if failing():
                 with contextlib.suppress(*FAILURES):  # the renewals report that
-                    offered = await worker.run(lambda: offers.stands(self._database, self._pool), self._term)
+                    offered = await worker.run(lambda: _offer_stands(self._database, self._pool), self._term)
             if not offered:
                 since = clock()
             elif clock() - since >= patience:
@@ -95,11 +105,11 @@ class Election:
                 since = clock()
 
     def _claim(self, able: bool) -> int | None:
-        if self._shared and not able and offers.stands(self._database, self._pool):
+        if self._shared and not able and _offer_stands(self._database, self._pool):
             return None
         fence = fencing.claim(self._database, self._pool, self._term)
         if self._shared and able and fence is None:
-            offers.make(self._database, self._pool, _OFFER_TERMS * self._term)
+            _make_offer(self._database, self._pool, _OFFER_TERMS * self._term)
         return fence
 
     async def _win(self, candidate: Candidate) -> int:
@@ -138,3 +148,23 @@ class Election:
             else:
                 self.outage.worked()
                 self._sure_until = asked + self._term
+
+
+def _make_offer(database: Database, pool: str, seconds: float) -> None:
+    """Only on PostgreSQL, like `_offer_stands`: SQLite has no standby."""
+    expiry = {"expires_at": _NOW_MS + round(1000 * seconds)}
+    with database.writing() as connection:
+        connection.execute(
+            postgresql.insert(leaders).values(pool=_offer_name(pool), fence=0, **expiry).on_conflict_do_nothing()
+        )
+        connection.execute(leaders.update().filter_by(pool=_offer_name(pool)).values(expiry))
+
+
+def _offer_stands(database: Database, pool: str) -> bool:
+    with database.reading() as connection:
+        return bool(connection.scalar(sa.select(leaders.c.expires_at > _NOW_MS).filter_by(pool=_offer_name(pool))))
+
+
+def _offer_name(pool: str) -> str:
+    """A digest, since a pool's name may already fill the column."""
+    return f"standby/{hashlib.sha256(pool.encode()).hexdigest()[:32]}"

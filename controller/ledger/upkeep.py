@@ -1,4 +1,8 @@
-"""Keeping the ledger bounded, and copying it."""
+"""Keeping the ledger bounded, and copying it.
+
+The leader prunes once a period, and only a few rows each time, so that a backlog never holds up a commit. A roster or
+a set of routes goes with the last row that names it.
+"""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""Alembic runs this on the connection that `formats.migrate` hands it, inside that transaction."""
+"""Alembic runs this on the connection that `Database.upgrade` hands it, inside that transaction."""
 
 from alembic import context
 

@@ -5,7 +5,7 @@ import random
 import pytest
 import sqlalchemy as sa
 
-from controller.ledger import forecasters, queries, schema
+from controller.ledger import schema, store
 from controller.ledger.rows import Rows
 from controller.ledger.store import Ledger
 from controller.sources.recording import import_demand, record_demand
@@ -16,7 +16,7 @@ PART = 1000
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(forecasters, "PART_BYTES", PART)
+    monkeypatch.setattr(store, "_PART_BYTES", PART)
 
 
 def test_a_state_of_any_size_replaces_the_last_and_no_row_holds_more_than_a_part(ledger, database):
@@ -53,7 +53,7 @@ def test_an_import_leaves_no_part_of_the_state_behind(ledger, database):
 
 def test_large_periods_are_read_a_few_at_a_time(ledger, monkeypatch):
     record_demand(ledger, [measured(period, acme=period) for period in range(9)], peak=False)
-    monkeypatch.setattr(queries, "_PAGE_BYTES", 3 * 12)  # a tenant's demand takes 12 bytes
+    monkeypatch.setattr(store, "_PAGE_BYTES", 3 * 12)  # a tenant's demand takes 12 bytes
     assert stored_demand(ledger) == [{"acme": period} for period in range(9)]
 
     read, to_demand = [], Rows.to_demand
