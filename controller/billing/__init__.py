@@ -1,7 +1,6 @@
-"""What tenants owe and what they received, read from the ledger.
+"""What tenants owe and what they received, read from the ledger. docs/billing.md has the rules.
 
-for a bill      `charges` and `credits` say what one period adds. `bills` adds the periods up, in `accurate_sums`,
-                and `month_so_far` keeps such a sum current
-for statements  `itemised` sorts a bill's periods by tenant, with the `route_prices` of each
-for history     `tenant_periods` and `link_periods` list what happened to one tenant, or on one link
+bills       adds up each period's charges, credits and fees
+itemised    sorts a bill's periods by tenant, for statements
+history     lists the periods of one tenant, or of one link
 """

@@ -1,20 +1,15 @@
 """What each tenant owes for the periods that were committed.
 
-A tenant's charges, fee and credit are each rounded once. Every other amount is a sum or a difference of rounded ones,
-so a bill adds up exactly in whatever form it is shown.
+    ledger ──> BilledPeriod ──> BillSums ──> Bill
+               what one period  a running    a `Line` for each tenant, with
+               charges and      sum for      its sums exact and as `Amounts`
+               credits          each tenant  of money
 
-Adding up money so that every figure agrees to the cent.
+`bill` does this for any span. `MonthSoFar` keeps the running month's sums, so that it need not read the whole month
+each time.
 
-What a tenant gets back for a period in which it was short.
-
-The promise is a portion of the demand, and a greedy sender's demand has no end: measured against that, it would get
-nearly its whole charge back in every full period. So the promise counts only up to a limit that follows the committed
-rate, which is what the tenant paid for. Such a sender's demand is only ever a count of drops or a lower bound, and then
-the limit is the rate itself. Any higher one would be a standing discount for flooding.
-
-What each period adds to the tenants' bills: charges, credits and fees. `bills` adds them up.
-
-The running month's bill, kept current without reading the whole month each time.
+Money stays a float until the end. A tenant's charges, fee and credit are then each rounded once. Every other amount is
+a sum or a difference of rounded ones, so a bill adds up exactly in whatever form it is shown.
 """
 
 import copy
@@ -40,7 +35,7 @@ from controller.model.reservation import Reservation
 from controller.model.roster import realign
 from controller.model.settings import PoolSettings
 
-RULE = (
+CREDIT_RULE = (
     "A short period is credited its charge, if positive, times the share of the promise that was not delivered, where"
     " the promise counts up to twice your committed rate, or up to that rate itself if your demand was known only from"
     " dropped packets or as a lower bound."
@@ -53,83 +48,6 @@ COLUMNS = (*_UNROUNDED, "short_periods", "currency", "charges", "monthly_fee", "
 _SUMMED = (*_UNROUNDED, "short_periods", "credit")
 
 _UNSETTLED_PERIODS = 3  # measurements for these may still be on their way, so they are read every time
-
-
-class AccurateSums:
-    """A table of running sums that agree with `math.fsum`, with which an agent adds up its own bill.
-
-    Plain addition drifts, and a month at a round price often ends on half a cent, where any drift changes the result.
-    So each addition's rounding error is found exactly (Knuth's TwoSum), and the errors are added up apart.
-    """
-
-    def __init__(self, columns: int) -> None:
-        self._sums = np.zeros((0, columns))
-        self._errors = np.zeros((0, columns))
-
-    def grow(self, rows: int) -> None:
-        more = np.zeros((rows - len(self._sums), self._sums.shape[1]))
-        self._sums, self._errors = np.vstack([self._sums, more]), np.vstack([self._errors, more])
-
-    def add(self, rows: Indices, values: Array) -> None:
-        before = self._sums[rows]
-        after = before + values
-        added = after - before
-        self._errors[rows] += (before - (after - added)) + (values - added)
-        self._sums[rows] = after
-
-    def totals(self) -> Array:
-        return self._sums + self._errors
-
-
-def period_credits(reservation: Reservation, delivery: Delivery) -> Array:
-    """For a period that is over."""
-    unbounded = (delivery.known == Known.COUNTED) | (delivery.known == Known.LOWER_BOUND)
-    promise = np.minimum(delivery.promised, np.where(unbounded, 1, _RATE_MULTIPLE) * reservation.rates_mbps)
-    owed = delivery.short & (delivery.delivered < promise)
-    share = np.divide(promise - delivery.delivered, promise, out=np.zeros_like(promise), where=owed)
-    return np.maximum(reservation.charges, 0) * share
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BilledPeriod:
-    """Each array follows the reservation's tenants."""
-
-    reservation: Reservation
-    delivery: Delivery | None
-    currency: str | None
-    monthly_fees: Array
-    short: Mask
-    """Nobody is, until the period is over: a tenant that is behind can still catch up."""
-    credit: Array
-
-    @property
-    def cost(self) -> Array:
-        return self.reservation.list_prices * self.reservation.portions
-
-    @property
-    def scarcity_rent(self) -> Array:
-        return self.reservation.charges - self.cost
-
-
-def billed_periods(
-    ledger: Ledger, settings: PoolSettings, now: datetime, since: datetime | None, until: datetime | None
-) -> Iterator[BilledPeriod]:
-    """Those that start in [since, until), oldest first. What an older ledger did not store comes from `settings`."""
-    configured = tuple(tenant.id for tenant in settings.tenants)
-    configured_fees = np.array([tenant.monthly_fee for tenant in settings.tenants], dtype=float)
-    for reservation, delivery in ledger.deliveries(since, until):
-        summary, fees = reservation.summary, reservation.monthly_fees
-        if summary.currency is None and not fees.any() and configured_fees.any():
-            fees = realign(configured_fees, configured, reservation.tenants, 0)
-        judged = delivery if summary.period.end <= now else None
-        yield BilledPeriod(
-            reservation=reservation,
-            delivery=delivery,
-            currency=summary.currency or settings.pool.currency,
-            monthly_fees=fees,
-            short=judged.short if judged else np.zeros(len(fees), dtype=bool),
-            credit=period_credits(reservation, judged) if judged else np.zeros(len(fees)),
-        )
 
 
 class MixedCurrenciesError(UserError):
@@ -231,6 +149,92 @@ class Bill:
         }
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BilledPeriod:
+    """Each array follows the reservation's tenants."""
+
+    reservation: Reservation
+    delivery: Delivery | None
+    currency: str | None
+    monthly_fees: Array
+    short: Mask
+    """Nobody is, until the period is over: a tenant that is behind can still catch up."""
+    credit: Array
+
+    @property
+    def cost(self) -> Array:
+        return self.reservation.list_prices * self.reservation.portions
+
+    @property
+    def scarcity_rent(self) -> Array:
+        return self.reservation.charges - self.cost
+
+
+def bill(
+    ledger: Ledger,
+    settings: PoolSettings,
+    now: datetime,
+    span: Month | tuple[datetime | None, datetime | None],
+    itemise: Callable[[BilledPeriod, Indices, Collection[str]], None] | None = None,
+) -> Bill:
+    """For a month, or for the periods that start in [since, until).
+
+    `itemise` gets each period, its tenants' rows, and all tenants so far in the order of their rows. The ledger is read
+    only once, so the items agree with the bill even while a controller writes to it.
+    """
+    month, (since, until) = (span, (span.start, span.end)) if isinstance(span, Month) else (None, span)
+    bill_sums = BillSums(ledger, since, until)
+    for period in _billed_periods(ledger, settings, now, since, until):
+        rows = bill_sums.add(period)
+        if itemise:
+            itemise(period, rows, bill_sums.tenants)
+    return bill_sums.bill(ledger, settings, now, month)
+
+
+def _billed_periods(
+    ledger: Ledger, settings: PoolSettings, now: datetime, since: datetime | None, until: datetime | None
+) -> Iterator[BilledPeriod]:
+    """Those that start in [since, until), oldest first. `settings` stand in for a missing currency and fees."""
+    configured = tuple(tenant.id for tenant in settings.tenants)
+    configured_fees = np.array([tenant.monthly_fee for tenant in settings.tenants], dtype=float)
+    for reservation, delivery in ledger.deliveries(since, until):
+        summary, fees = reservation.summary, reservation.monthly_fees
+        if _may_predate_stored_fees(reservation) and configured_fees.any():
+            fees = realign(configured_fees, configured, reservation.tenants, 0)
+        judged = delivery if summary.period.end <= now else None
+        yield BilledPeriod(
+            reservation=reservation,
+            delivery=delivery,
+            currency=summary.currency or settings.pool.currency,
+            monthly_fees=fees,
+            short=judged.short if judged else np.zeros(len(fees), dtype=bool),
+            credit=period_credits(reservation, judged) if judged else np.zeros(len(fees)),
+        )
+
+
+def _may_predate_stored_fees(reservation: Reservation) -> bool:
+    """A guess, since a period from before ledger schema 0003 has neither a currency nor a fee.
+
+    A later one of a pool that had set neither looks the same, so it too is billed the fees that are configured today.
+    """
+    return reservation.summary.currency is None and not reservation.monthly_fees.any()
+
+
+def period_credits(reservation: Reservation, delivery: Delivery) -> Array:
+    """What each tenant gets back for a period that is over, if it was short. `CREDIT_RULE` tells the tenant.
+
+    The promise is a portion of the demand, and a greedy sender's demand has no end: measured against that, it would get
+    nearly its whole charge back in every full period. So the promise counts only up to a limit that follows the
+    committed rate, which is what the tenant paid for. Such a sender's demand is only ever a count of drops or a lower
+    bound, and then the limit is the rate itself. Any higher one would be a standing discount for flooding.
+    """
+    unbounded = (delivery.known == Known.COUNTED) | (delivery.known == Known.LOWER_BOUND)
+    promise = np.minimum(delivery.promised, np.where(unbounded, 1, _RATE_MULTIPLE) * reservation.rates_mbps)
+    owed = delivery.short & (delivery.delivered < promise)
+    share = np.divide(promise - delivery.delivered, promise, out=np.zeros_like(promise), where=owed)
+    return np.maximum(reservation.charges, 0) * share
+
+
 class BillSums:
     """Running sums of the periods that start in [since, until), which are added oldest first.
 
@@ -327,29 +331,38 @@ class BillSums:
         return starting_before(self._until or period.start) - starting_before(self._since or gap_start)
 
 
-def bill(
-    ledger: Ledger,
-    settings: PoolSettings,
-    now: datetime,
-    span: Month | tuple[datetime | None, datetime | None],
-    itemise: Callable[[BilledPeriod, Indices, Collection[str]], None] | None = None,
-) -> Bill:
-    """For a month, or for the periods that start in [since, until).
+class AccurateSums:
+    """A table of running sums that agree with `math.fsum`, with which an agent adds up its own bill.
 
-    `itemise` gets each period, its tenants' rows, and all tenants so far in the order of their rows. The ledger is read
-    only once, so the items agree with the bill even while a controller writes to it.
+    Plain addition drifts, and a month at a round price often ends on half a cent, where any drift changes the result.
+    So each addition's rounding error is found exactly (Knuth's TwoSum), and the errors are added up apart.
     """
-    month, (since, until) = (span, (span.start, span.end)) if isinstance(span, Month) else (None, span)
-    bill_sums = BillSums(ledger, since, until)
-    for period in billed_periods(ledger, settings, now, since, until):
-        rows = bill_sums.add(period)
-        if itemise:
-            itemise(period, rows, bill_sums.tenants)
-    return bill_sums.bill(ledger, settings, now, month)
+
+    def __init__(self, columns: int) -> None:
+        self._sums = np.zeros((0, columns))
+        self._errors = np.zeros((0, columns))
+
+    def grow(self, rows: int) -> None:
+        more = np.zeros((rows - len(self._sums), self._sums.shape[1]))
+        self._sums, self._errors = np.vstack([self._sums, more]), np.vstack([self._errors, more])
+
+    def add(self, rows: Indices, values: Array) -> None:
+        before = self._sums[rows]
+        after = before + values
+        added = after - before
+        self._errors[rows] += (before - (after - added)) + (values - added)
+        self._sums[rows] = after
+
+    def totals(self) -> Array:
+        return self._sums + self._errors
 
 
 class MonthSoFar:
-    """Gives what `bills.bill` would. It blocks on the ledger, and is for one thread at a time."""
+    """Gives what `bill` would for the running month. It blocks on the ledger, and is for one thread at a time.
+
+    All but the last few periods are *settled*: they are added once, and their sums are kept. Each call adds the rest to
+    a copy of those sums. If a settled period changes after all, the month is read anew.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -364,7 +377,7 @@ class MonthSoFar:
             settled = self._settled = _Settled(self._ledger, settings, month)
         settled.extend(now, until)
         bill_sums = copy.deepcopy(settled.bill_sums)
-        for period in billed_periods(self._ledger, settings, now, settled.until, month.end):
+        for period in _billed_periods(self._ledger, settings, now, settled.until, month.end):
             bill_sums.add(period)
         return bill_sums.bill(self._ledger, settings, now, month)
 
@@ -390,7 +403,7 @@ class _Settled:
         )
 
     def extend(self, now: datetime, until: datetime) -> None:
-        for period in billed_periods(self._ledger, self._settings, now, self.until, until):
+        for period in _billed_periods(self._ledger, self._settings, now, self.until, until):
             summary = period.reservation.summary
             if summary.period.end > now:  # a longer one, from before a change of the schedule
                 return

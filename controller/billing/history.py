@@ -1,8 +1,10 @@
-"""One tenant's periods: what it was granted and charged, beside what it wanted, was promised and received.
+"""The periods of one tenant, or of one link, as `bandmarket history` and the API show them.
 
-`bandmarket history --tenant` and the API both show these, so their figures always agree.
+A tenant's period has what it was granted and charged, beside what it wanted, was promised and received. A link's has
+what was reserved on it, and at what price.
 
-One link's periods, as `bandmarket history --link` shows them.
+Both are read from the ledger a page at a time, so memory does not grow with the range. For only the last few, the
+ledger is first asked where those start. `check_known` and `check_link` tell a misspelt id from one with no periods.
 """
 
 import dataclasses
@@ -70,10 +72,7 @@ def tenant_periods(
     until: datetime | None = None,
     last: int | None = None,
 ) -> Iterator[TenantPeriod]:
-    """The tenant's periods that start in [since, until), or only the `last` few of them, oldest first.
-
-    The ledger is read a page at a time, so memory does not grow with the range.
-    """
+    """The tenant's periods that start in [since, until), or only the `last` few of them, oldest first."""
     if last is not None:
         starts = ledger.starts_of_last(tenant, last, since, until)
         if starts is None:

@@ -1,1 +1,1 @@
-"""A month's statements. `files` writes them, from a page's `tables` and `plot`, with `period_list` beside each."""
+"""A month's statements. `files` writes each tenant's page and CSV; the page is made of `tables` and a `plot`."""

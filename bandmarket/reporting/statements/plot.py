@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bandmarket.reporting.statements.local_time import LocalTime
+from bandmarket.reporting.statements.tables import LocalTime
 from bandmarket_runtime.arrays import Array
 from bandmarket_runtime.config import Duration
 from controller.billing.itemised import TenantItems
@@ -44,12 +44,12 @@ class Plot:
 
 def plot(tenant: TenantItems, time: LocalTime) -> Plot | None:
     """None if the tenant was never measured."""
-    items, starts = tenant.items, tenant.periods["start"]
+    items, starts = tenant.items, tenant.starts
     measured = ~np.isnan(items["demand"])
     if not measured.any():
         return None
-    first, end = int(starts[0]), int(tenant.periods["end"][-1])
-    longest = int((tenant.periods["end"] - starts).max())
+    first, end = int(starts[0]), int(tenant.ends[-1])
+    longest = int((tenant.ends - starts).max())
     step = longest * math.ceil((end - first) / longest / _MOST_STEPS)
     length, steps = math.ceil((end - first) / step), (starts - first) // step
     counts = np.bincount(steps[measured], minlength=length)

@@ -1,16 +1,24 @@
-"""The tables of a statement, as rows of text. `templates/statement.html` has their headings."""
+"""The tables of a statement, as rows of text in the pool's time zone. `templates/statement.html` has their headings.
 
+Each table picks some of a tenant's periods and splits them into *groups*, one for each row: a day, an unbroken stretch,
+or a single period. A group is an array of places in the tenant's periods. Where a column of money has a total, the
+bill's rounded amount is apportioned among the rows, so that they add up to it exactly.
+"""
+
+import calendar
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date, datetime
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bandmarket.reporting.statements.local_time import LocalTime
-from bandmarket_protocol.money import apportioned
+from bandmarket_protocol.money import Month, apportioned
 from bandmarket_runtime.arrays import Array, Indices
 from controller.billing.bills import Amounts
 from controller.billing.itemised import TenantItems
+from controller.model.period import from_ms, to_ms
 
 _MOST_ROWS = 40  # a longer list is given by day, so that the page stays printable
 
@@ -26,32 +34,66 @@ class Listing:
     by_day: bool
 
 
+class LocalTime:
+    """A month's days and times as a statement writes them. Instants are milliseconds since the epoch."""
+
+    def __init__(self, month: Month) -> None:
+        self._zone = month.zone
+        _, length = calendar.monthrange(month.year, month.number)
+        self.dates = [date(month.year, month.number, day + 1) for day in range(length)]
+        self.midnights = np.array([to_ms(datetime(*day.timetuple()[:3], tzinfo=month.zone)) for day in self.dates])
+
+    def days(self, instants: NDArray[np.int64]) -> Indices:
+        """Each one's place in `dates`."""
+        return np.searchsorted(self.midnights, instants, side="right") - 1
+
+    def day(self, instant: int) -> str:
+        local = self._local(instant)
+        return f"{local.day} {local:%b}"
+
+    def clock(self, instant: int) -> str:
+        """With seconds only where there are some, and the zone's short name in an hour that the clocks repeat."""
+        local = self._local(instant)
+        text = f"{local:%H:%M:%S}" if local.second else f"{local:%H:%M}"
+        repeated = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
+        return f"{text} {local:%Z}" if repeated else text
+
+    def moment(self, instant: int, *, year: bool = False) -> str:
+        day = f"{self.day(instant)} {self._local(instant).year}" if year else self.day(instant)
+        return f"{day}, {self.clock(instant)}"
+
+    def stretch(self, start: int, end: int) -> str:
+        return f"{self.moment(start)} to {self.clock(end) if self.day(start) == self.day(end) else self.moment(end)}"
+
+    def _local(self, instant: int) -> datetime:
+        return from_ms(int(instant)).astimezone(self._zone)
+
+
 def days(tenant: TenantItems, amounts: Amounts, currency: str | None, time: LocalTime) -> list[Row]:
     groups = _by_day(np.arange(len(tenant.items)), tenant, time)
     charges = apportioned(_sums(tenant.items["charge"], groups), amounts.charges, currency)
     return [
-        (time.day(tenant.periods["start"][group[0]]), f"{len(group):,}", *_received(tenant, group), f"{charge:,}")
+        (time.day(tenant.starts[group[0]]), f"{len(group):,}", *_received(tenant, group), f"{charge:,}")
         for group, charge in zip(groups, charges, strict=True)
     ]
 
 
 def list_prices(tenant: TenantItems, time: LocalTime) -> list[Row]:
     """The price of its first period, and each change."""
-    prices = tenant.periods["list_price"]
+    prices = tenant.list_price
     changes = np.flatnonzero(~np.isclose(prices[1:], prices[:-1], rtol=1e-9, atol=0)) + 1
-    return [(time.moment(tenant.periods["start"][row]), _price(prices[row], digits=6)) for row in (0, *changes)]
+    return [(time.moment(tenant.starts[row]), _price(prices[row], digits=6)) for row in (0, *changes)]
 
 
 def scarcity(tenant: TenantItems, amounts: Amounts, currency: str | None, time: LocalTime) -> Listing:
     """A row for each unbroken stretch of scarce periods."""
-    periods = tenant.periods
-    scarce = np.flatnonzero(periods["scarcity_price"] > 0)
+    scarce = np.flatnonzero(tenant.scarcity_price > 0)
     groups = _stretches(scarce, tenant)
     by_day = len(groups) > _MOST_ROWS
     if by_day:
         groups = _by_day(scarce, tenant, time)
     rents = apportioned(_sums(tenant.items["scarcity_rent"], groups), amounts.scarcity_rent, currency)
-    prices, rows = periods["list_price"] + periods["scarcity_price"], []
+    prices, rows = tenant.list_price + tenant.scarcity_price, []
     for group, rent in zip(groups, rents, strict=True):
         rows.append(
             (
@@ -68,7 +110,7 @@ def scarcity(tenant: TenantItems, amounts: Amounts, currency: str | None, time: 
 def route(tenant: TenantItems, time: LocalTime) -> list[Row]:
     """A row for each link, and another whenever its list price or the tenant's share on it changed."""
     rows: list[Row] = []
-    for link in tenant.route:
+    for link in tenant.named_links:
         terms = np.array([link.share, link.list_price])
         changes = ~np.isclose(terms[:, 1:], terms[:, :-1], rtol=1e-9, atol=0).all(axis=0)
         for group in _split(np.arange(len(link.share)), changes):
@@ -82,7 +124,7 @@ def route(tenant: TenantItems, time: LocalTime) -> list[Row]:
 
 def scarce_links(tenant: TenantItems, time: LocalTime) -> list[Row]:
     """For each link of its route, a row for each unbroken stretch of scarce periods."""
-    scarce = [np.flatnonzero(link.scarcity_price) for link in tenant.route]
+    scarce = [np.flatnonzero(link.scarcity_price) for link in tenant.named_links]
     groups = [_stretches(periods, tenant) for periods in scarce]
     by_day = sum(map(len, groups)) > _MOST_ROWS
     if by_day:
@@ -94,7 +136,7 @@ def scarce_links(tenant: TenantItems, time: LocalTime) -> list[Row]:
             f"{len(group):,}",
             _price_range(link.scarcity_price[group]),
         )
-        for link, own in zip(tenant.route, groups, strict=True)
+        for link, own in zip(tenant.named_links, groups, strict=True)
         for group in own
     ]
 
@@ -107,7 +149,7 @@ def short_periods(tenant: TenantItems, time: LocalTime) -> Listing:
     groups = _by_day(short, tenant, time) if by_day else [short[row : row + 1] for row in range(len(short))]
     rows = []
     for group in groups:
-        start = tenant.periods["start"][group[0]]
+        start = tenant.starts[group[0]]
         when = f"{time.day(start)} ({len(group):,})" if by_day else time.moment(start)
         money = (f"{items[name][group].sum():,.4f}" for name in ("charge", "credit"))
         rows.append((when, _mbps(items["rate"][group].mean()), *_received(tenant, group), *money))
@@ -124,16 +166,16 @@ def _received(tenant: TenantItems, group: Indices) -> Row:
 
 
 def _when(group: Indices, tenant: TenantItems, time: LocalTime, *, by_day: bool) -> str:
-    start, end = tenant.periods["start"][group[0]], tenant.periods["end"][group[-1]]
+    start, end = tenant.starts[group[0]], tenant.ends[group[-1]]
     return time.day(start) if by_day else time.stretch(start, end)
 
 
 def _stretches(rows: Indices, tenant: TenantItems) -> list[Indices]:
-    return _split(rows, tenant.periods["start"][rows[1:]] != tenant.periods["end"][rows[:-1]])
+    return _split(rows, tenant.starts[rows[1:]] != tenant.ends[rows[:-1]])
 
 
 def _by_day(rows: Indices, tenant: TenantItems, time: LocalTime) -> list[Indices]:
-    return _split(rows, np.diff(time.days(tenant.periods["start"][rows])) != 0)
+    return _split(rows, np.diff(time.days(tenant.starts[rows])) != 0)
 
 
 def _split(rows: Indices, ends_group: np.typing.ArrayLike) -> list[Indices]:
