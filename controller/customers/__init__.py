@@ -1,5 +1,8 @@
 """The pool's customers, links and routes from CSV files as spreadsheets save them. docs/customers.md has the rules.
 
-`table` finds the header and the rows, and `cells` turns each cell into a key's value. From those, `reading` makes the
-tenants, and `networks` the links and routes.
+    table       finds the header and the rows, as text
+    cells       turns each cell into the value of its column's key
+    reading     makes tenants of those values, and `networks` makes links and routes
+
+A faulty cell stops no step. It is noted with its line and column, so that the user can mend them all in one go.
 """

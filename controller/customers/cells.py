@@ -1,7 +1,10 @@
-"""A cell as the value that its key would have in TOML. `reading` and `networks` come next.
+"""A cell as the value that its key would have in TOML.
 
 How a cell is read follows from its key's type, so a new key needs nothing here. A key is taken for money if
 its name has one of `_MONEY_WORDS`, for bandwidth if it ends in `_mbps`, and for a share if it cannot exceed 1.
+
+1,234 could be a decimal or a thousand. So the decimal mark is chosen once for the whole table: by the pool's setting,
+or else by the first number that shows it. If none does, such a cell is a fault.
 """
 
 import math

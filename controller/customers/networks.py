@@ -1,4 +1,8 @@
-"""A pool's links and its tenants' routes from CSV files, or one error that lists everything that is wrong with one."""
+"""A pool's links and its tenants' routes from CSV files, or one error that lists everything that is wrong with a file.
+
+The links' file has a row for each link, and the routes' file a row for each tenant and link that it crosses. The checks
+are those of the configuration. Each runs inside `_Sheet.blaming`, which turns its refusal into a fault of one cell.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

@@ -1,4 +1,9 @@
-"""The customer list as tenants, or one error that lists everything that is wrong with it."""
+"""The customer list as tenants, or one error that lists everything that is wrong with it.
+
+Each row is converted just as a `[[tenant]]` table is, so the two take the same keys and obey the same rules. The rows
+are then checked together, for an id, a previous id or a prefix that two of them claim. A row with a faulty cell takes
+part with its other cells, so that mending one fault does not uncover the next.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Sequence

@@ -1,4 +1,9 @@
-"""A CSV file as a header and rows of text, and the faults that are found in it. `cells` comes next."""
+"""A CSV file as a header and rows of text, and the faults that are found in it.
+
+A `Layout` says which keys may head a column. A spreadsheet may have a title above its header, and any of several
+delimiters, so each of the first lines is tried with each delimiter, and the one that names the most keys is the header.
+A fault in a cell or a row goes to `Faults`, and reading goes on. Only a file that is no table at all ends it at once.
+"""
 
 import csv
 import io

@@ -1,6 +1,7 @@
 """Cells as numbers: gaps, decimal commas, grouped digits, and a unit after the number.
 
-`option` is the flag or key with which the user can name the decimal mark.
+First find a file's `decimal_mark`, since a cell like 1,234 cannot be read alone. Then `parse` reads any cell, and
+`plain` reads a row of bare numbers faster. `option` is the flag or key with which the user can name the mark.
 """
 
 import math

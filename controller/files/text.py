@@ -1,4 +1,8 @@
-"""A user's file as text, whatever its compression, encoding and line ends. Traces and customer lists come this way."""
+"""A user's file as text, whatever its compression, encoding and line ends. Traces and customer lists come this way.
+
+The first bytes tell the compression, and UTF-16. Anything else is UTF-8 unless the user names an encoding. `opened`
+lets bytes that do not decode pass, so that `checked` can say on which line they stand.
+"""
 
 import bz2
 import io
