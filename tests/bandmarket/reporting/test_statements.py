@@ -69,6 +69,7 @@ def test_a_running_month_and_a_tenant_that_was_never_measured_are_said_to_be_so(
     assert ",unmeasured,,,,false," in (tmp_path / "2025-03-acme.csv").read_text()
 
 
+@pytest.mark.system
 async def test_in_a_browser_markup_stays_text_the_figures_add_up_and_it_fits_a_phone(path, tmp_path):
     (tenant,) = bill_json(path, "--month", "2025-03", "--tenant", MARKUP, "--statements", tmp_path)["tenants"]
     async with async_playwright() as playwright:

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from tenant_agent import Linear
-from tests.support.machine import command
+from tests.support.ledgers import bandmarket
 from tests.support.pools import running_pool, write_config
 
 FORMULA = '=HYPERLINK("x"),<b>'
@@ -22,7 +22,7 @@ async def test_bills_add_up_with_rent_apart_and_missed_periods_unbilled(tmp_path
     summaries = [reservation.summary for reservation in played]
 
     def bill(*arguments):
-        return command("bandmarket", "bill", "--config", path, *arguments).stdout
+        return bandmarket("bill", "--config", path, *arguments).stdout
 
     whole = json.loads(bill("--json"))
     assert (whole["periods"], whole["missed_periods"]) == (3, 3)

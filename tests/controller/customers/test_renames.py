@@ -1,4 +1,3 @@
-import asyncio
 import json
 import logging
 import sqlite3
@@ -15,7 +14,8 @@ from controller.model.roster import Renames
 from controller.model.settings import Pool, PoolSettings, Tenant
 from tenant_agent import Linear
 from tenant_agent.grants import without_spare_ids
-from tests.support.machine import command, until
+from tests.support.ledgers import bandmarket
+from tests.support.machine import until
 from tests.support.pools import running_pool, write_config
 from tests.support.shaping import reserving
 
@@ -30,8 +30,8 @@ async def play_reported(pool, agent, tenant, periods):
     return reservation
 
 
-async def printed(path, *arguments):
-    return await asyncio.to_thread(command, "bandmarket", *arguments, "--config", path, "--json")
+def printed(path, *arguments):
+    return bandmarket(*arguments, "--config", path, "--json")
 
 
 def stored_reservations(folder):
@@ -60,12 +60,12 @@ async def test_a_renamed_customer_keeps_its_forecast_its_agent_and_one_bill(tmp_
     assert caplog.text.count("still uses a previous id: 'acme-group'") == 1
     assert caplog.text.count("has renamed 'acme' to 'acme-group'") == 1
     assert "does not host" not in caplog.text
-    bill = json.loads((await printed(pool.path, "bill")).stdout)
+    bill = json.loads(printed(pool.path, "bill").stdout)
     assert [(row["id"], row["periods"]) for row in bill["tenants"]] == [("acme-group", 5)]
     if not agent_key:
-        history = await printed(pool.path, "history", "--tenant", "acme-group", "--last", "4")
+        history = printed(pool.path, "history", "--tenant", "acme-group", "--last", "4")
         assert [json.loads(line)["demand_mbps"] for line in history.stdout.splitlines()] == [7, 7, 7, None]
-        assert "is under 'acme-group'" in (await printed(pool.path, "history", "--tenant", "acme")).stderr
+        assert "is under 'acme-group'" in printed(pool.path, "history", "--tenant", "acme").stderr
 
 
 async def test_a_restart_keeps_the_saved_forecast_and_the_held_portion(tmp_path):

@@ -15,6 +15,7 @@ from tests.support.replication import pgbouncer, replica_of
 
 @pytest.fixture
 def impatient(monkeypatch):
+    """A loaded server can be silent for this long too, so it is only for system tests."""
     monkeypatch.setattr(postgresql, "SILENCE_SECONDS", 0.3)
 
 
@@ -34,6 +35,7 @@ def test_a_connection_that_can_only_read_is_dropped(database):
 
 
 @only_postgresql
+@pytest.mark.system
 @pytest.mark.timeout(30)
 def test_a_silent_connection_is_dropped_in_a_transaction_and_in_the_pool(database, impatient):
     stopped = []
@@ -53,12 +55,12 @@ def test_a_silent_connection_is_dropped_in_a_transaction_and_in_the_pool(databas
 
 
 @only_postgresql
+@pytest.mark.system
 def test_a_long_statement_finishes(database, impatient):
     assert one(database, "SELECT 7 FROM pg_sleep(1.5)") == 7
 
 
 @only_postgresql
-@pytest.mark.services
 def test_of_several_hosts_a_writer_takes_the_primary_and_a_reader_may_take_a_replica(ledger_url, postgres):
     with replica_of(postgres) as replica:
         url = ledger_url.replace("@", f"@127.0.0.1:{free_port()},127.0.0.1:{replica.port},")
@@ -67,7 +69,7 @@ def test_of_several_hosts_a_writer_takes_the_primary_and_a_reader_may_take_a_rep
 
 
 @only_postgresql
-@pytest.mark.services
+@pytest.mark.system
 def test_the_election_and_long_work_hold_behind_pgbouncer_in_transaction_mode(ledger_url, postgres, impatient):
     with pgbouncer(postgres) as port:
         url = ledger_url.replace(f":{postgres.port}/", f":{port}/")

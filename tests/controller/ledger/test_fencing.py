@@ -59,6 +59,7 @@ def test_a_long_write_does_not_keep_its_leader_from_renewing(database):
 
 
 @only_postgresql
+@pytest.mark.system  # a loaded machine could idle for too long before the pause
 def test_a_writer_paused_inside_a_transaction_loses_it_to_the_takeover(ledger_url, database, ledger):
     def demands():
         yield measured(0, acme=1)
@@ -86,6 +87,8 @@ def test_fencing_numbers_rise_again_in_a_ledger_that_has_forgotten_them(database
 
 @only_postgresql
 async def test_a_controller_stopped_while_it_gives_up_the_lead_does_not_stand_by(config_file, database):
+    # The next renewal, which finds that the lead is lost, then comes soon.
+    config_file.write_text(config_file.read_text().replace("[ledger]", '[ledger]\ntakeover = "2s"'))
     async with daemon.started(config.load(config_file)) as controller:
         running = asyncio.create_task(controller.run())
         leader = await until(lambda: controller.leader)

@@ -33,11 +33,11 @@ def link(name, crossing, monthly=0.1, scarcity=0.0):
     return LinkReservation(id=name, crossing=crossing, **prices, **figures)
 
 
-def period(number, *network):
+def period(number, *network, tenants=("acme", "bolt", "idle")):
     """Acme crosses EAST, bolt both EAST and WEST, and idle neither. Each has a portion of 0.5."""
     start = f"{FIRST.shifted(number).start:%Y-%m-%dT%H:%M}"
-    scarcity = sum(each.scarcity_price for each in network)
-    return periods(["acme", "bolt", "idle"], start, 1, links=network, portions=[0.5] * 3, scarcity_price=scarcity)[0]
+    changes = {"links": network, "scarcity_price": sum(each.scarcity_price for each in network)} if network else {}
+    return periods(tenants, start, 1, portions=[0.5] * len(tenants), **changes)[0]
 
 
 NETWORK = (link("up", EVERYONE, 0.2), link("east", EAST, 0.4, scarcity=2), link(MARKUP, WEST), link("new", NOBODY))
@@ -104,24 +104,45 @@ def test_history_names_scarce_links_and_lists_one_links_periods(path):
     assert "not both" in history("--link", "east", "--tenant", "acme").stderr
 
 
-def test_a_statement_has_the_prices_of_its_own_route_and_no_other_link(path, tmp_path):
-    bill_json(path, "--month", "2026-03", "--statements", tmp_path)
+def statements(path):
+    """Writes them. Returns ways to read a tenant's prices from its CSV, and a table of its page without the times."""
+    bill_json(path, "--month", "2026-03", "--statements", path.parent)
 
     def prices(tenant):
-        rows = list(csv.DictReader((tmp_path / f"2026-03-{tenant}.csv").read_text().splitlines()))
+        rows = list(csv.DictReader(path.with_name(f"2026-03-{tenant}.csv").read_text().splitlines()))
         return [[float(row[f"{kind}_price_per_mbps_month"]) for row in rows] for kind in ("list", "scarcity")]
 
     def cells(tenant, section):
-        page = (tmp_path / f"2026-03-{tenant}.html").read_text()
+        page = path.with_name(f"2026-03-{tenant}.html").read_text()
         rows = page.partition(f'id="{section}"')[2].partition("</section>")[0].split("<tr>")[2:]
         return [[cell for column, cell in enumerate(re.findall("<td>(.*?)</td>", row)) if column != 1] for row in rows]
 
+    return prices, cells
+
+
+def test_a_statement_has_the_prices_of_its_own_route_and_no_other_link(path):
+    prices, cells = statements(path)
     assert prices("bolt") == [[0.4, 0.375, 0.375, 0.3], [0, 0.5, 0.5, 0]]
     assert prices("idle") == [[0.4, 0.2, 0.2, 0.3], [0, 0, 0, 0]]
     uplink = [["up", "100%", "0.20", "0"], ["up", "100%", "0.30", "0"]]
     assert cells("bolt", "route") == [*uplink, ["east", "25%", "0.40", "2"], [escape(MARKUP), "75%", "0.10", "0"]]
     assert cells("bolt", "scarce-links") == [["east", "2", "2.00"]]
     assert (cells("idle", "route"), cells("idle", "scarce-links")) == (uplink, [])
+
+
+def test_a_statement_lists_a_link_with_the_pools_name_only_from_when_it_was_named(tmp_path):
+    path = write_config(tmp_path, extra=BERLIN)
+    store(path, [period(0, tenants=["acme", "gone"]), period(1), period(2, link("default", EVERYONE, 0.3))])
+    prices, cells = statements(path)
+    assert [prices(tenant)[0] for tenant in ("acme", "gone", "bolt")] == [[0.4, 0.4, 0.3], [0.4], [0.4, 0.3]]
+    assert (cells("acme", "route"), cells("gone", "route")) == ([["default", "100%", "0.30", "0"]], [])
+
+
+def test_a_route_follows_the_roster_where_the_crossings_stay_the_same(tmp_path):
+    path, network = write_config(tmp_path, extra=BERLIN), (link("up", EVERYONE, 0.2), link("west", WEST, 0.4))
+    store(path, [period(0, *network, tenants=["acme", "bolt"]), period(1, *network, tenants=["bolt", "acme"])])
+    prices, _ = statements(path)
+    assert [prices(tenant)[0] for tenant in ("acme", "bolt")] == [[0.2, 0.5], [0.5, 0.2]]
 
 
 async def test_a_controllers_bill_adds_up_to_the_cost_and_rent_of_its_links(tmp_path):

@@ -53,6 +53,7 @@ def on_small_disk(folder):
     return prefix
 
 
+@pytest.mark.system
 def test_a_full_disk_costs_only_the_periods_that_it_lasts(tmp_path, mosquitto):
     disk, port = tmp_path / "disk", free_port()
     extra = '[schedule]\nperiod = "1s"\nlead = "500ms"\ndeadline = "200ms"\n' + ledger_table("sqlite:///disk/ledger.db")

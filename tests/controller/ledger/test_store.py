@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from controller.ledger import store
 from controller.ledger.store import Ledger
 from controller.sources.recording import record_demand
 from tenant_agent import Fixed
@@ -11,9 +12,10 @@ from tests.support.ledgers import FIRST, bandmarket, ledger_table, measured, sto
 from tests.support.pools import running_pool, write_config
 
 
-async def test_reservations_read_back_exactly_over_several_pages(config_file, ledger):
+async def test_reservations_read_back_exactly_over_several_pages(config_file, ledger, monkeypatch):
+    monkeypatch.setattr(store, "_PAGE_PERIODS", 3)
     async with running_pool(config_file) as pool:
-        committed = [(await pool.play()).to_json() for _ in range(35)]
+        committed = [(await pool.play()).to_json() for _ in range(6)]
     assert [reservation.to_json() for reservation in ledger.reservations()] == committed
 
 

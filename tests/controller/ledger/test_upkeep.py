@@ -163,8 +163,6 @@ def run_documented(name, url, folder):
 
 @only_postgresql
 async def test_a_dump_of_a_running_postgresql_ledger_restores(tmp_path, config_file, ledger_url, postgres):
-    # The dump holds the leader's term, which the restored ledger waits out.
-    config_file.write_text(config_file.read_text().replace("[ledger]", '[ledger]\ntakeover = "2s"'))
     async with running_pool(config_file) as pool:
         record_demand(pool.leader.ledger, [measured(0, acme=10)], peak=False)
         saved = [await pool.play() for _ in range(3)]
@@ -174,5 +172,7 @@ async def test_a_dump_of_a_running_postgresql_ledger_restores(tmp_path, config_f
 
     empty = postgres.new_database()
     run_documented("pg_restore", empty, tmp_path)
+    with opened(empty) as restored:  # the dump holds the leader's term, which ends here so as not to wait it out
+        fencing.extend(restored, "default", saved[-1].summary.fence, 0)
     config_file.write_text(config_file.read_text().replace(ledger_url, empty))
     await check_restored(config_file, saved)
