@@ -22,6 +22,8 @@ from controller.mqtt.gateway import Gateway
 from controller.round.machine import Round
 from controller.worker import Worker
 from pricing.negotiation import Negotiation
+from pricing.network import Network
+from pricing.provider import solver_for
 
 # A thread takes several times as long while replies pour in, since it must wait for the interpreter after each array
 # operation. So a repricing that is over in a few tens of milliseconds stays on the loop. A capacity makes it slower.
@@ -54,16 +56,19 @@ async def negotiate(
         billing=billing,
         silent_periods=silent_periods,
     )
-    network = negotiation.market.network
-    many = _THREADED_UNDER_CAPACITY if network.has_capacity else _THREADED_TENANTS
-    threaded = len(roster.tenants) >= many or not network.is_one_link
-    driver = RoundDriver(round_, gateway.send_quote, seconds, threaded=threaded)
+    driver = RoundDriver(round_, gateway.send_quote, seconds, threaded=_reprices_slowly(negotiation.market.network))
     try:
         with gateway.listening(driver), collection_paused():
             return await driver.run()
     finally:
         for reason, count in round_.dropped.copy().items():  # a copy, since its thread may still be at work
             count_dropped(reason, count)
+
+
+def _reprices_slowly(network: Network) -> bool:
+    """A solver that is too slow for the event loop with standing orders alone is no quicker with answers."""
+    many = _THREADED_UNDER_CAPACITY if network.has_capacity else _THREADED_TENANTS
+    return network.tenants >= many or not solver_for(network).clears_at_once
 
 
 class RoundDriver:
