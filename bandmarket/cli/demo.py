@@ -1,5 +1,6 @@
 """`bandmarket demo`. Its options are the fields of `offline.demo.request.Request`."""
 
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,12 @@ import click
 from bandmarket.cli import options
 from bandmarket.cli.traces import trace_options
 from bandmarket_runtime.commands import Number
-from bandmarket_runtime.config import Duration
 
 if TYPE_CHECKING:
     from bandmarket.offline.demo.request import Request
 
 _TENANTS, _AGENTS, _PERIODS = 100, 16, 24
-_LONGEST_DEADLINE = Duration(minutes=5)
+_LONGEST_DEADLINE_MINUTES = 5
 _SET_BY_MARKET = ("trace", "tenants", "utility", "network", "links_file", "routes_file", "capacity_scale")
 
 
@@ -64,8 +64,10 @@ def demo(**chosen: Any) -> None:
 
 
 def _check(request: "Request") -> None:
-    if request.deadline > _LONGEST_DEADLINE:
-        raise click.BadParameter(f"{request.deadline} is longer than {_LONGEST_DEADLINE}", param_hint="--deadline")
+    if request.deadline > timedelta(minutes=_LONGEST_DEADLINE_MINUTES):
+        raise click.BadParameter(
+            f"{request.deadline} is longer than {_LONGEST_DEADLINE_MINUTES}m", param_hint="--deadline"
+        )
     for option in demo.params:
         if request.market and option.name in _SET_BY_MARKET and option.name in request.given:
             raise click.UsageError(f"--market has its own tenants and link, so it does not go with {option.opts[0]}")

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -10,7 +10,6 @@ import click
 from click.core import ParameterSource
 
 from bandmarket_runtime import commands
-from bandmarket_runtime.config import Duration
 
 MOST_PERIODS = 10**9
 
@@ -46,7 +45,9 @@ inertia = click.option(
 class Length(click.ParamType):  # type: ignore[type-arg]  # generic only in recent versions
     name = "duration"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Duration:
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> timedelta:
+        from bandmarket_runtime.config import Duration  # which brings msgspec and tomllib
+
         try:
             length = Duration.parse(value)
         except ValueError as error:

@@ -29,6 +29,7 @@ def scratch(tmp_path, monkeypatch):
         (f"replay t.csv --out {'x' * 300}", "x: "),
         ("compare p.json --report p.json", "is the input"),
         ("compare --trace t.csv --report t.csv", "is the input"),
+        ("demo --deadline 6m", "6m is longer than 5m"),
         ("demo --unit B/s", "needs --trace"),
         ("compare --column acme", "needs --trace"),
     ],

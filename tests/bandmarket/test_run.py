@@ -1,5 +1,6 @@
 import itertools
 import json
+import os
 import socket
 import subprocess
 from functools import partial
@@ -82,6 +83,13 @@ def test_an_unreachable_broker_gives_one_message_without_the_password(tmp_path):
         assert "s3cret" not in output
         assert "Traceback" not in output
     assert [result.returncode for result in once] == [1, 1]
+
+
+def test_the_help_loads_none_of_the_libraries_that_do_the_work():
+    result = command("bandmarket", "--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "click" in loaded
+    assert not loaded & {"numpy", "pandas", "sqlalchemy", "msgspec", "rich", "matplotlib"}
 
 
 @pytest.mark.parametrize("name", ["bandmarket", "bandmarket-agent"])
