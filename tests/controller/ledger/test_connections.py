@@ -15,7 +15,7 @@ from tests.support.replication import pgbouncer, replica_of
 
 @pytest.fixture
 def impatient(monkeypatch):
-    """A loaded server can be silent for this long too, so it is only for system tests."""
+    """A loaded server can be silent for this long too, so it is not for `make test`."""
     monkeypatch.setattr(postgresql, "SILENCE_SECONDS", 0.3)
 
 
@@ -61,6 +61,7 @@ def test_a_long_statement_finishes(database, impatient):
 
 
 @only_postgresql
+@pytest.mark.services
 def test_of_several_hosts_a_writer_takes_the_primary_and_a_reader_may_take_a_replica(ledger_url, postgres):
     with replica_of(postgres) as replica:
         url = ledger_url.replace("@", f"@127.0.0.1:{free_port()},127.0.0.1:{replica.port},")
@@ -69,7 +70,7 @@ def test_of_several_hosts_a_writer_takes_the_primary_and_a_reader_may_take_a_rep
 
 
 @only_postgresql
-@pytest.mark.system
+@pytest.mark.services
 def test_the_election_and_long_work_hold_behind_pgbouncer_in_transaction_mode(ledger_url, postgres, impatient):
     with pgbouncer(postgres) as port:
         url = ledger_url.replace(f":{postgres.port}/", f":{port}/")

@@ -14,7 +14,7 @@ from tests.support.pools import run_controller, write_config
 from tests.support.postgres import running_postgres
 from tests.support.replication import ask, frozen, one_address, replica_of, return_as_replica
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.services
 
 PERIOD = timedelta(seconds=5)
 SCHEDULE = '[schedule]\nperiod = "5s"\nlead = "2s"\ndeadline = "500ms"\n'
