@@ -1,21 +1,106 @@
-"""The gauges, which are read off a snapshot at each scrape. So a tenant that leaves takes its series along."""
+"""The series that are made anew at each scrape, so that a tenant or a link that leaves takes its series along.
 
-from collections.abc import Iterator
+`Gauges` reads them off a snapshot: the controller's state, the latest reservation, what the tenants received in the
+last scored period, and the shaper's counters. Only the links have counters that we must add up ourselves, and
+`LinkMetrics` keeps those.
+
+A series that names a tenant or a link is tenants' data, and goes only to a scrape that may see that. At most
+`http.max_tenant_series` tenants are named. A pool whose operator named no link has no series with a `link` label.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from prometheus_client.core import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from bandmarket_runtime.arrays import BYTES_PER_MBIT
+from bandmarket_runtime.arrays import BYTES_PER_MBIT, Array
+from bandmarket_shaper.samples import ShaperState
 from controller.enforcement.enforcers import Enforce
 from controller.model.demand import Delivery
-from controller.model.reservation import Reservation, Summary
-from controller.model.roster import realign
-from controller.monitoring import delivery_metrics, links, notices
-from controller.monitoring.link_metrics import LinkMetrics
-from controller.monitoring.series import Series
+from controller.model.reservation import LinkReservation, Reservation, Summary
+from controller.model.roster import Alignment, realign
+from controller.monitoring import links, notices
 from controller.monitoring.snapshot import Snapshot
 
+_Kind = type[CounterMetricFamily | GaugeMetricFamily]
+_COUNTER, _GAUGE = CounterMetricFamily, GaugeMetricFamily
+
 _PARTS = ("broker", "ledger", "forecast", "demand", "configuration", *Enforce.__struct_fields__)
+
+_LINK_COUNTERS = {
+    "periods_scored": "Finished periods with measured demand on a link.",
+    "violations": "Those whose guaranteed demand exceeded its reservation.",
+    "scarcity_rent": "Its scarcity price times its reservation, over the committed periods.",
+}
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Gives each name our prefix, and each series the `pool` label."""
+
+    pool: str
+
+    def one(self, name: str, meaning: str, value: float, kind: _Kind = _GAUGE) -> Metric:
+        family = kind(f"bandmarket_{name}", meaning, labels=["pool"])
+        family.add_metric([self.pool], float(value))
+        return family
+
+    def labelled(
+        self, name: str, meaning: str, label: str, values: Iterable[tuple[str, float]], kind: _Kind = _GAUGE
+    ) -> Metric:
+        """A series for each value of `label`, except where the figure is NaN, which stands for not measured."""
+        family = kind(f"bandmarket_{name}", meaning, labels=["pool", label])
+        for key, value in values:
+            if not math.isnan(value):
+                family.add_metric([self.pool, key], value)
+        return family
+
+
+class LinkMetrics:
+    """Owns what has been counted of each link, and its last realised demand. Both go by the link's id."""
+
+    def __init__(self) -> None:
+        self._counts: dict[str, dict[str, float]] = {}
+        self._realised_mbps: dict[str, float] = {}
+
+    def committed(self, links: Sequence[LinkReservation]) -> None:
+        """Also forgets the links that are gone."""
+        self._counts = {link.id: self._counts.get(link.id) or dict.fromkeys(_LINK_COUNTERS, 0.0) for link in links}
+        for link in links:
+            self._counts[link.id]["scarcity_rent"] += link.scarcity_price * link.reserved_mbps
+
+    def finished(self, links: Sequence[LinkReservation]) -> None:
+        """To be called once for each period."""
+        self._realised_mbps = {link.id: link.realised_mbps for link in links if link.realised_mbps is not None}
+        for link in links:
+            if link.id in self._realised_mbps and link.id in self._counts:
+                self._counts[link.id]["periods_scored"] += 1
+                self._counts[link.id]["violations"] += bool(link.violated)
+
+    def series(self, pool: str, links: Sequence[LinkReservation]) -> Iterator[Metric]:
+        """Of these links only, with the gauges read from them."""
+        if not links:
+            return
+        series, realised = _Series(pool), self._realised_mbps
+        for name, meaning, mbps in (
+            ("reserved", "A link's reservation.", {link.id: link.reserved_mbps for link in links}),
+            ("capacity", "The most that may be reserved on it.", {link.id: link.capacity_mbps for link in links}),
+            ("forecast", "Expected guaranteed demand on it.", {link.id: link.forecast_mbps for link in links}),
+            ("realised", "That of the last scored period.", {link.id: realised.get(link.id) for link in links}),
+        ):
+            known = {link: value * BYTES_PER_MBIT for link, value in mbps.items() if value is not None}
+            yield series.labelled(f"link_{name}_bytes_per_second", meaning, "link", known.items())
+        for name, meaning, values in (
+            ("list_price", "Its cost per Mbit/s, for one period.", {link.id: link.unit_cost for link in links}),
+            ("scarcity_price", "Its price on top of that.", {link.id: link.scarcity_price for link in links}),
+            ("theta", "Deviations reserved above its forecast.", {link.id: link.theta for link in links}),
+        ):
+            yield series.labelled(f"link_{name}", meaning, "link", values.items())
+        for name, meaning in _LINK_COUNTERS.items():
+            counts = {link.id: self._counts.get(link.id, {}).get(name, 0.0) for link in links}
+            yield series.labelled(f"link_{name}", meaning, "link", counts.items(), _COUNTER)
 
 
 class Gauges:
@@ -31,7 +116,7 @@ class Gauges:
     ) -> None:
         self._snapshot, self._scored, self._delivered, self._tenants = snapshot, scored, delivered, tenants
         self._link_metrics = link_metrics
-        self._series = Series(snapshot.config.pool.name)
+        self._series = _Series(snapshot.config.pool.name)
 
     def collect(self) -> Iterator[Metric]:
         snapshot, scored = self._snapshot, self._scored
@@ -60,9 +145,9 @@ class Gauges:
         shown = self._shown_tenants() if self._tenants else []
         if self._delivered:
             reservation, delivery = self._delivered
-            yield from delivery_metrics.of_delivery(snapshot.config.pool.name, reservation.tenants, delivery, shown)
+            yield from _of_delivery(snapshot.config.pool.name, reservation.tenants, delivery, shown)
         if snapshot.shaper:
-            yield from delivery_metrics.of_shaper(snapshot.config.pool.name, snapshot.shaper, shown)
+            yield from of_shaper(snapshot.config.pool.name, snapshot.shaper, shown)
 
     def _of_notices(self) -> Iterator[Metric]:
         standing = self._snapshot.notices
@@ -131,3 +216,43 @@ class Gauges:
 
     def _bandwidth(self, name: str, meaning: str, mbps: float) -> Metric:
         return self._series.one(f"{name}_bytes_per_second", meaning, mbps * BYTES_PER_MBIT)
+
+
+def _of_delivery(pool: str, tenants: Sequence[str], delivery: Delivery, shown: Sequence[str]) -> Iterator[Metric]:
+    """`delivery` follows `tenants`. Those that are `shown` get series of their own."""
+    series = _Series(pool)
+    undelivered = delivery.undelivered.sum() * BYTES_PER_MBIT
+    yield series.one("short_tenants", "Tenants short in the last scored period.", delivery.short.sum())
+    yield series.one("undelivered_bytes_per_second", "Promised in it, and not delivered.", undelivered)
+    if not shown:
+        return
+    of_shown = Alignment(tenants, shown)
+    for name, meaning, mbps in (
+        ("demand", "What a tenant would have sent in the last scored period.", delivery.demand),
+        ("promised", "Its portion of that.", delivery.promised),
+        ("delivered", "What it did send.", delivery.delivered),
+    ):
+        values = zip(shown, (of_shown(mbps) * BYTES_PER_MBIT).tolist(), strict=True)
+        yield series.labelled(f"tenant_{name}_bytes_per_second", meaning, "tenant", values)
+    short = np.where(np.isnan(delivery.demand), np.nan, delivery.short)
+    meaning = "1 if it was throttled, and delivered was below promised."
+    yield series.labelled("tenant_short", meaning, "tenant", zip(shown, of_shown(short).tolist(), strict=True))
+
+
+def of_shaper(pool: str, shaper: ShaperState, shown: Sequence[str]) -> Iterator[Metric]:
+    series = _Series(pool)
+    probes = shaper.probe_mbps * BYTES_PER_MBIT
+    yield series.one("shaper_link_full", "1 while the link is full.", shaper.link_full)
+    yield series.one("shaper_probe_bytes_per_second", "What probes take from best effort.", probes)
+    classes: list[tuple[_Kind, str, str, Array, float]] = [
+        (_COUNTER, "sent_bytes", "Sent by", shaper.sent_bytes, shaper.unmatched_bytes),
+        (_COUNTER, "dropped_packets", "Dropped by", shaper.dropped_packets, shaper.unmatched_dropped_packets),
+        (_GAUGE, "backlog_bytes", "Queued in", shaper.backlog_bytes, shaper.unmatched_backlog_bytes),
+    ]
+    of_shown = Alignment(shaper.tenants, shown)
+    for kind, name, verb, by_tenant, unmatched in classes:
+        meaning = f"{verb} the class of traffic that matched no tenant."
+        yield series.one(f"shaper_unmatched_{name}", meaning, unmatched, kind)
+        if shown:
+            values = zip(shown, of_shown(by_tenant).tolist(), strict=True)
+            yield series.labelled(f"shaper_{name}", f"{verb} a tenant's class.", "tenant", values, kind)

@@ -31,8 +31,7 @@ from controller.ledger.store import Ledger
 from controller.model.demand import Delivery
 from controller.model.period import Period, to_ms
 from controller.model.reservation import Reservation, Score, Summary
-from controller.monitoring.gauges import Gauges
-from controller.monitoring.link_metrics import LinkMetrics
+from controller.monitoring.gauges import Gauges, LinkMetrics
 from controller.monitoring.snapshot import Snapshot
 from controller.sources.recording import OLDEST_PERIODS
 

@@ -18,8 +18,8 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from controller.model.reservation import LinkReservation
-from controller.monitoring import delivery_metrics
-from controller.monitoring.link_metrics import LinkMetrics
+from controller.monitoring import gauges
+from controller.monitoring.gauges import LinkMetrics
 from pricing.crossing import EVERYONE
 from tests.support.ledgers import full_link
 from tests.support.machine import ROOT, free_port, get, program, wait_for
@@ -492,7 +492,7 @@ def live(tmp_path_factory):
         stack.enter_context(run_controller(path))
         stack.enter_context(run_agent(folder, "acme", broker.url, 'usage = { command = ["echo", "80"] }', top))
         # HTB needs a network namespace, so the shaper's series are served beside the controller.
-        shaper = SimpleNamespace(collect=lambda: delivery_metrics.of_shaper("default", full_link("acme"), ["acme"]))
+        shaper = SimpleNamespace(collect=lambda: gauges.of_shaper("default", full_link("acme"), ["acme"]))
         url = stack.enter_context(web_server(lambda *_: (200, generate_latest(shaper).decode())))
         ports["Shaper"] = urllib.parse.urlsplit(url).port
         ports["Links"] = urllib.parse.urlsplit(stack.enter_context(web_server(one_link()))).port
