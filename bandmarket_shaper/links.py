@@ -25,7 +25,7 @@ MAX_LINK_PREFIXES = 1000
 """For each IP version. Each may need a leaf, and the tenants can take most of the leaves' handles."""
 
 _OTHER_WAYS = "Enforce this network with [enforce.webhook] or [enforce.command] instead"
-_TINY = 1e-100  # a weight must not be zero
+_TINY = 1e-100  # a weight must not be zero, and this is too small to bend a proportion
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class LinkTree:
 
 
 def one_link(mbps: float, tenants: int) -> LinkTree:
-    """The interface alone."""
+    """The interface alone, for models that have no configuration."""
     return LinkTree([Link("", mbps)], [(0,)], np.array([mbps], float), np.zeros(tenants, np.intp), np.zeros(1, np.intp))
 
 

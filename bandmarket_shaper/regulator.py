@@ -64,7 +64,7 @@ class Shares:
 
 
 def committed_shares(commitment: Commitment) -> Shares:
-    """The committed rates as they are."""
+    """The committed rates as they are, for models of what HTB does while the regulator has no shares."""
     rates, nowhere = commitment.rates, np.zeros(len(commitment.reserved), dtype=bool)
     return Shares(reserved=commitment.reserved, congested=nowhere, rates=rates, weights=_weights(commitment, rates))
 
@@ -91,7 +91,7 @@ class Regulator:
         self._commitment = commitment
         self._estimates.begin_period(commitment)
         if self.shares:
-            # Which of other links are full is not known until the next reading, and a flood must not get in meanwhile.
+            # In a new tree it is not yet known which links are full, and a flood must not get in meanwhile.
             congested = np.ones(len(commitment.reserved), dtype=bool) if rearranged else self.shares.congested
             self.shares = self._shares(congested, throttled=None)
 
@@ -152,6 +152,7 @@ class Regulator:
                 probes.stop()
         homes = np.unique(links.homes[congested[links.homes]])
         # Only the links that have something to find out divide the room, lest each one's part be too small to use.
+        # While none has, all get a part, so that their budgets recover.
         wanting = self.probing if throttled is None else self.probing | throttled
         claimants = np.intersect1d(homes, links.homes[wanting]) if wanting.any() else homes
         best_effort = links.allot(links.mbps - reserved, claimants).tolist()

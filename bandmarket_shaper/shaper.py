@@ -3,6 +3,8 @@
 The occasions are a new commitment, a reload, a recheck, and a reading of the counters. All aim at the same plan: the
 committed one, or the regulator's shares of it while a link is full. So none of them undoes another.
 
+Two readings of the `Counters` give the traffic of one interval, which is what the regulator goes by.
+
 Everything here blocks. The caller runs it on a thread, one call at a time.
 """
 
@@ -26,10 +28,9 @@ from bandmarket_shaper.regulator import Reading, Regulator, Shares
 from bandmarket_shaper.samples import ShaperSample, ShaperState
 
 _SILENT_INTERVALS, _LEAST_SILENCE_SECONDS = 3, 2.0  # after which the guard takes the controller for frozen
+_WRAP = 2.0**32  # of the counts of packets. Bytes have 64 bits
 
 log = logging.getLogger(__name__)
-
-_WRAP = 2.0**32  # of the counts of packets. Bytes have 64 bits
 
 
 def needed(interface: Interface, commitment: Commitment) -> list[str]:
@@ -126,10 +127,10 @@ class Shaper:
         if self._target and self._target.interface.name != interface.name:
             self.stop()
         with self._or_fall_back():
-            if self._regulator:
-                self._regulator.commit(commitment)
-            else:
+            if not self._regulator:
                 self._regulator = Regulator(commitment)
+            elif not (self._target and self._target.commitment is commitment):  # a recheck must not disturb a probe
+                self._regulator.commit(commitment)
             self._target = _Target(interface, commitment)
             self._reconcile(interface, commitment)
             if self._try_fq_codel(interface.name):

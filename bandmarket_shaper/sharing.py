@@ -13,7 +13,7 @@ from bandmarket_runtime.arrays import Array, Indices
 _NEGLIGIBLE_MBPS = 1e-9
 _LEAST_WEIGHT = 1e-4  # of the total, so that a tenant that was expected to be idle is not left out
 
-Groups = Sequence[Indices | slice]
+Groups = Sequence[Indices]
 """The rows of each group. Groups are nested or disjoint, and the outer ones come first."""
 
 

@@ -4,7 +4,7 @@ It holds one connection, and hands each message that comes to the part that deal
 
     a quote                     responder.py answers it, within the limits that spending.py sets for the round
     a grant                     grants.py keeps it as leases, spending.py counts its charges, and record.py saves it
-    the controller's presence   controller_presence.py sends the usage reports, or holds them back
+    the controller's presence   reports.py sends the usage reports, or holds them back
     our own presence            shows whether an older agent has our id, in which case this one stops
 
 mismatches.py sees the same messages, and only logs what looks wrong. A message is handled to its end on the event
@@ -29,10 +29,10 @@ from bandmarket_protocol.topics import Topics, check_name, check_tenant_ids
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.tasks import at_most, background
-from tenant_agent.controller_presence import ControllerPresence, ReportQueue
 from tenant_agent.grants import GrantParts, Lease, Leases, without_spare_ids
 from tenant_agent.mismatches import Mismatches, Silence
 from tenant_agent.record import Record, Recorder, State
+from tenant_agent.reports import ControllerPresence, ReportQueue
 from tenant_agent.responder import Responder
 from tenant_agent.spending import Budgets, Spending
 from tenant_agent.utilities import Utility

@@ -170,8 +170,7 @@ def bill(
 
     A month begins and ends in the time zone pool.timezone.
     """
-    from bandmarket.operations.billing import make_bill
-    from bandmarket.operations.bills import formatted
+    from bandmarket.operations.bills import make_bill, print_bill
 
     options.check_span(since, until)
     if month_text is not None and (since or until):
@@ -181,7 +180,7 @@ def bill(
     config = _load(config_file)
     span = (since, until) if month_text is None else _month(month_text, config)
     result = make_bill(config, span, tenant, folder)
-    click.echo(formatted(result, "json" if as_json else form, statements=folder is not None))
+    print_bill(result, "json" if as_json else form, statements=folder is not None)
     if folder:
         click.echo(f"Statements written to {folder}: {len(result.tenants):,}.", err=True)
 

@@ -18,6 +18,7 @@ from controller.model.reservation import proven
 from controller.model.rules import Outcome
 from pricing.methods.method import MethodName
 from pricing.negotiation import Negotiation
+from pricing.provider import solver_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ class Solution:
 
 
 def solve(problem: Problem, method: MethodName = "ladder", inertia: float = 0.5) -> Solution:
-    if not problem.market.network.is_one_link and method != "ladder":
+    if method not in solver_for(problem.market.network).methods:
         raise UserError(f"--method {method} needs one link, and this problem has a network; use --method ladder")
     roster = problem.roster
     agents = dict.fromkeys(roster.agents, problem.responder.answer)

@@ -1,27 +1,61 @@
-"""`bandmarket bill`: a bill as a table for people, as CSV for a spreadsheet, or as JSON."""
+"""`bandmarket bill`: add a bill up from the ledger, write its statements, and print it.
+
+A bill is printed as a table for people, as CSV for a spreadsheet, or as JSON. `controller.billing` has the arithmetic.
+"""
 
 import csv
 import io
-import json
+from datetime import datetime
+from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
+import click
+
 from bandmarket.reporting.sections import Section, Table, as_text
-from bandmarket.reporting.statements.files import file_name
+from bandmarket.reporting.statements.files import bill_with_statements, file_name
+from bandmarket_protocol.money import Month
+from bandmarket_runtime.commands import print_json
+from controller.billing import bills
 from controller.billing.bills import COLUMNS, Bill, Line
-from controller.model.period import iso
+from controller.billing.history import check_known
+from controller.config import Config
+from controller.ledger.store import existing_ledger
+from controller.model.period import iso, utc_now
 
 
-def formatted(bill: Bill, form: str, *, statements: bool) -> str:
+def make_bill(
+    config: Config, span: Month | tuple[datetime | None, datetime | None], tenant: str | None, statements: Path | None
+) -> Bill:
+    """Of one `tenant`, or of all. Only a month has `statements`, which are written to that folder."""
+    with existing_ledger(config.ledger, config) as ledger:
+        if tenant is not None:
+            check_known(tenant, config.pool.name, {each.id for each in config.tenants}, ledger)
+        if statements and isinstance(span, Month):
+            bill = bill_with_statements(ledger, config, utc_now(), span, statements, tenant)
+        else:
+            bill = bills.bill(ledger, config, utc_now(), span)
+    return bill if tenant is None else bill.only(tenant)
+
+
+def print_bill(bill: Bill, form: str, *, statements: bool) -> None:
     """With `statements`, each row of the CSV and the JSON also names its tenant's page."""
     if form == "table":
-        return as_text(_as_section(bill))
+        click.echo(as_text(_as_section(bill)))
+        return
     rows, columns = bill.rows(), ["id", *COLUMNS]
     if statements and bill.month:
         rows = [row | {"statement": file_name(row["id"], bill.month, "html")} for row in rows]
         columns.append("statement")
     if form == "json":
-        return json.dumps(bill.heading() | {"tenants": rows}, default=float)
-    return _as_csv(columns, rows)
+        print_json(_with_plain_numbers(bill.heading()) | {"tenants": [_with_plain_numbers(row) for row in rows]})
+    else:
+        click.echo(_as_csv(columns, rows))
+
+
+def _with_plain_numbers(figures: dict[str, Any]) -> dict[str, Any]:
+    """Rounded amounts are Decimals, which JSON does not have."""
+    return {name: float(value) if isinstance(value, Decimal) else value for name, value in figures.items()}
 
 
 def escape_formula(name: str) -> str:

@@ -56,7 +56,7 @@ def plan(interface: Interface, commitment: Commitment, present: Tree | None) -> 
     link_classes, best_effort_classes = _link_class_ids(links)
     classes = {
         INTERFACE: _shaped_class(QDISC, ceil, ceil, weight=1),
-        NEIGHBOURS: _shaped_class(INTERFACE, ceil * _NEIGHBOURS_SHARE, ceil, prio=1),
+        NEIGHBOURS: _shaped_class(INTERFACE, ceil * _NEIGHBOURS_SHARE, ceil, weight=0, prio=1),
     }
     if len(link_classes) == 1:
         classes[RESERVED] = _shaped_class(INTERFACE, _bytes_per_second(commitment.reserved[0]), ceil, weight=1)
@@ -181,14 +181,13 @@ def _bytes_per_second(mbps: float) -> int:
     return round(float(mbps) * BYTES_PER_MBIT)
 
 
-def _shaped_class(parent: int, rate: float, ceil: int, *, weight: float | None = None, prio: int = 0) -> Class:
-    """Siblings share what they borrow by their weights, which follow their rates unless given.
+def _shaped_class(parent: int, rate: float, ceil: int, *, weight: float, prio: int = 0) -> Class:
+    """Siblings share what they borrow by their weights.
 
     Inner classes keep a weight of 1, since the kernel ignores a change to their quantum.
     """
     rate = max(round(rate), _LEAST_RATE)
-    quantum = _FULL_QUANTUM * rate // ceil if weight is None else round(_FULL_QUANTUM * weight)
-    return Class(parent, rate, ceil, _burst(rate), _burst(ceil), max(quantum, FRAME), prio)
+    return Class(parent, rate, ceil, _burst(rate), _burst(ceil), max(round(_FULL_QUANTUM * weight), FRAME), prio)
 
 
 def _burst(rate: int) -> int:

@@ -79,16 +79,24 @@ class ShapedInterface:
         tenants = pool.tenants
         self.settings = htb
         self.interface = Interface(htb.interface, htb.match, {each.id: _parsed(each.prefixes) for each in tenants})
+        # The link of a pool that names none is the interface itself, which every tree has.
         self.links = link_tree(
             pool.pool.link_mbps,
             [Link(link.id, link.capacity_mbps, _parsed(link.prefixes)) for link in pool.named_links],
             {tenant.id: tenant.link_shares for tenant in tenants},
         )
+        self._last: tuple[Reservation, Commitment] | None = None
         self._previous_ids = pool.renames.previous_ids
         self._expected_mbps = np.array([tenant.expected_mbps for tenant in tenants], dtype=float)
         self._max_mbps = np.array([math.inf if each.max_mbps is None else each.max_mbps for each in tenants], float)
 
     def commitment(self, reservation: Reservation) -> Commitment:
+        """The same reservation gives the very same commitment, by which the shaper knows a recheck."""
+        if not self._last or self._last[0] is not reservation:
+            self._last = reservation, self._commitment(reservation)
+        return self._last[1]
+
+    def _commitment(self, reservation: Reservation) -> Commitment:
         """Just after a reload the reservation may be one for other tenants or links, or for a faster interface.
 
         A tenant that came has no promise yet, and rates shrink to fit.

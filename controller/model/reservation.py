@@ -260,10 +260,12 @@ class Reservation:
     @cached_property
     def cost_alone(self) -> Array:
         """What each tenant would have paid to reserve its portion by itself, on every link of its route."""
-        return self.portions * self._along_routes(
-            link.unit_cost * (link.crossing.carried(self.mean_mbps) + link.theta * link.crossing.carried(self.sd_mbps))
-            for link in self.links
-        )
+
+        def cost_on(link: LinkReservation) -> Array:
+            alone_mbps = link.crossing.carried(self.mean_mbps) + link.theta * link.crossing.carried(self.sd_mbps)
+            return link.unit_cost * (self.portions[link.crossing.tenants] * alone_mbps)
+
+        return self._along_routes(map(cost_on, self.links))
 
     def _along_routes(self, per_link: Iterable[Array | float]) -> Array:
         return sum_along_routes(len(self.tenants), (link.crossing for link in self.links), per_link)

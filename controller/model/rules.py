@@ -75,7 +75,7 @@ class PoolRules:
         settings = self.settings
         links = []
         for link, crossing in zip(settings.links, self.crossings.values(), strict=True):
-            own = forecast.on_link(link.id, crossing)
+            own = forecast.on_link(link.id, crossing) if link.id in self.named_crossings else forecast
             cost = PoolCost(own.mean, own.factors, own.diagonal, own.theta, settings.list_price_of(link))
             links.append(PricedLink(crossing, cost, link.capacity_mbps or math.inf))
         return Network(tuple(links), len(forecast.mean))

@@ -49,7 +49,10 @@ _MOST_COMPARED = 1000  # links, in the search for a similar name
 
 
 class _Default(float):
-    """The value of a key that was left out. Some warnings depend on that, and a file may give the same number."""
+    """The value of a key that was left out. Some warnings depend on that, and a file may give the same number.
+
+    msgspec encodes no subclass of float, so take `float` of it before it goes into JSON.
+    """
 
 
 class Pool(Section, frozen=True):

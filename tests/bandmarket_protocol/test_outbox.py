@@ -14,7 +14,7 @@ from bandmarket_protocol.outbox import MAX_UNACKNOWLEDGED, Outbox, Outgoing
 from bandmarket_protocol.sizes import DEFAULT_MESSAGE_BYTES
 from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.tasks import background
-from tenant_agent.controller_presence import ReportQueue
+from tenant_agent.reports import ReportQueue
 from tests.simulation.loop import VirtualLoop
 from tests.support.deployed import ShippedMosquitto
 from tests.support.machine import free_port, until

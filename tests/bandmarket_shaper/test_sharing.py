@@ -11,7 +11,7 @@ pools = st.lists(st.tuples(mbps, mbps, st.floats(0, 1)), min_size=1, max_size=12
 
 
 def share_one_link(committed, measured, estimated):
-    return share(committed, measured, estimated, [slice(None)], committed.sum(keepdims=True))
+    return share(committed, measured, estimated, [np.arange(len(committed))], committed.sum(keepdims=True))
 
 
 @pytest.mark.parametrize("seed", range(5))

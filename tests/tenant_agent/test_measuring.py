@@ -68,7 +68,7 @@ async def test_what_cannot_be_measured_is_an_error_and_not_zero(how, reason):
 
 
 async def test_samples_taken_while_the_broker_is_away_arrive_later(tmp_path, mosquitto, monkeypatch):
-    monkeypatch.setattr("tenant_agent.controller_presence._RESUME_SECONDS", 0.05)
+    monkeypatch.setattr("tenant_agent.reports._RESUME_SECONDS", 0.05)
     async with running_pool(write_config(tmp_path, broker=mosquitto.url)) as pool:
         agent = await pool.join("acme")
         mosquitto.stop()

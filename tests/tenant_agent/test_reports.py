@@ -6,7 +6,7 @@ import pytest
 from bandmarket_protocol.messages import Usage, encode
 from bandmarket_protocol.sizes import DEFAULT_MESSAGE_BYTES
 from controller.mqtt.rate_limits import RateLimits
-from tenant_agent.controller_presence import ReportQueue
+from tenant_agent.reports import ReportQueue
 from tests.simulation.loop import VirtualLoop
 
 

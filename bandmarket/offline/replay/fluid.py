@@ -28,6 +28,7 @@ BEST_EFFORT_OVER_RESERVED = 0.25
 """Unless its rate is given, the link is this much larger than the reservation. A flood fills the rest."""
 PROBE_NOISE = 0.05
 
+_NEVER_FULL_MBPS = 1e15
 _FLOOD_ENDS = timedelta(hours=24)  # each day's flood ends at midnight, UTC
 
 
@@ -65,7 +66,7 @@ class FluidLink:
         flooded = self._flooded(period) and reserved > 0
         commitment = Commitment(
             tenants=self._tenants,
-            links=one_link(link if flooded else np.inf, len(rates)),
+            links=one_link(link if flooded else _NEVER_FULL_MBPS, len(rates)),
             reserved=rates.sum(keepdims=True),
             portions=portions,
             rates=rates,

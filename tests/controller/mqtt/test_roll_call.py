@@ -27,7 +27,7 @@ TOPIC = "bandmarket/v1/default"
 def often(monkeypatch):
     monkeypatch.setattr("controller.mqtt.online._LONGEST_INTERVAL_SECONDS", 0.1)
     monkeypatch.setattr("controller.mqtt.online._SETTLE_SECONDS", 0.02)
-    monkeypatch.setattr("tenant_agent.controller_presence._RESUME_SECONDS", 0.02)
+    monkeypatch.setattr("tenant_agent.reports._RESUME_SECONDS", 0.02)
 
 
 async def test_an_agent_whose_presence_is_not_retained_is_found_by_a_restarted_controller(tmp_path, mosquitto):
@@ -64,7 +64,7 @@ async def test_a_process_that_hears_its_own_will_announces_again_unless_it_has_s
 
 
 async def test_an_agent_announces_itself_again_to_a_controller_that_does_not_call(mosquitto, monkeypatch):
-    monkeypatch.setattr("tenant_agent.controller_presence._REMINDER_SECONDS", [0])
+    monkeypatch.setattr("tenant_agent.reports._REMINDER_SECONDS", [0])
     agent = Agent("acme", {"acme": Exponential()}, broker=mosquitto.url)
     async with aiomqtt.Client("127.0.0.1", mosquitto.port) as client:
         await client.subscribe(f"{TOPIC}/agent/acme/presence")
