@@ -25,7 +25,6 @@ test: $(VENV)/.dev
 test-system: $(VENV)/.dev
 	$(BIN)/pytest -m 'slow and not system and $(NO_OWN_TARGET)' $(PARALLEL) $(WORKERS) --quiet
 	$(BIN)/pytest -m 'system and $(NO_OWN_TARGET)' --quiet
-	@echo 'That line is about the system tests. The slow tests have their own, further up.'
 
 test-services: $(VENV)/.dev
 	$(BIN)/pytest -m services --quiet

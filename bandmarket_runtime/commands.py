@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import click
 
@@ -63,3 +63,18 @@ class Commands(click.Group):
             raise  # click ends quietly
         except OSError as error:  # such as a full disk under the output
             raise click.ClickException(f"{error.filename or 'cannot go on'}: {error.strerror or error}") from None
+
+
+class Result(Protocol):
+    """What a command has found, in words for people and as a document for programs."""
+
+    def describe(self) -> str: ...
+
+    def to_json(self) -> dict[str, Any]: ...
+
+
+def show(result: Result, as_json: bool) -> None:
+    if as_json:
+        print_json(result.to_json())
+    else:
+        click.echo(result.describe())

@@ -1,7 +1,7 @@
 """The controller's configuration file as a whole. docs/configuration.md describes every key.
 
-A stage's own table stands beside that stage, in its `settings` module. This module joins them, and checks what
-spans several tables.
+A stage's own table is defined beside the code that uses it. This module joins them, and checks what spans several
+tables.
 """
 
 import math

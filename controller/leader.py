@@ -1,4 +1,8 @@
-"""Leading a pool: make the stages, keep their background work running, and run a `cycle` for each period."""
+"""Leading a pool: make the stages, keep their background work running, and run a `cycle` for each period.
+
+A `Leader` lasts for one term. It begins by carrying on from the ledger, so nothing has to survive in memory from an
+earlier term. A reload gives it a new `Cycle` around the same stages.
+"""
 
 import asyncio
 import contextlib

@@ -25,14 +25,22 @@ from bandmarket_protocol.messages import Booking
 from bandmarket_protocol.money import Month, time_zone
 from bandmarket_protocol.topics import check_name
 from bandmarket_runtime import logs, process
-from bandmarket_runtime.commands import Commands, Number, config_option, connect_option, log_option, print_json, reload
+from bandmarket_runtime.commands import (
+    Commands,
+    Number,
+    config_option,
+    connect_option,
+    log_option,
+    reload,
+    show,
+)
 from bandmarket_runtime.config import load, write_starter
 from bandmarket_runtime.errors import UserError
 from tenant_agent.bookings import BookingClient
 from tenant_agent.check import check_file
 from tenant_agent.config import Config
 from tenant_agent.daemon import serve
-from tenant_agent.statements import Bill, Status, bill_of, month_of, read_record, status_of
+from tenant_agent.statements import bill_of, month_of, read_record, status_of
 
 _config_option = config_option("agent.toml")
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
@@ -120,7 +128,7 @@ def status(config_file: Path, as_json: bool) -> None:
     config = load(config_file, Config)
     record, state = read_record(config, config_file)
     found = status_of(state, config.spending(), datetime.now(UTC), running=record.in_use())
-    _show(found, as_json)
+    show(found, as_json)
     if not found.connected:
         raise SystemExit(1)
 
@@ -141,7 +149,7 @@ def bill(config_file: Path, month_text: str | None, as_json: bool) -> None:
             month = Month.parse(month_text, month.zone)
         except ValueError as error:
             raise click.BadParameter(str(error), param_hint="--month") from None
-    _show(bill_of(record, month, now), as_json)
+    show(bill_of(record, month, now), as_json)
 
 
 @main.command()
@@ -191,13 +199,6 @@ def cancel(name: str, zone: tzinfo | None, tenant: str | None, config_file: Path
     booking = _ask(_booking_client(config).cancel(_chosen_tenant(config, tenant), name))
     stands = f" It stands until {format_time(booking.end, zone)}, since that much is already committed."
     click.echo(f"Cancelled {booking.id}.{stands if booking.start < booking.end else ''}")
-
-
-def _show(result: Status | Bill, as_json: bool) -> None:
-    if as_json:
-        print_json(result.to_json())
-    else:
-        click.echo(result.text())
 
 
 def _booking_client(config: Config) -> BookingClient:

@@ -72,7 +72,7 @@ class Status:
         document: dict[str, Any] = msgspec.to_builtins(self)
         return document
 
-    def text(self) -> str:
+    def describe(self) -> str:
         if self.connected:
             doing = "connected"
         elif self.running:
@@ -198,7 +198,7 @@ class _TenantBill:
             "total": float(self.total),
         }
 
-    def text(self) -> str:
+    def describe(self) -> str:
         rows = [[self.id, "periods", "amount"]]
         rows += [[str(day), f"{count:,}", format_amount(amount, self.currency)] for day, count, amount in self.days()]
         rows.append(["charges", f"{self.periods:,}", format_amount(self.charges, self.currency)])
@@ -226,12 +226,12 @@ class Bill:
             "tenants": [tenant.to_json() for tenant in self.tenants],
         }
 
-    def text(self) -> str:
+    def describe(self) -> str:
         if not self.tenants:
             return f"The agent has no record of any period in {self.month}. The operator may have charged for them."
         heading = f"{self.month} ({self.month.zone.key}), from the grants that this agent received"
         credit = "Credits for periods in which you were short are on the operator's statement."
-        return "\n\n".join([heading, *(tenant.text() for tenant in self.tenants), credit])
+        return "\n\n".join([heading, *(tenant.describe() for tenant in self.tenants), credit])
 
 
 def bill_of(record: Record, month: Month, now: datetime) -> Bill:

@@ -81,7 +81,12 @@ def log_levels_restored():
     """A command that runs in this process sets the root's level and ours, which would hide lines from later tests."""
     loggers = [logging.getLogger(name) for name in (None, *logs._OURS, "bandmarket_protocol.connection")]
     levels = [logger.level for logger in loggers]
+    handlers = logging.getLogger().handlers[:]
     yield
+    # It also adds a handler, whose stream closes with the command.
+    logging.getLogger().handlers = [
+        each for each in logging.getLogger().handlers if each in handlers or type(each) is not logging.StreamHandler
+    ]
     for logger, level in zip(loggers, levels, strict=True):
         logger.setLevel(level)
 

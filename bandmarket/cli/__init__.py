@@ -4,7 +4,7 @@ A subcommand declares its options, refuses those that do not go together, and ca
 `operations`, `provisioning` or `offline`. It imports that module only when it runs, since numpy, pandas and SQLAlchemy
 would make `--help` slow.
 
-A result has `describe()` for people and `to_json()` for programs, and `options.show` prints the one that was asked for.
+A result has `describe()` for people and `to_json()` for programs, and `show` prints the one that was asked for.
 """
 
 import os

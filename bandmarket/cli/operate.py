@@ -8,6 +8,7 @@ import click
 
 from bandmarket.cli import options
 from bandmarket.cli.traces import Read, trace_options
+from bandmarket_runtime import commands
 from bandmarket_runtime.commands import connect_option, log_option
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def status(config_file: Path, as_json: bool) -> None:
     from bandmarket.operations.status import read_status
 
     found = read_status(_load(config_file))
-    options.show(found, as_json)
+    commands.show(found, as_json)
     if not found.in_force:
         raise SystemExit(3)
 

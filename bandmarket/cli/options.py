@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import click
 from click.core import ParameterSource
@@ -126,16 +126,3 @@ def check_span(since: datetime | None, until: datetime | None) -> None:
 def check_network(links_file: Path | None, routes_file: Path | None) -> None:
     if bool(links_file) != bool(routes_file):
         raise click.UsageError("give both --links and --routes")
-
-
-class Result(Protocol):
-    def describe(self) -> str: ...
-
-    def to_json(self) -> dict[str, Any]: ...
-
-
-def show(result: Result, as_json: bool) -> None:
-    if as_json:
-        commands.print_json(result.to_json())
-    else:
-        click.echo(result.describe())

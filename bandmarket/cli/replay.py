@@ -7,6 +7,7 @@ import click
 
 from bandmarket.cli import options
 from bandmarket.cli.traces import trace_options
+from bandmarket_runtime import commands
 from bandmarket_runtime.commands import Number
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def replay(as_json: bool, **chosen: Any) -> None:
 
     request = Request(**chosen, given=options.given())
     _check(request)
-    options.show(carry_out(request), as_json)
+    commands.show(carry_out(request), as_json)
 
 
 def _check(request: "Request") -> None:

@@ -7,6 +7,7 @@ import click
 
 from bandmarket.cli import options
 from bandmarket.cli.traces import Read, trace_options
+from bandmarket_runtime import commands
 
 
 @click.command()
@@ -22,7 +23,7 @@ def solve(problem: Path, method: Any, inertia: float, as_json: bool) -> None:
     from bandmarket.offline import solve as offline
     from bandmarket.offline.problem import read_problem
 
-    options.show(offline.solve(read_problem(problem), method, inertia), as_json)
+    commands.show(offline.solve(read_problem(problem), method, inertia), as_json)
 
 
 @click.command()
@@ -65,6 +66,6 @@ def compare(
 
     check_writable(page, inputs=(problem, trace))
     comparison = Comparison(study_problem(problem) if problem else study_traffic(trace, read, utility, periods))
-    options.show(comparison, as_json)
+    commands.show(comparison, as_json)
     comparison.write_report(page)
     click.echo(f"Wrote the report, with Figures 3 to 7, to {page}", err=True)

@@ -6,7 +6,7 @@ from bandmarket_protocol.messages import Grant, Quote, Reply, Usage, decode
 from bandmarket_protocol.schemas import schemas
 from tests.support.machine import ROOT, Process, program, until
 from tests.support.manual import blocks, page
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import patient_config, running_pool
 
 
 def test_the_published_schemas_are_those_of_the_code():
@@ -24,7 +24,7 @@ async def test_an_agent_in_another_language_takes_part_in_a_round(tmp_path, mosq
     for name in ("jq", "mosquitto_sub", "mosquitto_pub"):
         program(name)
     tenants = [{"id": "large", "agent": "shell", "expected_mbps": 900}, {"id": "small", "agent": "shell"}, "bolt"]
-    async with running_pool(write_config(tmp_path, tenants=tenants, broker=mosquitto.url)) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=tenants, broker=mosquitto.url)) as pool:
         await pool.join("bolt")
         for value, portion in ((0.1, 0), (5, 1)):
             arguments = (ROOT / "examples/agent.sh", "shell", value, "-h", "127.0.0.1", "-p", mosquitto.port)

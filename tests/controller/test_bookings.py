@@ -19,12 +19,11 @@ from controller.model.demand import Demand
 from controller.sources.recording import import_demand, record_demand
 from tenant_agent import Agent, BookingError, Fixed, Linear
 from tenant_agent import bookings as client
-from tests.controller.round.deadlines import patient_config
 from tests.support.deployed import ShippedMosquitto
 from tests.support.ledgers import bandmarket, ledger_table, measured_in
 from tests.support.machine import command, free_port, until
 from tests.support.manual import blocks, page
-from tests.support.pools import running_pool
+from tests.support.pools import patient_config, running_pool
 
 ALL = {"acme": Fixed(1.0)}
 HOUR = timedelta(hours=1)

@@ -11,12 +11,11 @@ from controller.round.driver import negotiate
 from controller.sources.recording import record_demand
 from pricing.negotiation import Negotiation
 from tenant_agent import Exponential, Fixed, Linear
-from tests.controller.round.deadlines import patient_config, play_until
 from tests.support.billing import alone_mbps
 from tests.support.ledgers import measured_in
 from tests.support.machine import until
 from tests.support.markets import shared_problem, spread
-from tests.support.pools import running_pool
+from tests.support.pools import patient_config, play_until, running_pool
 
 TOPIC = "bandmarket/v1/default/agent"
 WANTS_NOTHING = Exponential(w1=0, w2=0)

@@ -10,9 +10,8 @@ import pytest
 from controller.enforcement.hooks import hook_body
 from controller.model.reservation import Hearing
 from tenant_agent.core import AgentCore
-from tests.controller.round.deadlines import patient_config, play_until
 from tests.support.ledgers import bandmarket
-from tests.support.pools import running_pool
+from tests.support.pools import patient_config, play_until, running_pool
 
 FIELDS = ("online_tenants", "heard_tenants", "heard_share")
 

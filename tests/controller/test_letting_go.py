@@ -17,11 +17,10 @@ from controller.forecasts import LedgerForecaster, count_missed
 from controller.sources.recording import import_demand, record_demand
 from forecasting.forecast import Basis
 from tenant_agent import Fixed
-from tests.controller.round.deadlines import patient_config
 from tests.support.billing import alone_mbps
 from tests.support.ledgers import bandmarket, measured_in
 from tests.support.machine import free_port
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import patient_config, running_pool, write_config
 
 BOTH = {"acme": 100, "bolt": 300}
 ONLY_ACME = {"acme": 100}

@@ -8,8 +8,7 @@ import pytest
 
 from bandmarket_shaper.samples import Known
 from tenant_agent import Fixed
-from tests.controller.round.deadlines import patient_config
-from tests.support.pools import running_pool
+from tests.support.pools import patient_config, running_pool
 from tests.support.prometheus import Scripted, prometheus_table
 from tests.support.web import web_server
 

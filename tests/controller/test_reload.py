@@ -3,10 +3,9 @@ import pytest
 from bandmarket_runtime.tasks import background
 from controller.sources.recording import record_demand
 from forecasting.forecaster import Forecaster
-from tests.controller.round.deadlines import patient_config
 from tests.support.ledgers import measured_in
 from tests.support.machine import until
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import patient_config, running_pool, write_config
 
 
 @pytest.mark.parametrize("embedded", [True, False])

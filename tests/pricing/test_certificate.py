@@ -61,7 +61,14 @@ def awkward_problem(shape, seed, capped=False, bounded=False):
     return Problem(market, [f"t{i}" for i in range(count)], [utility(scale) for scale in mean + cost.sd])
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+# These two take longer than all the others together.
+@pytest.mark.parametrize(
+    "shape",
+    [
+        pytest.param(each, marks=pytest.mark.slow if each in ("singular Σ", "anti-correlated") else ())
+        for each in SHAPES
+    ],
+)
 @settings(max_examples=12)
 @given(seed=st.integers(0, 2**32), capped=st.booleans(), bounded=st.booleans())
 def test_every_method_commits_soundly_and_the_ladder_converges(shape, seed, capped, bounded):

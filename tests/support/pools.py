@@ -1,15 +1,21 @@
-"""A real controller and real agents, in this process or in their own."""
+"""A real controller and real agents, in this process or in their own.
+
+A round must not depend on the machine's speed, so `patient_config` gives it a far deadline. That costs nothing while
+every agent answers. If one never will, `play_until` lets the test say when time is up.
+"""
 
 import asyncio
 import contextlib
 import json
 from datetime import UTC, datetime
+from unittest import mock
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from bandmarket_runtime.tasks import background
 from controller import config, daemon
 from controller.model.period import Period
+from controller.round.driver import RoundDriver
 from tenant_agent import Agent, Exponential
 from tests.support.machine import SCRIPTS, Process, command, free_port, get, until
 
@@ -17,6 +23,8 @@ FAST = '[schedule]\nperiod = "2s"\nlead = "1s"\ndeadline = "600ms"\n'
 # A round ends as soon as everyone has answered, so a far deadline costs nothing.
 PATIENT = '[schedule]\nlead = "3m"\ndeadline = "2m"\n'
 START = datetime(2026, 3, 1, 12, 5, tzinfo=UTC)
+
+_PAST_THE_DEADLINE = 3600
 
 
 def write_config(folder, *, tenants=("acme", "bolt"), broker=None, port=0, extra="", name="bandmarket.toml"):
@@ -109,3 +117,26 @@ def history(path):
     return [
         json.loads(line) for line in command("bandmarket", "history", "--config", path, "--json").stdout.splitlines()
     ]
+
+
+def patient_config(folder, *, extra="", **options):
+    return write_config(folder, extra=f"{extra}\n{PATIENT}", **options)
+
+
+async def play_until(pool, enough):
+    """Play a period whose round reaches its deadline once `enough(round_)` holds."""
+    drivers, run = [], RoundDriver.run
+
+    async def noting(driver):
+        drivers.append(driver)
+        return await run(driver)
+
+    with mock.patch.object(RoundDriver, "run", noting):
+        async with asyncio.TaskGroup() as tasks:
+            playing = tasks.create_task(pool.play())
+            [driver] = await until(lambda: drivers)
+            await until(lambda: enough(driver._round))
+            clock = driver._clock
+            driver._clock = lambda: clock() + _PAST_THE_DEADLINE
+            driver._news.set()
+    return playing.result()

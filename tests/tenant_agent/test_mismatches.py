@@ -4,6 +4,8 @@ import asyncio
 import logging
 from datetime import UTC, datetime
 
+import pytest
+
 from bandmarket_runtime.tasks import background
 from tests.support.machine import command, until
 from tests.support.pools import PATIENT, running_pool, write_config
@@ -16,6 +18,7 @@ async def check(folder, broker, *options, name="acme", top="", tenant=""):
     return result.returncode, result.stdout + result.stderr
 
 
+@pytest.mark.system  # `check --connect` waits four real seconds
 async def test_check_tells_a_wrong_pool_from_a_wrong_id_and_leaves_a_running_agent_alone(tmp_path, mosquitto, caplog):
     async with running_pool(write_config(tmp_path, broker=mosquitto.url, extra=PATIENT)) as pool:
         await pool.join("acme")
@@ -33,6 +36,7 @@ async def test_check_tells_a_wrong_pool_from_a_wrong_id_and_leaves_a_running_age
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+@pytest.mark.system
 async def test_a_controller_that_takes_no_bookings_is_known_by_its_grant(tmp_path, mosquitto):
     async with running_pool(write_config(tmp_path, broker=mosquitto.url, extra=PATIENT)) as pool:
         pool.leader.gateway.send_booking_answer = lambda agent, answer: None
@@ -54,6 +58,7 @@ async def test_a_running_agent_says_why_it_hears_nothing(tmp_path, mosquitto, ca
     assert "'acme'" not in caplog.text
 
 
+@pytest.mark.system
 async def test_what_this_machine_lacks_is_a_warning_and_with_connect_a_failure(tmp_path, mosquitto):
     files = {
         "top": 'state_file = "/nowhere/state.db"\n[grant]\nfile = "/nowhere/grant.json"\ncommand = ["/nowhere/hook"]',

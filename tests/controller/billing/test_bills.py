@@ -5,19 +5,19 @@ import pytest
 
 from tenant_agent import Linear
 from tests.support.ledgers import bandmarket
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import patient_config, running_pool
 
 FORMULA = '=HYPERLINK("x"),<b>'
 
 
 async def test_bills_add_up_with_rent_apart_and_missed_periods_unbilled(tmp_path):
     tenants = [{"id": FORMULA, "agent": "a", "expected_mbps": 100}, {"id": "bolt", "agent": "a", "expected_mbps": 100}]
-    path = write_config(tmp_path, tenants=tenants, extra="[pool]\ncapacity_mbps = 300")
+    path = patient_config(tmp_path, tenants=tenants, extra="[pool]\ncapacity_mbps = 300")
     async with running_pool(path) as pool:
         await pool.join("a", {FORMULA: Linear(9.0), "bolt": Linear(4.0)})
         played = [await pool.play(), await pool.play()]
         pool.now += 3 * pool.running.length
-        await pool.controller.reload(write_config(tmp_path, tenants=tenants[:1]))
+        await pool.controller.reload(patient_config(tmp_path, tenants=tenants[:1]))
         played.append(await pool.play())
     summaries = [reservation.summary for reservation in played]
 

@@ -16,7 +16,7 @@ from tenant_agent import Linear
 from tenant_agent.grants import without_spare_ids
 from tests.support.ledgers import bandmarket
 from tests.support.machine import until
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import patient_config, running_pool
 from tests.support.shaping import reserving
 
 RENAMED = {"id": "acme-group", "previous_ids": ["acme"]}
@@ -43,11 +43,11 @@ def stored_reservations(folder):
 @pytest.mark.parametrize("agent_key", [{}, {"agent": "acme"}])
 async def test_a_renamed_customer_keeps_its_forecast_its_agent_and_one_bill(tmp_path, caplog, agent_key):
     caplog.set_level(logging.INFO, "controller")
-    async with running_pool(write_config(tmp_path, tenants=["acme"])) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=["acme"])) as pool:
         agent = await pool.join("acme", {"acme": FRUGAL})
         await play_reported(pool, agent, "acme", 3)
         stored = stored_reservations(tmp_path)
-        await pool.controller.reload(write_config(tmp_path, tenants=[RENAMED | agent_key]))
+        await pool.controller.reload(patient_config(tmp_path, tenants=[RENAMED | agent_key]))
         after = await play_reported(pool, agent, "acme", 2)
 
         assert (after.tenants, list(after.mean_mbps)) == (("acme-group",), [7])
@@ -69,11 +69,11 @@ async def test_a_renamed_customer_keeps_its_forecast_its_agent_and_one_bill(tmp_
 
 
 async def test_a_restart_keeps_the_saved_forecast_and_the_held_portion(tmp_path):
-    async with running_pool(write_config(tmp_path, tenants=["acme"])) as first:
+    async with running_pool(patient_config(tmp_path, tenants=["acme"])) as first:
         await play_reported(first, await first.join("acme", {"acme": FRUGAL}), "acme", 4)
     with closing(sqlite3.connect(tmp_path / "bandmarket.db")) as database, database:
         database.execute("DELETE FROM demand")  # so that only the saved state can know
-    async with running_pool(write_config(tmp_path, tenants=[RENAMED]), first.now) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=[RENAMED]), first.now) as pool:
         held = await pool.play()
     assert (list(held.mean_mbps), list(held.answered)) == ([7], [False])
     assert held.portions[0] < 0.01
@@ -81,15 +81,15 @@ async def test_a_restart_keeps_the_saved_forecast_and_the_held_portion(tmp_path)
 
 @pytest.mark.parametrize("restart", [False, True])
 async def test_previous_ids_that_come_late_bring_the_history_back(tmp_path, caplog, restart):
-    async with running_pool(write_config(tmp_path, tenants=["acme"])) as first:
+    async with running_pool(patient_config(tmp_path, tenants=["acme"])) as first:
         await play_reported(first, await first.join("acme"), "acme", 3)
-        await first.controller.reload(write_config(tmp_path, tenants=["acme-group"]))
+        await first.controller.reload(patient_config(tmp_path, tenants=["acme-group"]))
         for _ in range(3):
             forgotten = await first.play()
         assert list(forgotten.mean_mbps) == [100]
         assert "never measured: 'acme-group'" in caplog.text
         await until(lambda: "grants nothing to 'acme'" in caplog.text)
-        path = write_config(tmp_path, tenants=[RENAMED])
+        path = patient_config(tmp_path, tenants=[RENAMED])
         if not restart:
             await first.controller.reload(path)
             await until(lambda: first.leader.gateway.online == {"acme-group"})
@@ -101,7 +101,7 @@ async def test_previous_ids_that_come_late_bring_the_history_back(tmp_path, capl
 
 
 async def test_an_agent_may_change_to_the_new_id_at_any_time(tmp_path, caplog):
-    async with running_pool(write_config(tmp_path, tenants=[RENAMED])) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=[RENAMED])) as pool:
         for name in ("acme", "acme-group"):
             agent = pool.agent(name)
             async with background(agent=agent.run()):
@@ -110,7 +110,7 @@ async def test_an_agent_may_change_to_the_new_id_at_any_time(tmp_path, caplog):
                 await until(lambda: agent.lease(name))  # noqa: B023
             await until(lambda: not pool.leader.gateway.online)
         assert not pool.controller.snapshot().notices
-        await pool.controller.reload(write_config(tmp_path, tenants=[{"id": "c", "previous_ids": ["acme-group"]}]))
+        await pool.controller.reload(patient_config(tmp_path, tenants=[{"id": "c", "previous_ids": ["acme-group"]}]))
     assert "'acme' has left the previous_ids of 'c'" in caplog.text
 
 
@@ -127,11 +127,13 @@ def test_of_several_ids_in_one_roster_only_the_newest_is_renamed(stored, read):
 )
 def test_an_id_that_could_mean_two_tenants_is_refused(tmp_path, previous_ids, message):
     with pytest.raises(UserError, match=message):
-        load(write_config(tmp_path, tenants=[{"id": name, "previous_ids": ids} for name, ids in previous_ids.items()]))
+        load(
+            patient_config(tmp_path, tenants=[{"id": name, "previous_ids": ids} for name, ids in previous_ids.items()])
+        )
 
 
 async def test_an_agent_counts_one_charge_of_a_grant_that_has_every_id(tmp_path):
-    async with running_pool(write_config(tmp_path, tenants=[{"id": "c", "previous_ids": ["a", "b"]}, "x"])) as pool:
+    async with running_pool(patient_config(tmp_path, tenants=[{"id": "c", "previous_ids": ["a", "b"]}, "x"])) as pool:
         reservation = await pool.play()
         grant = pool.leader.gateway.old_ids.outward(reservation.grant(np.arange(2), "UTC"))
     assert grant.tenants == ["c", "a", "b", "x"]

@@ -86,9 +86,10 @@ def test_fencing_numbers_rise_again_in_a_ledger_that_has_forgotten_them(database
 
 
 @only_postgresql
-async def test_a_controller_stopped_while_it_gives_up_the_lead_does_not_stand_by(config_file, database):
-    # The next renewal, which finds that the lead is lost, then comes soon.
-    config_file.write_text(config_file.read_text().replace("[ledger]", '[ledger]\ntakeover = "2s"'))
+async def test_a_controller_stopped_while_it_gives_up_the_lead_does_not_stand_by(config_file, database, monkeypatch):
+    # The lead outlasts any stall, and the next renewal, which finds that it is lost, still comes soon.
+    monkeypatch.setattr("controller.ledger.election._RENEWALS_PER_TERM", 1500)
+    config_file.write_text(config_file.read_text().replace("[ledger]", '[ledger]\ntakeover = "5m"'))
     async with daemon.started(config.load(config_file)) as controller:
         running = asyncio.create_task(controller.run())
         leader = await until(lambda: controller.leader)

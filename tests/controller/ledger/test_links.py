@@ -20,7 +20,7 @@ from controller.sources.recording import record_demand
 from pricing.crossing import EVERYONE, Crossing
 from tests.support.billing import BERLIN, alone_mbps, bill_json, periods
 from tests.support.ledgers import FIRST, bandmarket, count_rows, measured
-from tests.support.pools import running_pool, write_config
+from tests.support.pools import patient_config, running_pool, write_config
 
 MARKUP = "<b>west</b>"
 EAST, WEST = Crossing(np.array([0, 1]), np.array([1, 0.25])), Crossing(np.array([1]), np.array([0.75]))
@@ -149,7 +149,7 @@ async def test_a_controllers_bill_adds_up_to_the_cost_and_rent_of_its_links(tmp_
     links = '[[link]]\nid = "up"\nunit_cost = 1\n[[link]]\nid = "site"\nunit_cost = 3\ncapacity_mbps = 100\n'
     routes = {"acme": ["up", "site"], "bolt": ["up"]}
     tenants = [{"id": name, "expected_mbps": 100, "route": route} for name, route in routes.items()]
-    path = write_config(tmp_path, tenants=tenants, extra=links)
+    path = patient_config(tmp_path, tenants=tenants, extra=links)
     async with running_pool(path) as pool:
         await pool.join("acme")
         reservation = await pool.play()

@@ -14,9 +14,8 @@ from controller.model.demand import Demand
 from controller.monitoring import documents, server
 from controller.monitoring.metrics import Metrics
 from controller.sources.recording import record_demand
-from tests.controller.round.deadlines import patient_config
 from tests.support.ledgers import shaped
-from tests.support.pools import Pool
+from tests.support.pools import Pool, patient_config
 
 
 @pytest.fixture(autouse=True)

@@ -9,8 +9,8 @@ from controller.enforcement.shaping import Htb
 from controller.model.period import iso
 from controller.model.settings import Pool, Tenant
 from controller.monitoring import documents, metrics, server
-from tests.controller.round.deadlines import patient_config
 from tests.support.billing import BERLIN
+from tests.support.pools import patient_config
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 

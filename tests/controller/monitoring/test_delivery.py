@@ -4,8 +4,8 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.controller.round.deadlines import patient_config
 from tests.support.ledgers import full_link
+from tests.support.pools import patient_config
 
 pytestmark = pytest.mark.asyncio(loop_scope="module")
 

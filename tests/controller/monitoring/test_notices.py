@@ -11,10 +11,9 @@ from controller.config import load
 from controller.monitoring.documents import of_status
 from tenant_agent import Exponential, Linear, mismatches
 from tenant_agent.core import AgentCore
-from tests.controller.round.deadlines import patient_config
 from tests.support.ledgers import bandmarket
 from tests.support.machine import free_port, until
-from tests.support.pools import running_pool
+from tests.support.pools import patient_config, running_pool
 
 STANDING = {"id": "bolt", "agent": False, "expected_mbps": 50}
 PRICES = '[pool]\ncurrency = "EUR"\nprice_per_mbps_month = 0.4\nmax_scarcity = 3\n'

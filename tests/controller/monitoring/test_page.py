@@ -10,10 +10,10 @@ from playwright.async_api import async_playwright, expect
 
 from bandmarket_shaper.samples import Known
 from controller.model.settings import Link
-from tests.controller.round.deadlines import patient_config
 from tests.support.billing import BERLIN, bill_json
 from tests.support.ledgers import full_link
 from tests.support.machine import CHROMIUM_FLAGS, program
+from tests.support.pools import patient_config
 from tests.support.towers import TOWERS
 
 pytestmark = [pytest.mark.system, pytest.mark.asyncio(loop_scope="module")]

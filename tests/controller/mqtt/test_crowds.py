@@ -12,9 +12,8 @@ from bandmarket_protocol.connection import Incoming
 from bandmarket_protocol.outbox import MAX_UNACKNOWLEDGED
 from controller.model.reservation import Reservation
 from controller.mqtt.online import call_quote
-from tests.controller.round.deadlines import patient_config
 from tests.support.machine import until
-from tests.support.pools import running_pool
+from tests.support.pools import patient_config, running_pool
 
 TOPIC = "bandmarket/v1/default/agent"
 

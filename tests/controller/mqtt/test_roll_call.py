@@ -14,11 +14,10 @@ from bandmarket_runtime.tasks import background
 from controller.model.period import utc_now
 from controller.mqtt.online import RollCall
 from tenant_agent import Agent, Exponential
-from tests.controller.round.deadlines import patient_config, play_until
 from tests.simulation.loop import VirtualLoop
 from tests.support.machine import until
 from tests.support.manual import blocks, page
-from tests.support.pools import running_pool
+from tests.support.pools import patient_config, play_until, running_pool
 
 TOPIC = "bandmarket/v1/default"
 
