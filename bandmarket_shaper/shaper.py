@@ -56,7 +56,7 @@ class Counters:
     def of(cls, tree: Tree, tenant_classes: Sequence[int], best_effort: Sequence[int]) -> Self:
         minors = [*tenant_classes, *best_effort]
         sources = [(minor, tree.leaves[minor].handle if minor in tree.leaves else 0) for minor in minors]
-        sent, packets, dropped, backlog = np.array([tree.traffic[minor] for minor in minors], dtype=float).T
+        sent, packets, dropped, backlog, _ = np.array([tree.traffic[minor] for minor in minors], dtype=float).T
         return cls(tree.read_at, sources, sent, packets, dropped, backlog, len(best_effort))
 
     @property

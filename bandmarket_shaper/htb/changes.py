@@ -80,6 +80,14 @@ def restoration(interface: str, present: Tree | None, plan: Plan) -> Iterator[st
             yield _set_leaf("change", interface, minor, _sized(leaf.kind, leaf.handle, plan.queues[minor]))
 
 
+def prio_restoration(interface: str, present: Tree | None, plan: Plan, wanted: Plan) -> Iterator[str]:
+    """To follow `restoration`: what puts the plan's prio into effect where another is `present` or `wanted`."""
+    for minor, leaf in _our_leaves(present).items() if present else ():
+        prios = {each.classes[minor].prio for each in (present, plan, wanted) if each and minor in each.classes}
+        if minor in plan.queues and len(prios) > 1:
+            yield from _renewal(interface, minor, _sized(leaf.kind, leaf.handle, plan.queues[minor]), _flows(plan))
+
+
 def fq_codel_trial(interface: str, present: Tree) -> str | None:
     """What turns one of our FIFOs into fq_codel, and fails harmlessly on a kernel without it. None if we have one."""
     ours = _our_leaves(present)
@@ -104,7 +112,7 @@ def _class_changes(interface: str, present: Tree, plan: Plan) -> Iterator[str]:
 def _leaf_changes(interface: str, present: Tree, plan: Plan) -> Iterator[str]:
     """To follow the removal of classes, which frees their leaves' handles. The operator's leaves are left alone."""
     kind = _leaf_kind(present)
-    flows = _FEW_FLOWS if len(plan.queues) > _MANY_LEAVES else _DEFAULT_FLOWS
+    flows = _flows(plan)
     free = _free_handles(present, {leaf.handle for minor, leaf in present.leaves.items() if minor not in plan.classes})
     for minor, queue in plan.queues.items():
         found = present.leaves.get(minor)
@@ -115,10 +123,22 @@ def _leaf_changes(interface: str, present: Tree, plan: Plan) -> Iterator[str]:
         elif found.kind != kind:  # a qdisc of another kind needs another handle
             yield _set_leaf("replace", interface, minor, _sized(kind, free.popleft(), queue), flows)
             free.append(found.handle)
+        elif minor in present.classes and present.classes[minor].prio != plan.classes[minor].prio:
+            yield from _renewal(interface, minor, _sized(kind, found.handle, queue), flows)
         else:
             wanted = _sized(kind, found.handle, queue)
             if not math.isclose(found.limit, wanted.limit or 0, rel_tol=_LIMIT_TOLERANCE):
                 yield _set_leaf("change", interface, minor, wanted)
+
+
+def _renewal(interface: str, minor: int, leaf: Leaf, flows: int) -> Iterator[str]:
+    """The kernel applies a class's new prio only when its queue is next empty, which may be never. This empties it."""
+    yield f"qdisc del dev {interface} parent {HANDLE:x}:{minor:x}"
+    yield _set_leaf("add", interface, minor, leaf, flows)
+
+
+def _flows(plan: Plan) -> int:
+    return _FEW_FLOWS if len(plan.queues) > _MANY_LEAVES else _DEFAULT_FLOWS
 
 
 def _our_leaves(present: Tree) -> dict[int, Leaf]:

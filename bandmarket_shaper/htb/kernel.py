@@ -1,6 +1,7 @@
 """Reads our qdisc over netlink, as tc rounds what it prints. Changes it with tc, so that a dry run can be pasted."""
 
 import errno
+import fcntl
 import os
 import shutil
 import socket
@@ -33,6 +34,9 @@ _HTB_PARMS, _HTB_INIT, _HTB_RATE64, _HTB_CEIL64 = 1, 2, 6, 7
 _U32_CLASSID, _U32_SEL = 1, 5
 _FQ_CODEL_MEMORY_LIMIT = 9
 _STATS = struct.Struct("QII16xI")  # bytes, packets, drops, backlog
+_HTB_XSTATS = struct.Struct("II")  # how often a leaf sent at its own rate, and how often by borrowing
+_IFREQ_MTU, _SIOCGIFMTU = struct.Struct("16si20x"), 0x8921  # see netdevice(7)
+_ETHERNET_HEADER = 14
 _HTB_GLOB = struct.Struct("8xI")  # default class
 _HTB_OPT = struct.Struct("8xI8xIIII4xI")  # rate, ceil, burst and cburst in ticks, quantum, prio
 _U32_SEL_BYTES = 16
@@ -58,6 +62,13 @@ def read(interface: str, *, filters: bool = True) -> Tree | None:
         if error.errno == errno.EAFNOSUPPORT:  # how the unit's sandbox refuses netlink
             reason = "netlink is forbidden; under systemd, install the drop-in htb.conf as docs/systemd.md says"
         raise UserError(f"cannot read the qdisc of {interface}: {reason}") from None
+
+
+def frame_bytes(interface: str) -> int:
+    """The longest frame that the interface sends."""
+    with socket.socket(socket.AF_UNIX) as any_socket:
+        _, mtu = _IFREQ_MTU.unpack(fcntl.ioctl(any_socket, _SIOCGIFMTU, _IFREQ_MTU.pack(interface.encode(), 0)))
+    return int(mtu) + _ETHERNET_HEADER
 
 
 def tc() -> str:
@@ -126,7 +137,7 @@ def _traffic(entry: Entry, leaf: Entry | None) -> Traffic:
     sent_bytes, sent_packets, dropped, backlog = _STATS.unpack_from(entry.stats)
     if leaf:
         _, _, dropped, backlog = _STATS.unpack_from(leaf.stats)
-    return Traffic(sent_bytes, sent_packets, dropped, backlog)
+    return Traffic(sent_bytes, sent_packets, dropped, backlog, sum(_HTB_XSTATS.unpack_from(entry.own_stats)))
 
 
 def _class(entry: Entry) -> Class:

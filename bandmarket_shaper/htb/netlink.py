@@ -15,7 +15,7 @@ _MESSAGE = struct.Struct("4xiIII")  # tcmsg: interface, handle, parent, info
 _ATTRIBUTE = struct.Struct("HH")  # rtattr: length, type
 _DUMP_REQUEST = 0x301
 _ERROR, _DONE = 2, 3
-_KIND, _OPTIONS, _STATS = 1, 2, 3
+_KIND, _OPTIONS, _STATS, _XSTATS = 1, 2, 3, 4
 _TYPE_MASK = 0x3FFF
 
 
@@ -34,6 +34,8 @@ class Entry:
     payload: bytes
     stats: bytes
     """A tc_stats. Filters have none."""
+    own_stats: bytes
+    """The counters of its own kind, such as a tc_htb_xstats."""
 
     @property
     def options(self) -> dict[int, bytes]:
@@ -51,7 +53,7 @@ def _entries(bodies: list[bytes], interface: int) -> Iterator[Entry]:
         if index == interface:  # the kernel lists the qdiscs of every interface
             found = _attributes(body[_MESSAGE.size :])
             kind = found[_KIND].rstrip(b"\0").decode()
-            yield Entry(kind, handle, above, info, found.get(_OPTIONS, b""), found.get(_STATS, b""))
+            yield Entry(kind, handle, above, info, *(found.get(part, b"") for part in (_OPTIONS, _STATS, _XSTATS)))
 
 
 def _exchange(listing: Listing, request: bytes) -> Iterator[bytes]:

@@ -21,6 +21,7 @@ from dataclasses import replace
 
 from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from bandmarket_shaper.commitment import Commitment
+from bandmarket_shaper.htb.filters import classes_led_to, planned_filters
 from bandmarket_shaper.htb.tree import (
     BEST_EFFORT,
     FRAME,
@@ -30,9 +31,7 @@ from bandmarket_shaper.htb.tree import (
     RESERVED,
     TENANT_CLASSES,
     Class,
-    Filters,
     Plan,
-    Selector,
     Tree,
 )
 from bandmarket_shaper.interface import Interface
@@ -84,7 +83,7 @@ def plan(interface: Interface, commitment: Commitment, present: Tree | None) -> 
         add_leaf(minor, link_classes[outlet], outlet, mbps, prio=1)
     for leaf in zip(tenant_classes, parents, links.homes.tolist(), commitment.rates.tolist(), strict=True):
         add_leaf(*leaf, prio=0)
-    filters = _filters(interface, commitment, tenant_classes, best_effort_classes)
+    filters = planned_filters(interface, commitment, tenant_classes, best_effort_classes)
     return Plan(classes, interface.match, filters, tenant_classes, queues, best_effort_classes)
 
 
@@ -116,20 +115,6 @@ def shared(committed: Plan, links: LinkTree, shares: Shares, sent_mbps: Mapping[
     return replace(committed, classes=classes, queues=committed.queues | shortened)
 
 
-def _filters(
-    interface: Interface, commitment: Commitment, tenant_classes: list[int], best_effort_classes: list[int]
-) -> Filters:
-    filters: Filters = {}
-    for tenant, minor in zip(commitment.tenants, tenant_classes, strict=True):
-        for prefix in interface.prefixes[tenant]:
-            filters[Selector.of(prefix, interface.match), minor] = prefix
-    links = commitment.links
-    for outlet, minor in zip(links.outlets[1:].tolist(), best_effort_classes[1:], strict=True):
-        for prefix in links.nodes[outlet].prefixes:
-            filters[Selector.of(prefix, interface.match, link_depth=len(links.paths[outlet]) - 1), minor] = prefix
-    return filters
-
-
 # Which class is whose.
 
 
@@ -149,7 +134,7 @@ def _tenant_class_ids(interface: Interface, present: Tree, parents: Mapping[str,
 
     A class cannot change its parent. So a tenant that moves gets a new one, and the others' queues survive.
     """
-    leads_to = {found.selector: found.target or 0 for found in present.filters}
+    held = classes_led_to(interface, present)
     taken = taken | {found.parent for found in present.classes.values()}
     ids: dict[str, int] = {}
 
@@ -162,8 +147,7 @@ def _tenant_class_ids(interface: Interface, present: Tree, parents: Mapping[str,
                 return
 
     for tenant in sorted(parents):
-        selectors = (Selector.of(prefix, interface.match) for prefix in interface.prefixes[tenant])
-        take_first_free(tenant, (leads_to.get(selector, 0) for selector in selectors))
+        take_first_free(tenant, held[tenant])
     for tenant in sorted(parents.keys() - ids.keys()):
         take_first_free(tenant, _candidates(tenant))
     return [ids[tenant] for tenant in parents]

@@ -65,6 +65,8 @@ class Traffic(NamedTuple):
     sent_packets: int
     dropped_packets: int
     backlog_bytes: int
+    sent_merged: int
+    """What was sent, counted as drops are: packets that the kernel has merged (GSO, GRO) are one."""
 
 
 @dataclass(frozen=True)

@@ -155,6 +155,7 @@ class Tenant(Section, frozen=True, kw_only=True):
     previous_ids: tuple[str, ...] = ()
     agent: str | bool | None = None
     expected_mbps: Mbps = _Default(200)
+    limit_mbps: Annotated[float, Meta(ge=0.01, le=MAX_MBPS)] | None = None
     max_mbps: Mbps | None = None
     max_booking_mbps: Mbps | None = None
     prefixes: tuple[str, ...] = ()
