@@ -1,7 +1,7 @@
 """Which class a packet goes to."""
 
 from bandmarket_shaper.commitment import Commitment
-from bandmarket_shaper.htb.tree import (
+from bandmarket_shaper.htb.tree import Filters, Selector, Tree
     Filters,
     Selector,
 )
