@@ -2,9 +2,6 @@
 
 from bandmarket_shaper.commitment import Commitment
 from bandmarket_shaper.htb.tree import Filters, Selector, Tree
-    Filters,
-    Selector,
-)
 from bandmarket_shaper.interface import Interface
 
 
