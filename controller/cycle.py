@@ -144,7 +144,7 @@ class Cycle:
             log.warning("periods missed before %s: %d", period, missed)
         log.info("%s", reservation.summary.sentence(), extra={"fields": reservation.summary.to_json()})
         left_out, old_ids = self.gateway.left_out.tenants, self.gateway.old_ids.outdated
-        self.notices.update(self.config, reservation, previous, left_out, old_ids)
+        self.notices.update(self.config, reservation, previous, left_out, old_ids, self.enforcers.shaper_state)
 
     async def _upkeep(self, period: Period) -> None:
         """Export how the last finished period turned out, drop what is too old, and save the forecaster."""

@@ -5,5 +5,6 @@ documents     what the API answers; `tenant_list` is its one document that is se
 metrics       the counters, which the stages add to
 gauges        the series that are read off a snapshot at each scrape
 notices       what costs somebody money while nothing is failing
+matching      finds one of those: an interface on which no tenant's packet matches
 links         which links are shown, and how full and how scarce each is
 """

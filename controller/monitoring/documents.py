@@ -96,7 +96,7 @@ def _network(config: Config, latest: Reservation | None) -> Document | None:
 def _notice(notice: Notice, names: bool) -> Document:
     return {
         "kind": notice.kind,
-        "title": notice.title,
+        "title": f"{notice.title} on {notice.interface}" if names and notice.interface else notice.title,
         "text": notice.text,
         "count": len(notice.tenants),
         "tenants": list(notice.tenants[:_MOST_NAMED]) if names else None,

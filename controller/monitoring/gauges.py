@@ -157,6 +157,11 @@ class Gauges:
             (notices.UNKNOWN_TO_AGENT, "tenants_unknown_to_agent", "Tenants that their online agent leaves out."),
         ):
             yield self._series.one(name, meaning, len(standing[kind].tenants) if kind in standing else 0)
+        # Like a link's id, an interface's name may be a customer's. Prometheus takes an empty label for none.
+        no_match = standing.get(notices.NO_MATCH)
+        interface = no_match.interface if no_match and self._tenants else ""
+        meaning = "1 while no tenant's packet matches on the shaped interface."
+        yield self._series.labelled("no_match", meaning, "interface", [(interface, float(no_match is not None))])
 
     def _shown_tenants(self) -> list[str]:
         """Those whose delivery is exported. The short ones come first, so that the cap hides the others instead."""

@@ -1,4 +1,5 @@
-"""What costs somebody money while nothing is failing: a tenant billed by a guess or let go, or a price at its cap.
+"""What costs somebody money while nothing is failing: a tenant billed by a guess or let go, a price at its cap, or
+an interface on which no tenant's packet matches.
 
 The log, `status`, the page and the metrics all show these same notices.
 """
@@ -11,14 +12,16 @@ import numpy as np
 
 from bandmarket_protocol.money import format_price
 from bandmarket_runtime.errors import listed
+from bandmarket_shaper.samples import ShaperState
 from controller.config import Config
 from controller.model.reservation import Reservation
 from controller.model.roster import realign
+from controller.monitoring import matching
 from controller.monitoring.links import is_at_cap, price_per_mbps_month
 from forecasting.forecast import Basis
 
 UNMEASURED, UNKNOWN_TO_AGENT, OLD_ID, PRICE_AT_CAP = "unmeasured", "unknown_to_agent", "old_id", "price_at_cap"
-LET_GO = "let_go"
+LET_GO, NO_MATCH = "let_go", "no_match"
 
 _UNMEASURED_PERIODS = 3  # every new tenant has no history at first
 
@@ -47,12 +50,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Notice:
-    """`title` and `text` name no tenant and no link, so anyone may read them."""
+    """`title` and `text` name no tenant, link or interface, so anyone may read them."""
 
     kind: str
     title: str
     text: str
     tenants: tuple[str, ...] = ()
+    interface: str = ""
 
 
 class Notices:
@@ -63,6 +67,7 @@ class Notices:
         self._tenants: tuple[str, ...] = ()
         self._unmeasured_periods = np.zeros(0)
         self._logged: dict[str, set[str]] = {kind: set() for kind in _TEXTS}
+        self._matching = matching.Matching()
 
     def update(
         self,
@@ -71,6 +76,7 @@ class Notices:
         previous: Reservation | None,
         left_out: Collection[str],
         old_ids: Mapping[str, str],
+        shaper: ShaperState | None,
     ) -> None:
         """`left_out` are the tenants that their agent does not answer for; `old_ids` those it has an old id for."""
         found = [
@@ -79,6 +85,7 @@ class Notices:
             self._about_tenants(OLD_ID, old_ids, reservation),
             _about_letting_go(config, reservation, previous),
             self._about_the_cap(config, reservation),
+            self._about_matching(config, shaper),
         ]
         self.standing = {notice.kind: notice for notice in found if notice}
         # A tenant that answered is logged anew if it is left out again. One whose agent merely reconnects is not.
@@ -105,6 +112,11 @@ class Notices:
         elif not notice and PRICE_AT_CAP in self.standing:
             log.info("the price is below its cap again")
         return notice
+
+    def _about_matching(self, config: Config, shaper: ShaperState | None) -> Notice | None:
+        self._matching.update(config, shaper)
+        text, htb = self._matching.finding, config.enforce.htb
+        return Notice(NO_MATCH, matching.TITLE, text, interface=htb.interface) if text and htb else None
 
     def _unmeasured(self, config: Config, reservation: Reservation) -> list[str]:
         guessed = (reservation.basis == Basis.NO_HISTORY) & (reservation.charges > 0)

@@ -217,6 +217,20 @@ groups:
           description: The {{ $labels.part }} enforcer of pool {{ $labels.pool }} is failing.
           runbook: docs/monitoring.md#bandmarketenforcementfailing
 
+      # Only a scrape with the token has the label `interface`.
+      - alert: BandmarketNoPacketMatches
+        expr: max by (pool, interface) (bandmarket_no_match) == 1
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: No tenant's packet matches on the shaped interface.
+          description: >-
+            Pool {{ $labels.pool }} keeps no guarantee on {{ or $labels.interface "its interface" }}, unless its
+            tenants are idle. Likely causes are upload behind NAT, a bridge device in place of its port, `match` the
+            wrong way round, wrong prefixes, and PPPoE, MPLS or a tunnel.
+          runbook: docs/monitoring.md#bandmarketnopacketmatches
+
       # An overbooked pool is at its capacity with no scarcity price. Where links are scraped, the next alert names them.
       - alert: BandmarketCapacityBinding
         expr: |
