@@ -40,7 +40,7 @@ def check(config_file: Path, *, connect: bool) -> None:
     config.check_secrets()
     facts = [*_settings_facts(config), *_network_facts(config), *_cost_facts(config)]
     click.echo(f"{config_file} is valid.\n{labelled(facts)}")
-    for warning in config.all_warnings() + _guess_warnings(config):
+    for warning in config.all_warnings() + _guess_warnings(config) + _limit_warnings(config):
         click.echo(f"Warning: {warning}", err=True)
     for note in _webhook_notes(config):
         click.echo(f"Note: {note}")
@@ -94,10 +94,11 @@ def _cost_facts(config: Config) -> Iterator[tuple[str, str]]:
         price += f", and up to {format_price(caps.max(), pool.currency)} while {binds}"
     yield "price", price
 
-    forecast = Forecast.without_history(np.array([tenant.expected_mbps for tenant in tenants]), pool.epsilon)
+    forecast = Forecast.without_history(np.array([tenant.first_forecast_mbps for tenant in tenants]), pool.epsilon)
     margin = forecast.theta * forecast.factors[:, 0]
     portions = np.array([tenant.max_portion if tenant.agent_id else tenant.held_portion for tenant in tenants])
-    reserved = np.minimum(portions * (forecast.mean + margin), config.route_limits_mbps())
+    alone = np.minimum(forecast.mean + margin, [tenant.most_usable_mbps for tenant in tenants])
+    reserved = np.minimum(portions * alone, config.route_limits_mbps())
     prices = np.array([_highest_price(*each) for each in zip(tenants, list_prices, caps, strict=True)])
     fees = np.array([tenant.monthly_fee for tenant in tenants])
     charges = reserved * prices + fees
@@ -115,7 +116,10 @@ def _cost_facts(config: Config) -> Iterator[tuple[str, str]]:
     customer = f"{quoted(tenants[dearest].id)}, {format_amount(charges[dearest], pool.currency)}"
     purchase = f"{reserved[dearest]:,.0f} Mbit/s at {format_price(prices[dearest], pool.currency)}"
     yield "", f"and its dearest customer, {customer},"
-    yield "", f"  if it reserves {purchase}: its expected_mbps, with the margin of a tenant that has no history"
+    if alone[dearest] == tenants[dearest].limit_mbps:
+        yield "", f"  if it reserves {purchase}: its limit_mbps allows no more"
+    else:
+        yield "", f"  if it reserves {purchase}: its expected_mbps, with the margin of a tenant that has no history"
 
     if as_stated := [tenant.id for tenant in tenants if config.bills_as_stated(tenant)]:
         yield "billing", f"nothing measures {listed(as_stated, 5)}, so expected_mbps is what is billed"
@@ -166,9 +170,20 @@ def _guess_warnings(config: Config) -> list[str]:
     guessed = [tenant for tenant in config.tenants if not tenant.states_expected_mbps]
     if not guessed:
         return []
+    or_limit = ", or its limit_mbps if that is lower" if any(tenant.limit_mbps for tenant in guessed) else ""
     return [
         f"expected_mbps is left out for {listed([tenant.id for tenant in guessed])}. Until a tenant is measured,"
-        f" it is billed as if it used {guessed[0].expected_mbps:g} Mbit/s. Set what you expect of each."
+        f" it is billed as if it used {guessed[0].expected_mbps:g} Mbit/s{or_limit}. Set what you expect of each."
+    ]
+
+
+def _limit_warnings(config: Config) -> list[str]:
+    unlimited = [tenant.id for tenant in config.tenants if tenant.limit_mbps is None]
+    if not (config.enforce.htb and unlimited):
+        return []
+    return [
+        f"limit_mbps is left out for {listed(unlimited)}. One download by such a tenant can take most of the link,"
+        " and raise its forecast until other tenants' portions are cut. Set it to the speed of each one's plan."
     ]
 
 

@@ -26,7 +26,7 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.hooks import Command, run_hook
 from controller.enforcement.runner import RetryLaterError
 from controller.model.period import to_ms
-from controller.model.reservation import Reservation
+from controller.model.reservation import PLAN_FIELDS, Reservation
 from controller.remote import Remote
 
 _STANDARD_PREFIX = "whsec_"
@@ -132,4 +132,8 @@ def hook_body(reservation: Reservation) -> bytes:
             del document[name]
     if reservation.before_schema_0009:
         del document["links"]
+    if reservation.plans is None:
+        for tenant in document["tenants"]:
+            for name in PLAN_FIELDS:
+                del tenant[name]
     return msgspec.json.encode(document)

@@ -4,9 +4,10 @@ A period is one row, however many tenants it has: their figures are packed into 
 after another. What is large and seldom changes is stored once, in a table of its own, and named by its digest:
 
     a period's row ── roster ──> the tenants' ids, which give the order of the packed figures
-                   └─ routes ──> who crosses each link, and with what share
+                   ├─ routes ──> who crosses each link, and with what share
+                   └─ plans ───> each tenant's limit and prefixes
 
-`upkeep` deletes the rosters and routes that no row names any more.
+`upkeep` deletes those that no row names any more.
 
 Only the links that the operator named are stored one by one. The one link of any other pool is its total, which has
 columns of its own. No other module of the ledger knows that difference.
@@ -34,6 +35,7 @@ from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.ledger import schema
 from controller.model.demand import Delivery, Demand, ShaperTotals
 from controller.model.period import Period, from_ms, to_ms
+from controller.model.plans import Plans
 from controller.model.reservation import LINK_FIGURES, LinkReservation, Reservation, Summary
 from controller.model.roster import Renames
 from controller.model.standing import LastAnswers
@@ -63,13 +65,14 @@ T = TypeVar("T")
 
 
 class Rows:
-    """Converts for one pool, and owns the caches of its rosters and routes. What is read has today's ids."""
+    """Converts for one pool, and owns the caches of its rosters, routes and plans. What is read has today's ids."""
 
     def __init__(self, pool: str, renames: Renames) -> None:
         self.renames = renames
         self._pool = pool
         self._rosters = _RosterTable(pool, renames)
         self._routes = _RoutesTable(pool)
+        self._plans = _PlansTable(pool)
 
     def from_reservation(self, connection: sa.Connection, reservation: Reservation) -> dict[str, Any]:
         summary, links = reservation.summary, reservation.named_links
@@ -87,6 +90,7 @@ class Rows:
             "list_prices": _pack([reservation.list_prices], "<f8") if keep_list_prices else None,
             "monthly_fees": _pack([reservation.monthly_fees], "<f8") if reservation.monthly_fees.any() else None,
             "last_answers": _pack(reservation.last_answers.columns(), "<f8") if reservation.last_answers else None,
+            "plans": self._plans.store(connection, reservation.plans) if reservation.plans else None,
             **self._from_named_links(connection, links),
         }
 
@@ -112,6 +116,7 @@ class Rows:
             tenants=tenants,
             list_prices=list_prices,
             monthly_fees=fees,
+            plans=self._plans.read(connection, row.plans) if row.plans else None,
             last_answers=last,
             ids_at_commit=None if roster.stored_ids is tenants else roster.stored_ids,
             from_schema_0001=from_schema_0001,
@@ -204,7 +209,7 @@ def to_delivery(row: Row, reservation: Reservation) -> Delivery:
     return Delivery(
         demand=demand,
         known=known.astype(np.intp),
-        promised=reservation.portions * demand,
+        promised=reservation.promised(demand),
         delivered=delivered,
         throttled=throttled > 0,
     )
@@ -342,6 +347,20 @@ class _RosterTable(_DigestTable[_Roster]):
 
     def _to_hash(self, value: _Roster) -> str:
         return "\n".join(value.stored_ids)  # as in every release, so that a roster keeps its digest
+
+
+class _PlansTable(_DigestTable[Plans]):
+    def __init__(self, pool: str) -> None:
+        super().__init__(schema.plans.c.tenants, pool)
+
+    def _is_same(self, one: Plans, other: Plans) -> bool:
+        return one is other
+
+    def _encode(self, value: Plans) -> str:
+        return msgspec.json.encode({"limits_mbps": value.limits_mbps, "prefixes": value.prefixes}).decode()
+
+    def _decode(self, text: str) -> Plans:
+        return msgspec.json.decode(text, type=Plans)
 
 
 _Routes = tuple[tuple[str, Crossing], ...]

@@ -38,6 +38,14 @@ routes = Table(
     Column("crossings", Text, nullable=False),
 )
 
+plans = Table(
+    "plans",
+    metadata,
+    Column("pool", String(64), primary_key=True),
+    Column("digest", String(32), primary_key=True),
+    Column("tenants", Text, nullable=False),  # a JSON object: the lists of `Plans`, in the roster's order
+)
+
 reservations = Table(
     "reservations",
     metadata,
@@ -87,6 +95,7 @@ reservations = Table(
     # little-endian float64, one run per link: K, λ, θ, β, capacity (NaN for none), forecast
     Column("links", LargeBinary),
     Column("links_realised", LargeBinary),  # little-endian float64, NaN for a link on which nothing was measured
+    Column("plans", String(32)),  # null in a period from before schema 0010
 )
 
 demand = Table(

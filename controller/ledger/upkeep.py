@@ -1,7 +1,7 @@
 """Keeping the ledger bounded, and copying it.
 
-The leader prunes once a period, and only a few rows each time, so that a backlog never holds up a commit. A roster or
-a set of routes goes with the last row that names it.
+The leader prunes once a period, and only a few rows each time, so that a backlog never holds up a commit. A roster, or
+a set of routes or plans, goes with the last row that names it.
 """
 
 import contextlib
@@ -35,8 +35,9 @@ def prune(
         length = reservations.c.period_end - reservations.c.period_start
         deleted = _prune(connection, reservations, length, pool, finished, keep_reservations)
         rosters += [row.roster for row in deleted]
-        routes = [row.routes for row in deleted if row.routes]
+        routes, plans = [row.routes for row in deleted if row.routes], [row.plans for row in deleted if row.plans]
         _drop_unused(connection, pool, schema.routes, routes, reservations.c.routes)
+        _drop_unused(connection, pool, schema.plans, plans, reservations.c.plans)
     drop_unused_rosters(connection, pool, rosters)
 
 
@@ -61,7 +62,7 @@ def _prune(
     finished: Period,
     keep: timedelta,
 ) -> Sequence[sa.Row[Any]]:
-    """Of each row that was deleted: its `roster` and, if it is a reservation, its `routes`."""
+    """Of each row that was deleted: its `roster` and, if it is a reservation, its `routes` and `plans`."""
     start, length_ms = table.c.period_start, to_ms(finished.end) - to_ms(finished.start)
     starts = sa.select(start).filter_by(pool=pool)
     counted = starts.where(length == length_ms, start <= to_ms(finished.start))
@@ -72,7 +73,7 @@ def _prune(
     spare = sa.and_(start < cutoff, start + length <= cutoff)  # the first half lets an index do the work
     oldest = connection.scalars(starts.where(spare).order_by(start).limit(_ROWS_AT_ONCE))
     delete = table.delete().filter_by(pool=pool).where(spare, start <= max(oldest))
-    digests = [column for column in table.c if column.name in ("roster", "routes")]
+    digests = [column for column in table.c if column.name in ("roster", "routes", "plans")]
     return connection.execute(delete.returning(*digests)).all()
 
 

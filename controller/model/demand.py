@@ -7,7 +7,7 @@ throttled, the source shows only what got through, so the shaper's estimate coun
 Set against the period's reservation, that gives its `Delivery`:
 
     demand      what a tenant would have sent
-    promised    its portion of that demand
+    promised    its portion of that demand, or of its limit if that is lower
     delivered   what it did send
 
 A tenant is *short* in a period if it was throttled, and delivered is below promised.

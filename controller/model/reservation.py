@@ -25,6 +25,7 @@ from bandmarket_protocol.messages import Billing, Grant, Status
 from bandmarket_runtime.arrays import Array, Indices, Mask
 from controller.model.demand import Delivery, Demand
 from controller.model.period import Period, iso
+from controller.model.plans import Plans
 from controller.model.roster import Renames
 from controller.model.standing import LastAnswers
 from forecasting.forecast import Basis
@@ -33,6 +34,7 @@ from pricing.crossing import EVERYONE, Crossing, sum_along_routes
 LINK_FIGURES = (
     "reserved_mbps", "scarcity_price", "theta", "unit_cost", "capacity_mbps", "forecast_mbps", "realised_mbps",
 )  # fmt: skip
+PLAN_FIELDS = ("limit_mbps", "prefixes")
 _VIOLATION_TOLERANCE = 1e-6  # of the reservation: demand that exceeds it by less does so only by rounding
 
 ENOUGH_HEARD = 0.95
@@ -212,6 +214,8 @@ class Reservation:
     """The part of each price that pays for the reservation. The rest is scarcity rent."""
     monthly_fees: Array
     """As configured when the period was committed."""
+    plans: Plans | None = None
+    """Likewise. None in a period from before ledger schema 0010."""
     last_answers: LastAnswers | None = None
     mean_mbps: Array
     sd_mbps: Array
@@ -263,6 +267,8 @@ class Reservation:
 
         def cost_on(link: LinkReservation) -> Array:
             alone_mbps = link.crossing.carried(self.mean_mbps) + link.theta * link.crossing.carried(self.sd_mbps)
+            if self.plans:  # the link's θ may be above the pool's, which `sd_mbps` was narrowed for
+                alone_mbps = np.minimum(alone_mbps, link.crossing.carried(self.plans.most_mbps))
             return link.unit_cost * (self.portions[link.crossing.tenants] * alone_mbps)
 
         return self._along_routes(map(cost_on, self.links))
@@ -293,10 +299,17 @@ class Reservation:
     def _guaranteed(self, mbps: Array, crossing: Crossing = EVERYONE) -> float | None:
         """Σ xᵢDᵢ on one link. A tenant that was not measured counts with its forecast."""
         rows = crossing.tenants
-        mbps = mbps[rows]
+        mbps = self._usable(mbps)[rows]
         if np.isnan(mbps).all():
             return None
         return float(crossing.carried(self.portions) @ np.where(np.isnan(mbps), self.mean_mbps[rows], mbps))
+
+    def promised(self, demand_mbps: Array) -> Array:
+        """Each tenant's portion of its demand. What it wants beyond its limit was never sold to it."""
+        return self.portions * self._usable(demand_mbps)
+
+    def _usable(self, mbps: Array) -> Array:
+        return np.minimum(mbps, self.plans.most_mbps) if self.plans else mbps
 
     def _delivery(self, demand: Demand) -> Delivery:
         """The demand must follow `tenants`."""
@@ -304,7 +317,7 @@ class Reservation:
         return Delivery(
             demand=mbps,
             known=demand.known,
-            promised=self.portions * mbps,
+            promised=self.promised(mbps),
             delivered=demand.delivered,
             throttled=demand.throttled,
         )
@@ -338,8 +351,10 @@ class Reservation:
             "rate_mbps": self.rates_mbps,
             "basis": BASIS_NAMES[self.basis.astype(int)],
         }
-        rows = zip(self.tenants, *(column.tolist() for column in columns.values()), strict=True)
-        keys = ("id", *columns)
+        unknown = (None,) * len(self.tenants)
+        plans = (self.plans.limits_mbps, map(list, self.plans.prefixes)) if self.plans else (unknown, unknown)
+        rows = zip(self.tenants, *(column.tolist() for column in columns.values()), *plans, strict=True)
+        keys = ("id", *columns, *PLAN_FIELDS)
         return self.summary.to_json() | {
             "links": [link.to_json() for link in self.links],
             "tenants": [dict(zip(keys, row, strict=True)) for row in rows],

@@ -15,7 +15,9 @@ import numpy as np
 from bandmarket_protocol.messages import Billing, Status
 from bandmarket_protocol.money import per_period
 from bandmarket_runtime.arrays import Array, Indices
+from bandmarket_shaper.interface import parse_prefix
 from controller.model.period import Period
+from controller.model.plans import Plans, within_limits
 from controller.model.reservation import (
     Hearing,
     LinkReservation,
@@ -49,7 +51,11 @@ class PoolRules:
         self.roster = Roster(
             [t.id for t in tenants], [t.agent_id for t in tenants], settings.renames, settings.previous_agents
         )
-        self.expected_mbps = np.array([t.expected_mbps for t in tenants], dtype=float)
+        self.expected_mbps = np.array([t.first_forecast_mbps for t in tenants], dtype=float)
+        self.plans = Plans(
+            tuple(None if t.limit_mbps is None else float(t.limit_mbps) for t in tenants),
+            tuple(tuple(dict.fromkeys(str(parse_prefix(text)) for text in t.prefixes)) for t in tenants),
+        )
         self.default_portions = np.array([t.held_portion for t in tenants], dtype=float)
         self.min_portions = np.array([t.min_portion for t in tenants], dtype=float)
         self.max_portions = np.array([t.max_portion for t in tenants], dtype=float)
@@ -69,15 +75,20 @@ class PoolRules:
         self.let_go_periods = forecast.let_go_after / period if forecast.let_go else None
 
     def cost(self, forecast: Forecast) -> PoolCost:
-        return PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.list_price)
+        cost = PoolCost(forecast.mean, forecast.factors, forecast.diagonal, forecast.theta, self.settings.list_price)
+        return within_limits(cost, self.plans.most_mbps)
 
     def network(self, forecast: Forecast) -> Network:
         settings = self.settings
-        links = []
+        costs = []
         for link, crossing in zip(settings.links, self.crossings.values(), strict=True):
             own = forecast.on_link(link.id, crossing) if link.id in self.named_crossings else forecast
             cost = PoolCost(own.mean, own.factors, own.diagonal, own.theta, settings.list_price_of(link))
-            links.append(PricedLink(crossing, cost, link.capacity_mbps or math.inf))
+            costs.append(within_limits(cost, crossing.carried(self.plans.most_mbps)))
+        links = (
+            PricedLink(crossing, cost, link.capacity_mbps or math.inf)
+            for link, crossing, cost in zip(settings.links, self.crossings.values(), _of_one_rank(costs), strict=True)
+        )
         return Network(tuple(links), len(forecast.mean))
 
 
@@ -140,7 +151,7 @@ class RoundSetup:
         recent = rules.roster.has_agent & (self.silent_periods <= settings.round.hold_periods)
         held, orders = standing_orders(
             network,
-            self._forecast.mean,
+            self._cost.mean,
             self._last_answers,
             recent,
             rules.default_portions,
@@ -200,10 +211,11 @@ class RoundSetup:
             prices=decision.prices,
             list_prices=decision.list_prices,
             monthly_fees=self._rules.monthly_fees,
+            plans=self._rules.plans,
             last_answers=last_answers if worth_keeping else None,
             mean_mbps=cost.mean,
             sd_mbps=cost.sd,
-            rates_mbps=_rates(network, decision),
+            rates_mbps=np.minimum(_rates(network, decision), self._rules.plans.most_mbps),  # against rounding
             basis=self._forecast.basis.astype(float),
             silent_periods=np.where(decision.answered, 0, self.silent_periods),
         )
@@ -242,6 +254,16 @@ class RoundSetup:
             capacity_mbps=capacity,
             forecast_mbps=float(self._cost.mean @ decision.portions),
         )
+
+
+def _of_one_rank(costs: list[PoolCost]) -> list[PoolCost]:
+    """The solver needs as many factors on every link, and limits add one only where they bind."""
+    ranks = [cost.factors.shape[1] for cost in costs]
+    most = max(ranks)
+    return [
+        cost if rank == most else replace(cost, factors=np.pad(cost.factors, ((0, 0), (0, most - rank))))
+        for cost, rank in zip(costs, ranks, strict=True)
+    ]
 
 
 def _rates(network: Network, decision: Decision) -> Array:

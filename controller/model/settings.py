@@ -179,10 +179,25 @@ class Tenant(Section, frozen=True, kw_only=True):
         return self.agent if isinstance(self.agent, str) and self.agent else self.id
 
     @property
+    def most_usable_mbps(self) -> float:
+        """Infinite for a tenant with no limit."""
+        return math.inf if self.limit_mbps is None else self.limit_mbps
+
+    @property
+    def first_forecast_mbps(self) -> float:
+        """Until it is measured. The default of `expected_mbps` may lie above its limit."""
+        return min(float(self.expected_mbps), self.most_usable_mbps)
+
+    @property
+    def most_believed_mbps(self) -> float:
+        """`max_mbps`, or else its limit. Infinite for a tenant with neither."""
+        return self.most_usable_mbps if self.max_mbps is None else self.max_mbps
+
+    @property
     def most_reported_mbps(self) -> float:
         """The most that is believed of a tenant that measures itself."""
-        if self.max_mbps is not None:
-            return self.max_mbps
+        if self.most_believed_mbps < math.inf:
+            return self.most_believed_mbps
         return max(_REPORTED_OVER_EXPECTED * self.expected_mbps, _LEAST_REPORTED_MBPS)
 
     @property
@@ -190,7 +205,8 @@ class Tenant(Section, frozen=True, kw_only=True):
         """A tenant that gives up its agent gives up its bookings, which it could no longer cancel."""
         if self.agent_id is None:
             return 0.0
-        return self.most_reported_mbps if self.max_booking_mbps is None else self.max_booking_mbps
+        most = self.most_reported_mbps if self.max_booking_mbps is None else self.max_booking_mbps
+        return min(most, self.most_usable_mbps)
 
     @property
     def named_after_id(self) -> bool:
@@ -208,6 +224,10 @@ class Tenant(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if not self.min_portion <= self.held_portion <= self.max_portion:
             raise ValueError("min_portion ≤ default_portion ≤ max_portion must hold")
+        if self.states_expected_mbps:
+            self._check_within_limit("expected_mbps", self.expected_mbps)
+        if self.max_booking_mbps is not None:
+            self._check_within_limit("max_booking_mbps", self.max_booking_mbps)
         if self.agent_id is not None:
             check_name("agent" if self.agent == self.agent_id else "without an `agent` key, the id", self.agent_id)
         for prefix in self.prefixes:
@@ -217,6 +237,13 @@ class Tenant(Section, frozen=True, kw_only=True):
             check_once_each(iter(self.route), f"in the route of {quoted(self.id)}")
             for link, share in self.link_shares.items():
                 check_share(link, share)
+
+    def _check_within_limit(self, key: str, mbps: float) -> None:
+        if mbps > self.most_usable_mbps:
+            raise ValueError(
+                f"{key} is {mbps:,.12g}, but limit_mbps lets the tenant use only {self.limit_mbps:,.12g};"
+                " lower the one or raise the other"
+            )
 
 
 class PoolSettings(Section, frozen=True, kw_only=True):

@@ -29,12 +29,12 @@ class SampleLimits:
         self_reported: bool,
         bookings: Bookings | None = None,
     ) -> None:
-        """Tenants that measure themselves are bounded even if they have no `max_mbps`."""
+        """Tenants that measure themselves are bounded even if they have no `max_mbps` or `limit_mbps`."""
         self._tenants = settings.tenants
         self._count = count
         self._bookings = bookings
         self._impossible = _ABOVE_LINK * settings.pool.link_mbps if settings.pool.link_mbps else MAX_MBPS
-        self._limits = np.array([np.inf if tenant.max_mbps is None else tenant.max_mbps for tenant in settings.tenants])
+        self._limits = np.array([tenant.most_believed_mbps for tenant in settings.tenants], dtype=float)
         if self_reported:
             self._limits = np.array([tenant.most_reported_mbps for tenant in settings.tenants], dtype=float)
         self._warned = np.zeros(len(settings.tenants), dtype=bool)
@@ -52,8 +52,9 @@ class SampleLimits:
         news = rows[capped & ~self._warned[rows]]
         if len(news):
             self._warned[news] = True
-            tenant, limit = self._tenants[news[0]].id, self._limits[news[0]]
-            log.warning("capped the demand of %r at %g Mbit/s; if it is real, raise its max_mbps", tenant, limit)
+            tenant, limit = self._tenants[news[0]], self._limits[news[0]]
+            key = "limit_mbps" if tenant.limit_mbps and tenant.max_mbps is None else "max_mbps"
+            log.warning("capped the demand of %r at %g Mbit/s; if it is real, raise its %s", tenant.id, limit, key)
         return np.where(possible, np.minimum(mbps, limits), np.nan)
 
     def count(self, verdict: str, samples: Mask) -> None:
