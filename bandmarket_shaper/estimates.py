@@ -1,14 +1,23 @@
 """Each tenant's demand, from counters that show only what the shaper let through.
 
-A tenant that nothing holds back is measured by its traffic. Once it is throttled, its traffic says only that the
-demand is higher, so the last measurement stands until a *probe* makes a new one.
+Nearly always a tenant's traffic is its demand. That holds through a short stretch of throttling too, which only delays
+TCP. A tenant that stays throttled is *held*, and then its traffic says little:
 
-A probe lifts the tenant's limit for a moment. It ends when the tenant has been measured, or gives up after a few
-intervals. While the tenant fills all that it is given, the lift doubles. It is paid for by best effort, within a
-budget, and otherwise by part of the margin that no promise needs. It never comes out of a promise.
+    it was                               its demand is                 which is known as
+    not held                             what it sent                  MEASURED
+    held, and losing many packets        what it sent and lost         COUNTED
+    held                                 its `level`                   PROBED
+    held, and sending more than that     what it sent, or more         LOWER_BOUND
+
+The `level` is an average of the intervals in which the tenant was free, such as those of a probe. It is a Kalman
+filter's: it takes a steady tenant's latest figure as it is, and averages a bursty one's over many intervals.
+
+A download fills whatever it is given, so no measurement finds its end. What is *credible* of a tenant is therefore
+bounded: by its `max_mbps`, or else by twice what is usual for it. Only so much is learnt, and only so much goes first.
 """
 
-from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
@@ -16,205 +25,160 @@ from bandmarket_runtime.arrays import Array, Indices, Mask
 from bandmarket_shaper.commitment import Commitment
 from bandmarket_shaper.samples import Known
 
-FREE_INTERVALS = 2
-"""A tenant is measured from its second free interval in a row. In the first, its backlog drains and TCP speeds up."""
+STRETCH_INTERVALS = 2
+"""So many throttled intervals in a row hold a tenant, and so many free ones release it. In the first free one its
+backlog drains and TCP speeds up, so that one is no measurement."""
 
-_STALE_INTERVALS = 240  # after this long without a measurement, the last one counts as a lower bound
-_REACHED = 0.98  # a throttled tenant that sends this share of its estimate has outgrown it
-_STEP_UP = 1.2  # how far above its traffic such a tenant's demand is supposed to be
-
-# The bounds on a demand that no measurement bears out. A greedy sender fills whatever it is given.
-_GROWTH_PER_PERIOD = 1.5
-_MOST_WITHOUT_MAX = 2.0  # times the expected or the last measured demand, for a tenant with no `max_mbps`
-_LEAST_OF_EXPECTED = 0.1  # the growth of an idle tenant starts from this share of its expected demand
-
-# Senders do not back off if they lose this much, and still offer about all that they were measured at.
+_STALE_INTERVALS = 240  # after this long without a measurement, the level counts as a lower bound
+_DRIFT = 0.012  # of the level: how far demand is supposed to move in one interval
+_NOISE_GAIN, _RECENT_GAIN = 0.1, 0.25
+_SURPRISE = 3.0  # deviations, beyond which a measurement shows a new level and not noise
+_HEADROOM, _STEP_UP = 1.05, 1.2  # promises are kept by so much more than the level, and than one that is outgrown
+_TIMES_USUAL = 2.0
+_SETTLING_SECONDS = 14.0  # of freedom, before a level is usual. TCP takes seconds to show that it has no end
+_USUAL_HALF_LIFE_SECONDS = 1800.0
+_GROWTH_PER_PERIOD = 1.5  # of a demand that no measurement bears out
+# Senders do not back off if they lose this much, and still offer about all of their level.
 _HEAVY_LOSS, _STILL_OFFERED = 0.1, 0.85
+_TINY = 1e-12
 
-_EVERY_INTERVALS = 20  # at most, for a tenant that stays throttled
-_LONGEST_INTERVALS = 6
-_REST_INTERVALS = 40  # after a probe that found no end: a greedy tenant must not use up the budget
-_FIRST_LIFT = 1.3  # times the estimated demand
 
-# As shares of best effort's part of the link:
-_BUDGET = 0.08  # on average
-_TOGETHER = 0.2  # at one moment, for several probes
-_ALONE = 0.8  # at one moment, for one large tenant
+@dataclass(eq=False)
+class _Learnt:
+    """What carries over from period to period, by tenant."""
 
-_MARGIN_SHARE = 0.5  # the rest stays free for tenants whose demand jumps
+    level: Array
+    doubt: Array
+    """The variance of the level."""
+    noise: Array
+    """The variance of one interval's traffic around it."""
+    last: Array
+    """The last measurement."""
+    recent: Array
+    """The traffic of the last few intervals."""
+    usual: Array
+    """The highest level of late that measurements have borne out for a while."""
+    age: Array
+    """Intervals since the last measurement."""
+    streak: Array
+    """Free intervals in a row, or throttled ones as a negative number."""
+    held: Mask
+    outgrown: Mask
+    """While throttled, it has sent more than its level."""
+    greedy: Mask
+    """It has filled the link beyond what is credible of it, and has not been measured below that since."""
+
+    @classmethod
+    def guessed(cls, forecast: Array) -> Self:
+        zeros, nobody = np.zeros_like(forecast), np.zeros(len(forecast), dtype=bool)
+        age, streak = zeros + _STALE_INTERVALS, zeros + STRETCH_INTERVALS
+        return cls(forecast, forecast**2, zeros, forecast, zeros, forecast, age, streak, nobody, nobody, nobody)
+
+    def carried_onto(self, guess: Self, rows: Indices) -> Self:
+        """`rows` has each of the guess's tenants' place here, or -1 for one that is new."""
+        names = [field.name for field in fields(self)]
+        return type(self)(*(np.where(rows < 0, getattr(guess, name), getattr(self, name)[rows]) for name in names))
 
 
 class DemandEstimates:
-    """Owns what has been learnt of each tenant's demand. The regulator calls `update` once for each reading."""
+    """Owns what has been `learnt` of each tenant's demand. The regulator calls `update` once for each reading."""
 
-    def __init__(self) -> None:
-        self._tenants: Sequence[str] = ()
-        self._forecast = self._expected = self._max = np.zeros(0)
-        self._booked: Array | float = 0.0
-        self.measured = np.zeros(0)
-        """The last measurement."""
-        self.level = np.zeros(0)
-        """The same, or the most that the tenant has sent since."""
-        self._offered = np.zeros(0)
-        self._free = np.zeros(0)  # intervals in a row without being throttled
-        self.age = np.zeros(0)
-        """Intervals since the last measurement."""
-        self.ceiling = np.zeros(0)
-        """The most demand that is credible. Only that much is learnt, or has a claim on the reservation."""
-        self.outgrown = np.zeros(0, dtype=bool)
-        """The demand is known to be above the last measurement, but not by how much."""
+    def __init__(self, commitment: Commitment) -> None:
+        self._commitment = commitment
+        self.learnt = _Learnt.guessed(commitment.forecast)
 
     def begin_period(self, commitment: Commitment) -> None:
-        """What was learnt carries over. A tenant that is new here starts from its forecast, as a mere guess."""
-        tenants, forecast, expected = commitment.tenants, commitment.forecast, commitment.expected
-        rows = self._rows_of(commitment)
-
-        def carried(values: Array, start: Array | float) -> Array:
-            return np.where(rows < 0, start, np.append(values, 0)[rows])
-
-        self.measured = carried(self.measured, np.minimum(forecast, expected))
-        self.level = carried(self.level, forecast)
-        self._offered = carried(self._offered, 0)
-        self._free = carried(self._free, FREE_INTERVALS)
-        self.age = carried(self.age, _STALE_INTERVALS)
-        self.outgrown = carried(self.outgrown.astype(float), 0) > 0
-        self._tenants, self._forecast, self._expected, self._booked = tenants, forecast, expected, commitment.booked
-        self._max = np.maximum(commitment.max_mbps, commitment.booked)
-        self.ceiling = self._highest_credible()
-
-    def update(self, sent: Array, dropped: Array, throttled: Mask, draining: Mask) -> tuple[Array, Indices]:
-        """Take in one interval. Returns its demand, and how that is known.
-
-        `draining` are the tenants in the middle of a probe, whose traffic may be backlog rather than demand.
-        """
-        offered = sent + dropped
-        self._free = np.where(throttled, 0, self._free + 1)
-        measured = self._free >= FREE_INTERVALS
-        reached = throttled & ~draining & (sent >= _REACHED * self.level)
-
-        self.measured = np.where(measured, offered, self.measured)
-        self.level = np.where(measured, offered, np.where(reached, np.maximum(self.level, sent), self.level))
-        self._offered = np.where(draining & ~measured, self._offered, offered)
-        self.ceiling = self._highest_credible()
-        self.age = np.where(measured, 0, self.age + 1)
-        self.outgrown = ~measured & (self.outgrown | reached)
-
-        counted = ~measured & (dropped > _HEAVY_LOSS * offered) & (offered >= _STILL_OFFERED * self.level)
-        demand = np.where(counted, offered, np.maximum(self.level, self._offered))
-        known = np.full(len(sent), Known.PROBED, dtype=np.intp)
-        known[self._in_doubt()] = Known.LOWER_BOUND
-        known[counted] = Known.COUNTED
-        known[measured] = Known.MEASURED
-        return np.minimum(demand, self._max), known
-
-    def for_sharing(self) -> Array:
-        """The demand to keep promises by. Where it is in doubt, it errs on the tenant's side.
-
-        It never follows a throttled tenant's traffic down: that traffic follows the rate, which follows this.
-        """
-        demand = np.maximum(self.level * np.where(self.outgrown, _STEP_UP, 1), self._offered)
-        at_least = np.where(self._in_doubt(), np.minimum(self._forecast, self._max), 0)
-        return np.asarray(np.maximum(np.minimum(demand, self.ceiling), at_least))
-
-    def at_ceiling(self) -> Mask:
-        """Throttled, and already sending the most that is believed of it."""
-        return self.outgrown & (self.level >= self.ceiling)
-
-    def _rows_of(self, commitment: Commitment) -> Indices:
-        """Where each of its tenants is in our arrays, under the newest of its ids that we know, or -1."""
-        known = {tenant: row for row, tenant in enumerate(self._tenants)}
+        """A tenant is known by the newest of its ids. One that is new starts from its forecast."""
+        known = {tenant: row for row, tenant in enumerate(self._commitment.tenants)}
         rows = []
         for tenant in commitment.tenants:
             ids = (tenant, *reversed(commitment.previous_ids.get(tenant, ())))
             rows.append(next((known[name] for name in ids if name in known), -1))
-        return np.array(rows, dtype=np.intp)
+        self.learnt = self.learnt.carried_onto(_Learnt.guessed(commitment.forecast), np.array(rows, dtype=np.intp))
+        self._commitment = commitment
+
+    def update(
+        self, seconds: float, sent: Array, dropped: Array, throttled: Mask, probed: Mask
+    ) -> tuple[Array, Array, Indices]:
+        """Take in one interval. Returns its demand, as much of that as may be learnt, and how it is known."""
+        learnt, offered = self.learnt, sent + dropped
+        learnt.streak = np.where(throttled, np.minimum(learnt.streak, 0) - 1, np.maximum(learnt.streak, 0) + 1)
+        measured = learnt.streak >= STRETCH_INTERVALS
+        counted = throttled & (dropped > _HEAVY_LOSS * offered) & (offered >= _STILL_OFFERED * learnt.level)
+        long_throttled = learnt.streak <= -STRETCH_INTERVALS
+
+        # What a probed tenant sends before it is measured is mostly backlog.
+        learnt.recent = learnt.recent + _RECENT_GAIN * (~probed | measured | long_throttled) * (sent - learnt.recent)
+        self._observe(np.where(measured, sent, np.minimum(offered, self.ceiling())), measured | counted)
+        learnt.outgrown = ~measured & ~counted & (learnt.outgrown | (throttled & (learnt.recent > learnt.level)))
+        decayed = learnt.usual * 0.5 ** (seconds / _USUAL_HALF_LIFE_SECONDS)
+        settled = measured & (learnt.streak * seconds >= _SETTLING_SECONDS)
+        learnt.usual = np.where(settled, np.maximum(learnt.level, decayed), learnt.usual)
+
+        credible, ceiling = self._credible(), self.ceiling()
+        # Where the limit of its plan is all credible, a tenant goes first with whatever it can send.
+        beyond_belief = (sent > credible) & (credible < self._commitment.limits)
+        learnt.greedy = np.where(learnt.greedy, beyond_belief | ~measured, beyond_belief & long_throttled)
+        learnt.held = (learnt.held & (probed | ~measured)) | long_throttled | learnt.greedy
+        at_least = np.minimum(learnt.recent, ceiling) * learnt.outgrown
+        learnt.level = np.where(learnt.greedy & ~measured, ceiling, np.maximum(learnt.level, at_least))
+
+        # A download's demand has no end. Only as much counts as was served or forecast, or it would always be short.
+        kept = np.minimum(sent / np.maximum(self._commitment.portions, _TINY), ceiling)
+        of_a_download = np.maximum(np.maximum(sent, kept), self._commitment.forecast)
+        estimate = np.where(learnt.greedy, of_a_download, np.maximum(learnt.level, learnt.recent * learnt.outgrown))
+        demand = np.minimum(np.where(~learnt.held | measured, sent, np.where(counted, offered, estimate)), self._most())
+        known = np.full(len(sent), Known.PROBED, dtype=np.intp)
+        known[self._in_doubt()] = Known.LOWER_BOUND
+        known[counted] = Known.COUNTED
+        known[~learnt.held] = Known.MEASURED
+        return demand, np.where(measured & ~learnt.greedy, demand, np.minimum(demand, ceiling)), known
+
+    def restart_streaks(self, tenants: Mask) -> None:
+        """Their probes have begun or ended. A queue takes a while to empty or to fill, and shows nothing until then."""
+        self.learnt.streak = np.where(tenants, 0, self.learnt.streak)
+
+    def for_sharing(self) -> tuple[Array, Array]:
+        """The demand to keep promises by: as far as measurements bear it out, and in full.
+
+        It errs on the tenant's side. It never follows a held tenant's traffic down, since that follows the rate.
+        """
+        learnt = self.learnt
+        demand = np.minimum(learnt.level * np.where(learnt.outgrown, _STEP_UP, _HEADROOM), self.ceiling())
+        at_least = np.where(self._in_doubt(), np.minimum(self._commitment.forecast, self._most()), 0)
+        demand = np.maximum(demand, at_least)
+        return np.minimum(demand, _HEADROOM * learnt.usual), demand
+
+    def ceiling(self) -> Array:
+        """The most demand that is learnt in this period without a measurement, lest a download run away with K."""
+        commitment = self._commitment
+        start = np.maximum(np.maximum(commitment.forecast, self.learnt.usual), commitment.expected)
+        return np.asarray(np.maximum(np.minimum(_GROWTH_PER_PERIOD * start, self._credible()), commitment.booked))
+
+    def _credible(self) -> Array:
+        commitment = self._commitment
+        by_default = np.maximum(_TIMES_USUAL * np.maximum(commitment.expected, self.learnt.usual), commitment.booked)
+        return np.where(np.isinf(commitment.max_mbps), by_default, self._most())
+
+    def _most(self) -> Array:
+        return np.asarray(np.maximum(self._commitment.max_mbps, self._commitment.booked))
 
     def _in_doubt(self) -> Mask:
-        return self.outgrown | (self.age >= _STALE_INTERVALS)
+        return self.learnt.outgrown | self.learnt.greedy | (self.learnt.age >= _STALE_INTERVALS)
 
-    def _highest_credible(self) -> Array:
-        start = np.maximum(np.maximum(self._forecast, self.measured), _LEAST_OF_EXPECTED * self._expected)
-        default = _MOST_WITHOUT_MAX * np.maximum(self._expected, self.measured)
-        highest = np.minimum(_GROWTH_PER_PERIOD * start, np.where(np.isinf(self._max), default, self._max))
-        return np.asarray(np.maximum(highest, self._booked))
+    def _observe(self, mbps: Array, seen: Mask) -> None:
+        """One step of the filter. The noise is learnt from measurements that follow each other."""
+        learnt = self.learnt
+        learnt.doubt = learnt.doubt + (_DRIFT * learnt.level) ** 2
+        error = mbps - learnt.level
+        surprised = seen & (error**2 > _SURPRISE**2 * (learnt.doubt + learnt.noise))
+        learnt.doubt = np.where(surprised, error**2, learnt.doubt)
+        gain = seen * (learnt.doubt + _TINY) / (learnt.doubt + learnt.noise + _TINY)
+        learnt.level, learnt.doubt = learnt.level + gain * error, (1 - gain) * learnt.doubt
 
-
-class Probes:
-    """Owns the probes under way, and best effort's budget. The regulator calls `advance` once for each interval."""
-
-    def __init__(self, tenants: int) -> None:
-        self._credit = 0.0  # in Mbit/s for one interval; a probe may start on any credit, and run it below zero
-        self._intervals = np.zeros(tenants)  # which interval of its probe a tenant is in, or 0
-        self._target = np.zeros(tenants)  # the rate that its probe asks for
-        self._on_credit = np.zeros(tenants, dtype=bool)
-        self._rest = np.zeros(tenants)
-
-    @property
-    def running(self) -> Mask:
-        return self._intervals > 0
-
-    @property
-    def draining(self) -> Mask:
-        """In a probe, but not in its last interval. By then, all that a tenant sends is taken for its demand."""
-        return self.running & (self._intervals < _LONGEST_INTERVALS)
-
-    def stop(self) -> None:
-        self._intervals[:] = 0
-
-    def advance(
-        self,
-        estimates: DemandEstimates,
-        throttled: Mask,
-        demand: Array,
-        rates: Array,
-        best_effort: float,
-        margin: float,
-    ) -> None:
-        """End, extend and start probes for the next interval. `rates` are what the promises need, in Mbit/s."""
-        self._carry_on(estimates, throttled)
-        self._start(estimates, throttled, demand, rates, best_effort, _MARGIN_SHARE * margin)
-        earned = _BUDGET * best_effort
-        _, spent = self.lifts(rates, best_effort, margin)
-        self._credit = min(self._credit + earned - spent, earned)  # it cannot be saved up
-
-    def lifts(self, rates: Array, best_effort: float, margin: float) -> tuple[Array, float]:
-        """What to add to each tenant's rate, and how much of the sum best effort gives up."""
-        lifts = np.maximum(self._target - rates, 0) * self.running
-        from_best_effort = min(float(lifts[self._on_credit].sum()), _ALONE * best_effort)
-        room = from_best_effort + _MARGIN_SHARE * margin
-        if lifts.sum() > room:
-            lifts *= room / lifts.sum()
-        return lifts, from_best_effort
-
-    def _carry_on(self, estimates: DemandEstimates, throttled: Mask) -> None:
-        found = self.running & (estimates.age == 0)
-        given_up = ~found & (self._intervals >= _LONGEST_INTERVALS)
-        self._rest = np.where(given_up, _REST_INTERVALS, self._rest - 1)
-        self._intervals = np.where(self.running & ~found & ~given_up, self._intervals + 1, 0)
-        self._target[self.running & throttled] *= 2
-
-    def _start(
-        self,
-        estimates: DemandEstimates,
-        throttled: Mask,
-        demand: Array,
-        rates: Array,
-        best_effort: float,
-        margin: float,
-    ) -> None:
-        due = throttled & ~self.running & (self._rest <= 0) & (estimates.outgrown | (estimates.age >= _EVERY_INTERVALS))
-        if not due.any():
-            return
-        queue = np.flatnonzero(due)
-        queue = queue[np.lexsort((-estimates.age[queue], ~estimates.outgrown[queue]))]  # outgrown first, then oldest
-        target = _FIRST_LIFT * np.maximum(demand, estimates.level)
-        on_credit = self._credit >= 0
-        in_use = float(np.maximum(self._target - rates, 0) @ self.running)
-        room = (max(_TOGETHER * best_effort, margin) if on_credit else margin) - in_use
-        lifts = np.maximum(target - rates, 0)
-        if not on_credit:
-            queue = queue[lifts[queue] <= room]  # the large ones wait for credit, and must not block the others
-        starting = queue[np.cumsum(lifts[queue]) <= room]
-        if on_credit and not len(starting) and not self.running.any():
-            starting = queue[:1]  # too large to share the room, so it goes alone
-        self._intervals[starting], self._target[starting], self._on_credit[starting] = 1, target[starting], on_credit
+        # One change of level must not pass for noise, so the noise can grow only step by step.
+        step = np.minimum((mbps - learnt.last) ** 2 / 2, _SURPRISE**2 * learnt.noise + (0.1 * learnt.level) ** 2)
+        in_a_row = seen & (learnt.age == 0)
+        learnt.noise = learnt.noise + _NOISE_GAIN * in_a_row * (step - learnt.noise)
+        learnt.last = np.where(seen, mbps, learnt.last)
+        learnt.age = np.where(seen, 0, learnt.age + 1)

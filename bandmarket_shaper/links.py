@@ -79,10 +79,9 @@ class LinkTree:
         wants[claimants] = self.mbps[claimants]
         return divide_nested(wants, self.mbps, self.links_under, room)
 
-    def best_effort_mbps(self, reserved: Array) -> list[float]:
-        """For each outlet: its part of what K leaves on every link above it. `reserved` is each link's K."""
-        rates: list[float] = self.allot(self.mbps - reserved, self.outlets)[self.outlets].tolist()
-        return rates
+    def by_link(self, by_outlet: Array) -> Array:
+        """What best effort adds up to on each link."""
+        return self.accumulated(np.bincount(self.outlets, by_outlet, len(self.paths)).astype(float))
 
     def _crossing(self, innermost: Indices) -> list[Indices]:
         rows: list[list[int]] = [[] for _ in self.paths]

@@ -1,35 +1,61 @@
-"""The control loop for a full link: a reading of the counters goes in, and the rates for the next interval come out.
+"""The control loop for a full link: a reading of the counters goes in, and the shares for the next interval come out.
 
-Every few seconds the regulator finds the links that are full, and the tenants behind them that are throttled. It
-updates its estimates of demand, divides each link's K by what is promised just now, and lifts the rates of those that
-are being probed. While no link is full it does nothing, and the committed rates stand.
+Most of the promise is kept by the kernel alone, through the order in which classes borrow what the rates leave:
 
-Tenants with the same home share a budget for probes, so that no site pays for another's. docs/congestion.md has what
-this achieves.
+    GUARANTEED     tenants with portion 1, up to their limits. All their traffic is promised, K or no K
+    PROBED         for a few intervals, a tenant whose demand is to be measured
+    BEST_EFFORT    whatever belongs to no tenant. Its rate is the floor that it keeps
+    UNGUARANTEED   the other tenants, beyond their rates. They still get what their neighbours leave of K first
+
+So the regulator's work is the tenants that come last. Each reading, it finds who was throttled, updates the
+`estimates` of their demand, sets their rates to what they are promised just now, and picks some of them for a *probe*.
+A tenant with portion 1 that fills the link beyond what is credible of it comes last too, until it stops.
+
+While no link is full and nobody is held, the committed shares stand. docs/congestion.md has what this achieves.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import reduce
+from enum import IntEnum
 
 import numpy as np
 
-from bandmarket_runtime.arrays import Array, Mask
+from bandmarket_runtime.arrays import Array, Indices, Mask
 from bandmarket_shaper.commitment import Commitment
-from bandmarket_shaper.estimates import DemandEstimates, Probes
+from bandmarket_shaper.estimates import STRETCH_INTERVALS, DemandEstimates
 from bandmarket_shaper.samples import ShaperSample
 from bandmarket_shaper.sharing import share
 
-_FULL = 0.9  # of a link
 _LONGEST_INTERVAL_SECONDS = 5.0
 _LEAST_INTERVALS_PER_PERIOD = 12
-_USED_UP = 0.9  # of a tenant's rate. Below that, a queue is a passing burst
+
+_FULL = 0.9  # of a link
+_USED_UP = 0.9  # of a tenant's rate or limit. Below that, a queue is a passing burst
+_MOSTLY_USED = 0.75
 _NOTABLE_LOSS = 0.01
-_FIRST_IN_LINE = 10.0  # the other tenants' weights add up to about 1
+_NOTABLE_SLACK = 0.02  # of a link
+_NOTABLE_BORROWING = 0.2  # of a tenant's rate
+_MUCH_LESS = 0.5
+
+_EQUAL_WEIGHT = 1 / 3  # of those who go first. That lends a merged packet of 64 kB at a time
 _LEAST_WEIGHT = 0.0076  # HTB lends at least a frame at a time: 1,514 of 200,000 bytes
-_LEAST_RATE_MBPS = 0.12  # a frame in 0.1 s. HTB keeps a class's debt as time, and a higher rate does not clear it
-_MEASUREMENT_SLACK = 1.05  # a promise counts as measured up to this factor
+_LEAST_RATE_MBPS = 0.25  # HTB keeps a class's debt as time, so a tenant that woke at a tiny rate would owe for long
+_LEAST_RATES_SHARE = 0.05  # of a link: the most that is given away for that
+
+_PROBE_EVERY_INTERVALS = 12  # at most
+_PROBE_MEASUREMENTS = 2
+_LONGEST_PROBE_INTERVALS = 6
+_REST_INTERVALS = 40  # after a probe that found no end: a download must not use up the budget
+_PROBE_BUDGET = 0.08  # of what the rates leave of a link, on average
+_PROBES_TOGETHER = 0.25  # of the same, at one moment
+_WAKING = 2.0  # times its level: a tenant that is throttled at that is probed whatever the budget
+
+
+class Prio(IntEnum):
+    GUARANTEED = 0
+    PROBED = 1
+    BEST_EFFORT = 2
+    UNGUARANTEED = 3
 
 
 def interval_seconds(period: timedelta) -> float:
@@ -52,21 +78,33 @@ class Reading:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Shares:
-    """How to shape until the next reading."""
+    """How to shape until the next reading. The rates and best effort's fit on every link together."""
 
-    reserved: Array
-    """For each link's tenants together: K, and what probes take from best effort. Best effort gets the rest."""
+    rates: Array
+    prios: Indices
+    weights: Array
+    """Tenants with the same prio borrow in these proportions."""
+    best_effort: Array
+    """The rate of each outlet."""
     congested: Mask
     """The links that are full, or under one that is."""
-    rates: Array
-    weights: Array
-    """What the rates leave of `reserved`, or tenants do not use, is lent in these proportions."""
 
 
 def committed_shares(commitment: Commitment) -> Shares:
-    """The committed rates as they are, for models of what HTB does while the regulator has no shares."""
-    rates, nowhere = commitment.rates, np.zeros(len(commitment.reserved), dtype=bool)
-    return Shares(reserved=commitment.reserved, congested=nowhere, rates=rates, weights=_weights(commitment, rates))
+    """What stands while the regulator has nothing to do, and returns if it stops."""
+    links = commitment.links
+    floors = np.minimum(commitment.floors, links.mbps - links.load(commitment.rates))
+    best_effort = links.allot(floors, links.outlets)[links.outlets]
+    prios = np.where(commitment.portions >= 1, Prio.GUARANTEED, Prio.UNGUARANTEED)
+    return _shares(commitment, commitment.rates, prios, best_effort, np.zeros(len(floors), dtype=bool))
+
+
+def _shares(commitment: Commitment, rates: Array, prios: Indices, best_effort: Array, congested: Mask) -> Shares:
+    links = commitment.links
+    room = np.minimum(links.mbps - links.by_link(best_effort) - links.load(rates), _LEAST_RATES_SHARE * links.mbps)
+    rates = np.minimum(rates + links.fitted(np.maximum(_LEAST_RATE_MBPS - rates, 0), room), commitment.limits)
+    weights = np.where(prios == Prio.UNGUARANTEED, np.maximum(rates / links.mbps[0], _LEAST_WEIGHT), _EQUAL_WEIGHT)
+    return Shares(rates=rates, prios=prios, weights=weights, best_effort=best_effort, congested=congested)
 
 
 class Regulator:
@@ -74,105 +112,152 @@ class Regulator:
 
     def __init__(self, commitment: Commitment) -> None:
         self.shares: Shares | None = None
-        """None while no link is full: the committed rates then stand as they are."""
-        self._estimates = DemandEstimates()
-        self._probes: dict[int, Probes] = {}  # by link, from when it is first full
-        self._commitment = commitment
-        self.commit(commitment)
+        """None while the committed shares stand."""
+        self._estimates = DemandEstimates(commitment)
+        self._probes = _Probes(commitment)
+        self._commitment, self._committed = commitment, committed_shares(commitment)
 
     @property
-    def probing(self) -> Mask:
-        return self._any(probes.running for probes in self._probes.values())
+    def in_force(self) -> Shares:
+        return self.shares or self._committed
+
+    @property
+    def probe_mbps(self) -> float:
+        """What probes took beyond the tenants' rates in the last interval."""
+        return self._probes.taken_mbps
 
     def commit(self, commitment: Commitment) -> None:
         rearranged = _layout(commitment) != _layout(self._commitment)
         if rearranged:
-            self._probes = {}
-        self._commitment = commitment
+            self._probes = _Probes(commitment)
+        self._commitment, self._committed = commitment, committed_shares(commitment)
         self._estimates.begin_period(commitment)
         if self.shares:
             # In a new tree it is not yet known which links are full, and a flood must not get in meanwhile.
-            congested = np.ones(len(commitment.reserved), dtype=bool) if rearranged else self.shares.congested
-            self.shares = self._shares(congested, throttled=None)
+            congested = np.ones(len(commitment.floors), dtype=bool) if rearranged else self.shares.congested
+            self.shares = self._next_shares(congested)
 
     def step(self, reading: Reading) -> ShaperSample:
         """Take in the interval that has just ended, and set `shares` for the next."""
-        commitment, sent = self._commitment, reading.sent
-        congested = self._congested(reading)
-        behind_full_link = congested[commitment.links.homes]
-        rates = self.shares.rates if self.shares else commitment.rates
-        losing = reading.dropped > _NOTABLE_LOSS * sent
-        throttled = behind_full_link & (losing | (reading.backlogged & (sent >= _USED_UP * rates)))
-        draining = self._any(probes.draining for probes in self._probes.values())
-        demand, known = self._estimates.update(sent, reading.dropped, throttled, draining)
-        if behind_full_link.any():
-            self.shares = self._shares(congested, throttled)
+        commitment, links, estimates = self._commitment, self._commitment.links, self._estimates
+        idle = links.mbps - links.load(reading.sent) - links.by_link(reading.best_effort_sent)
+        congested = links.behind(idle <= (1 - _FULL) * links.mbps)
+        throttled = self._throttled(reading, idle)
+        waking = throttled & (reading.sent + reading.dropped >= _WAKING * estimates.learnt.level)
+        demand, credible, known = estimates.update(
+            reading.seconds, reading.sent, reading.dropped, throttled, self._probes.running
+        )
+        if congested[links.homes].any() or estimates.learnt.held.any():
+            self._probes.advance(commitment, self.in_force, estimates, reading.sent, throttled, waking)
+            self.shares = self._next_shares(congested)
         else:
             self.withdraw()
-        credible = np.minimum(demand, self._estimates.ceiling)
-        return ShaperSample(commitment.tenants, reading.seconds, demand, credible, sent, known)
+        return ShaperSample(commitment.tenants, reading.seconds, demand, credible, reading.sent, known)
 
     def withdraw(self) -> None:
-        """Go back to the committed rates, and end all probes."""
+        """Go back to the committed shares, and end all probes."""
         self.shares = None
-        for probes in self._probes.values():
-            probes.stop()
+        self._probes.stop()
 
-    def _any(self, masks: Iterable[Mask]) -> Mask:
-        """The tenants that are in any of these."""
-        return reduce(np.logical_or, masks, np.zeros(len(self._commitment.tenants), dtype=bool))
+    def _throttled(self, reading: Reading, idle: Array) -> Mask:
+        """Who was at the water level of some link.
 
-    def _congested(self, reading: Reading) -> Mask:
-        links = self._commitment.links
-        best_effort = np.bincount(links.outlets, reading.best_effort_sent, len(links.mbps)).astype(float)
-        carried = links.load(reading.sent) + links.accumulated(best_effort)
-        return links.behind(carried >= _FULL * links.mbps)
+        Bursts make queues and drops even where all gets through. But HTB lends by prio, and within a prio by weight.
+        So a tenant's queue must have run empty if much was left idle or to a later prio, or if its like got much more.
+        """
+        links, shares, sent = self._commitment.links, self.in_force, reading.sent
+        queued = (reading.backlogged & (sent >= _USED_UP * shares.rates)) | (
+            (shares.prios == Prio.UNGUARANTEED) & (reading.dropped > _NOTABLE_LOSS * sent)
+        )
+        # A download can use all that it is given and still keep its queue empty.
+        queued |= self._estimates.learnt.greedy & (sent >= _MOSTLY_USED * shares.rates)
+        queued &= sent < _USED_UP * self._commitment.limits  # what its own plan holds back is not its demand
+        borrowed = np.maximum(sent - shares.rates, 0)
+        best_effort_borrowed = links.by_link(np.maximum(reading.best_effort_sent - shares.best_effort, 0))
 
-    def _shares(self, congested: Mask, throttled: Mask | None) -> Shares:
-        """`throttled` is from the last reading, or None when only the commitment has changed."""
-        commitment, links, demand = self._commitment, self._commitment.links, self._estimates.for_sharing()
-        measured = commitment.portions * np.minimum(demand, _MEASUREMENT_SLACK * self._estimates.measured)
-        promised = np.maximum(commitment.portions * demand, np.minimum(commitment.rates, _LEAST_RATE_MBPS))
-        rates = share(commitment.rates, measured, promised, links.tenants_on, commitment.reserved)
-        lifts, from_best_effort = self._probe(congested, throttled, demand, rates)
-        reserved = commitment.reserved + links.accumulated(from_best_effort)
-        # A tenant keeps the part of its committed rate that it is not using, so a burst need not wait for a reading.
-        # Meanwhile the shaper lends that part out.
-        unused = links.fitted(np.maximum(commitment.rates - demand, 0), reserved - links.load(rates + lifts))
-        # All the traffic of a tenant with portion 1 is promised, so it borrows before unguaranteed traffic.
-        first_in_line = (commitment.portions >= 1) & ~self._estimates.at_ceiling()
-        weights = np.where(first_in_line, _FIRST_IN_LINE, _weights(commitment, rates))
-        return Shares(reserved=reserved, congested=congested, rates=rates + lifts + unused, weights=weights)
+        throttled = np.zeros(len(sent), dtype=bool)
+        for link, rows in enumerate(links.tenants_on):
+            for prio in np.unique(shares.prios[rows[queued[rows]]]).tolist():
+                alike, later = rows[shares.prios[rows] == prio], rows[shares.prios[rows] > prio]
+                own, weights = borrowed[alike], shares.weights[alike]
+                slack = idle[link] + borrowed[later].sum() + best_effort_borrowed[link] * (prio < Prio.BEST_EFFORT)
+                # A link that carries a little less than all it can is full nevertheless.
+                notable = links.mbps[link] * (_NOTABLE_SLACK if prio < Prio.BEST_EFFORT else 1 - _FULL)
+                had_room = slack > np.maximum(_MUCH_LESS * own, notable)
+                # What each would have borrowed at the level of those who borrowed most.
+                at_level = weights * (own**2 / weights).sum() / (own.sum() or 1)
+                below_level = (own < _MUCH_LESS * at_level) & (at_level > _NOTABLE_BORROWING * shares.rates[alike])
+                throttled[alike] |= ~had_room & ~below_level
+        return np.asarray(throttled & queued)
 
-    def _probe(self, congested: Mask, throttled: Mask | None, demand: Array, rates: Array) -> tuple[Array, Array]:
-        """Move the probes on. Returns what to add to each tenant's rate, and what each link's best effort gives up."""
-        links, reserved = self._commitment.links, self._commitment.reserved
-        for link, probes in self._probes.items():
-            if not congested[link]:
-                probes.stop()
-        homes = np.unique(links.homes[congested[links.homes]])
+    def _next_shares(self, congested: Mask) -> Shares:
+        commitment, links, committed = self._commitment, self._commitment.links, self._committed
+        measured, estimated = (commitment.portions * demand for demand in self._estimates.for_sharing())
+        room = links.mbps - links.by_link(committed.best_effort)
+        rates = share(commitment.rates, measured, estimated, links.tenants_on, room)
+        # What the promises leave of K stays with those who paid for it. HTB lends it to their neighbours meanwhile.
+        rates += links.fitted(np.maximum(commitment.rates - rates, 0), links.load(commitment.rates - rates))
+        prios = np.where(self._estimates.learnt.greedy, Prio.UNGUARANTEED, committed.prios)
+        prios = np.where(self._probes.running, np.minimum(prios, Prio.PROBED), prios)
+        return _shares(commitment, rates, prios, committed.best_effort, congested)
+
+
+class _Probes:
+    """Lets a few held tenants go before best effort until they have been measured, within a budget.
+
+    Tenants with the same home share a budget, so that no site pays for another's.
+    """
+
+    def __init__(self, commitment: Commitment) -> None:
+        self.taken_mbps = 0.0
+        self._intervals = np.zeros(len(commitment.tenants))  # which interval of its probe a tenant is in, or 0
+        self._rest = np.zeros(len(commitment.tenants))
+        self._credit = np.zeros(len(commitment.floors))  # in Mbit/s for one interval; a probe may run it below zero
+
+    @property
+    def running(self) -> Mask:
+        return self._intervals > 0
+
+    def stop(self) -> None:
+        self._intervals[:], self.taken_mbps = 0, 0.0
+
+    def advance(
+        self,
+        commitment: Commitment,
+        shares: Shares,
+        estimates: DemandEstimates,
+        sent: Array,
+        throttled: Mask,
+        waking: Mask,
+    ) -> None:
+        """Pay for the last interval, and end and start probes for the next."""
+        links, learnt, ran = commitment.links, estimates.learnt, self.running
+        taken = np.maximum(sent - shares.rates, 0) * ran
+        self.taken_mbps = float(taken.sum())
         # Only the links that have something to find out divide the room, lest each one's part be too small to use.
-        # While none has, all get a part, so that their budgets recover.
-        wanting = self.probing if throttled is None else self.probing | throttled
-        claimants = np.intersect1d(homes, links.homes[wanting]) if wanting.any() else homes
-        best_effort = links.allot(links.mbps - reserved, claimants).tolist()
-        margin = links.allot(reserved - links.load(rates), claimants).tolist()
+        room = links.allot(links.mbps - links.load(commitment.rates), np.unique(links.homes[learnt.held | waking]))
+        earned = _PROBE_BUDGET * room
+        self._credit = np.minimum(self._credit + earned - np.bincount(links.homes, taken, len(room)), earned)
 
-        lifts, from_best_effort = np.zeros_like(rates), np.zeros_like(reserved)
-        for home in homes.tolist():
-            if home not in self._probes:
-                self._probes[home] = Probes(len(rates))
-            probes = self._probes[home]
-            if throttled is not None:
-                here = throttled & (links.homes == home)
-                probes.advance(self._estimates, here, demand, rates, best_effort[home], margin[home])
-            lifted, from_best_effort[home] = probes.lifts(rates, best_effort[home], margin[home])
-            lifts += lifted
-        return lifts, from_best_effort
+        found = ran & (learnt.streak >= STRETCH_INTERVALS + _PROBE_MEASUREMENTS - 1) & ~learnt.greedy
+        still_greedy = learnt.greedy & (learnt.streak <= -STRETCH_INTERVALS)
+        given_up = ran & ~found & (still_greedy | (self._intervals >= _LONGEST_PROBE_INTERVALS))
+        self._rest = np.where(given_up, _REST_INTERVALS, self._rest - 1)
+        self._intervals = np.where(ran & ~found & ~given_up, self._intervals + 1, 0)
 
-
-def _weights(commitment: Commitment, rates: Array) -> Array:
-    return np.asarray(np.maximum(rates / commitment.links.mbps[0], _LEAST_WEIGHT))
+        eligible = throttled & ~ran & (self._rest <= 0) & (shares.prios == Prio.UNGUARANTEED)
+        self._intervals[eligible & waking & ~learnt.greedy] = 1
+        due = eligible & ~self.running & learnt.held & (learnt.outgrown | (learnt.age >= _PROBE_EVERY_INTERVALS))
+        costs = np.maximum(learnt.level - shares.rates, 0.1 * learnt.level)
+        for home in np.unique(links.homes[due & (self._credit >= 0)[links.homes]]).tolist():
+            here = links.homes == home
+            queue = np.flatnonzero(due & here)
+            # Outgrown first, then the oldest. A download has outgrown everything, and waits for its turn.
+            queue = queue[np.lexsort((-learnt.age[queue], ~(learnt.outgrown & ~learnt.greedy)[queue]))]
+            in_use = costs @ (self.running & here)
+            fitting = queue[in_use + np.cumsum(costs[queue]) <= _PROBES_TOGETHER * room[home]]
+            self._intervals[fitting if len(fitting) or in_use else queue[:1]] = 1  # a large one goes alone
+        estimates.restart_streaks(self.running != ran)
 
 
 def _layout(commitment: Commitment) -> object:

@@ -10,7 +10,7 @@ Everything here blocks. The caller runs it on a thread, one call at a time.
 
 import contextlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -44,10 +44,9 @@ class Counters:
     """Each array has an entry for each tenant, and after those one for each class of best effort."""
 
     read_at: float
-    sources: list[tuple[int, int]]
-    """The class and the leaf qdisc that did the counting."""
+    classes: list[int]
     sent_bytes: Array
-    sent_packets: Array
+    sent_merged: Array
     dropped_packets: Array
     backlog_bytes: Array
     best_effort_classes: int = 1
@@ -55,26 +54,27 @@ class Counters:
     @classmethod
     def of(cls, tree: Tree, tenant_classes: Sequence[int], best_effort: Sequence[int]) -> Self:
         minors = [*tenant_classes, *best_effort]
-        sources = [(minor, tree.leaves[minor].handle if minor in tree.leaves else 0) for minor in minors]
-        sent, packets, dropped, backlog, _ = np.array([tree.traffic[minor] for minor in minors], dtype=float).T
-        return cls(tree.read_at, sources, sent, packets, dropped, backlog, len(best_effort))
+        sent, _, dropped, backlog, merged = np.array([tree.traffic[minor] for minor in minors], dtype=float).T
+        return cls(tree.read_at, minors, sent, merged, dropped, backlog, len(best_effort))
 
     @property
     def tenants(self) -> int:
-        return len(self.sources) - self.best_effort_classes
+        return len(self.classes) - self.best_effort_classes
 
 
 def reading(before: Counters, after: Counters) -> Reading | None:
-    """None if a counter started anew in between, since the interval's traffic is then unknown."""
-    if before.sources != after.sources:
+    """None if a class started anew in between, since the interval's traffic is then unknown."""
+    if before.classes != after.classes:
         return None
     sent = after.sent_bytes - before.sent_bytes
-    packets = (after.sent_packets - before.sent_packets) % _WRAP
-    drops = (after.dropped_packets - before.dropped_packets) % _WRAP
-    # A count that wrapped has moved a little way forward. One that was reset seems to have gone most of the way round.
-    if (sent < 0).any() or (packets > sent).any() or (drops > _WRAP / 2).any():
+    packets = (after.sent_merged - before.sent_merged) % _WRAP
+    if (sent < 0).any() or (packets > sent).any():
         return None
+    # A count that wrapped has moved a little way forward. A new leaf's seems to have gone most of the way round.
+    drops = (after.dropped_packets - before.dropped_packets) % _WRAP
+    drops = np.where(drops > _WRAP / 2, after.dropped_packets, drops)
     seconds = after.read_at - before.read_at
+    # The kernel counts a merged packet as one drop, so a drop is taken to be as large as what was sent in one go.
     packet_bytes = np.divide(sent, packets, out=np.full_like(sent, FRAME), where=packets > 0)
     sent_mbps, dropped_mbps = np.array([sent, drops * packet_bytes]) / (seconds * BYTES_PER_MBIT)
     backlogged = (after.backlog_bytes > 0) | (drops > 0)
@@ -112,6 +112,7 @@ class Shaper:
         self._present: Tree | None = None  # as last read
         self._counters: Counters | None = None
         self._sent_mbps: dict[int, float] = {}  # by class, in the last interval
+        self._frame = FRAME
         self._lacks_fq_codel = False
 
     @property
@@ -168,7 +169,8 @@ class Shaper:
             interface, commitment = self._target
             with self._or_fall_back():
                 wanted = self._wanted(self._committed, commitment)
-                self._run(list(changes.rate_changes(interface.name, self._present, wanted)))
+                renewing = changes.prio_restoration(interface.name, self._present, self._committed, wanted)
+                self._run(list(changes.rate_changes(interface.name, self._present, wanted)), renewing)
 
     def stop(self) -> None:
         """Leave the committed rates on the interface. What the regulator has learnt is kept for a later `apply`."""
@@ -178,13 +180,13 @@ class Shaper:
     def _reconcile(self, interface: Interface, commitment: Commitment) -> None:
         name = interface.name
         present = kernel.read(name)
-        committed = plan(interface, commitment, present)
+        committed, self._frame = plan(interface, commitment, present), kernel.frame_bytes(name)
         wanted = self._wanted(committed, commitment)
         if not (present and changes.same_classes(present, committed)):
             self._counters = None  # new classes count from zero
         commands = list(changes.changes(name, present, wanted))
         self._restoring = list(changes.restoration(name, present, committed))
-        self._run(commands)
+        self._run(commands, changes.prio_restoration(name, present, committed, wanted))
         if commands:
             present = kernel.read(name)
             left = next(changes.changes(name, present, wanted), None)
@@ -192,7 +194,7 @@ class Shaper:
                 raise UserError(f"{name} does not read back as it was set: it still needs `tc {left}`")
             log.info("shaped %s for %s; changes: %d", name, commitment.period, len(commands))
             self._restoring = list(changes.restoration(name, present, committed))  # with any new leaves
-            self._run([])
+            self._run([], changes.prio_restoration(name, present, committed, wanted))
         self._present, self._committed = present, committed
 
     def _try_fq_codel(self, name: str) -> bool:
@@ -209,13 +211,13 @@ class Shaper:
 
     def _wanted(self, committed: Plan, commitment: Commitment) -> Plan:
         shares = self._shares
-        return shared(committed, commitment.links, shares, self._sent_mbps) if shares else committed
+        return shared(committed, commitment.links, shares, self._sent_mbps, self._frame) if shares else committed
 
-    def _run(self, commands: Sequence[str]) -> None:
+    def _run(self, commands: Sequence[str], renewing: Iterable[str]) -> None:
         """The guard knows the way back before any shares take effect, and until the last are gone."""
         sharing = self._shares is not None
         if sharing:
-            self._guard.hold(self._restoring)
+            self._guard.hold([*self._restoring, *renewing])
         if commands:
             kernel.run(commands, inherited=self._guard.pipe)
         if not sharing:
@@ -237,12 +239,11 @@ class Shaper:
 
     def _state(self, commitment: Commitment, counters: Counters, committed: Plan) -> ShaperState:
         shares = self._shares
-        probe_mbps = float(shares.reserved[0] - commitment.reserved[0]) if shares else 0.0
         count = counters.tenants
         return ShaperState(
-            link_full=shares is not None,
+            link_full=bool(shares and shares.congested.any()),
             unmatched_mbps=sum(self._sent_mbps[minor] for minor in committed.best_effort_classes),
-            probe_mbps=probe_mbps,
+            probe_mbps=self._regulator.probe_mbps if self._regulator else 0.0,
             tenants=commitment.tenants,
             sent_bytes=counters.sent_bytes[:count],
             dropped_packets=counters.dropped_packets[:count],

@@ -18,16 +18,14 @@ Groups = Sequence[Indices]
 
 
 def share(committed: Array, measured: Array, estimated: Array, groups: Groups, totals: Array) -> Array:
-    """Rates that keep the promises as far as K allows. `totals` has the K of each group.
+    """Rates that keep the promises as far as there is room. `totals` has that of each group.
 
     `estimated` is each tenant's promise by the best estimate of its demand, and `measured` is the part of that which
-    a measurement bears out. K is handed out in three steps, each only as far as it lasts:
+    a measurement bears out. The room is handed out in three steps, each only as far as it lasts:
 
     1. promises up to the committed rate, which always fit
     2. promises above that, as far as they were measured
     3. the rest of the promises, which may be those of a greedy sender
-
-    The rates leave out what remains. That is the margin, which the shaper lends to whoever needs it.
     """
     weights = committed + _LEAST_WEIGHT * committed.sum() + _NEGLIGIBLE_MBPS
     rates: Array = np.zeros_like(weights)

@@ -47,7 +47,7 @@ def _measure() -> None:
     interface = Interface("uplink", "destination", prefixes)
     commitment = Commitment(
         links=one_link(_LINK_MBPS, _TENANTS),
-        reserved=rates.sum(keepdims=True),
+        floors=np.array([0.1 * _LINK_MBPS]),
         tenants=tuple(prefixes),
         portions=np.full(_TENANTS, 0.5),
         rates=rates,

@@ -1,15 +1,14 @@
-"""The classes, filters and queues that a commitment needs. `tree` has a drawing of them.
+"""The classes and queues that a commitment needs. `tree` has a drawing of them.
 
-`plan` gives the committed rates, and `shared` lays the regulator's shares over them while a link is full.
+`plan` gives the committed shares, and `shared` lays the regulator's over them while a link is full.
 
-HTB lets a class send at its rate whatever its ancestors' ceilings are. So the leaves under a link never have more rate
-than its capacity: the tenants have at most K, and best effort at most the rest. Every leaf's ceiling is its link, so
-that none of it stays idle. What a leaf wants beyond its rate it borrows, from the nearest ancestor first:
+HTB lets a class send at its rate whatever its ancestors' ceilings are, so the rates under a link never add up to more
+than its capacity. What a leaf wants beyond its rate it borrows, from the nearest ancestor first and there by prio:
 
-- On one link, the tenants share a class whose rate is K. So what one leaves of K goes to the others, and only then to
-  best effort, of whose part they get only what it leaves.
-- In a tree, a link's class is only a ceiling, with no rate to lend. With one, it would give what its tenants leave to
-  its own flood, before another site's tenants. So all borrow from the interface, where tenants come first.
+- The tenants of one home share a *reserved* class, whose rate is the sum of theirs. So what one leaves of K goes to the
+  others before best effort, whatever their prio.
+- A link's class is only a ceiling, with no rate to lend. With one, it would give what its tenants leave to its own
+  flood, before another site's guaranteed traffic. So all borrow the rest from the interface, by prio.
 
 Nothing is stored about which class is whose. Ids follow from names, and from the filters that the kernel holds.
 """
@@ -18,6 +17,8 @@ import itertools
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+
+import numpy as np
 
 from bandmarket_runtime.arrays import BYTES_PER_MBIT
 from bandmarket_shaper.commitment import Commitment
@@ -35,8 +36,8 @@ from bandmarket_shaper.htb.tree import (
     Tree,
 )
 from bandmarket_shaper.interface import Interface
-from bandmarket_shaper.links import LinkTree
-from bandmarket_shaper.regulator import Shares
+from bandmarket_shaper.links import MAX_LINK_DEPTH, LinkTree
+from bandmarket_shaper.regulator import Prio, Shares, committed_shares
 
 _NEIGHBOURS_SHARE = 0.001  # of the link, on top of the other rates: it is hardly ever used
 _LEAST_RATE = 125  # HTB takes no rate of zero
@@ -44,7 +45,7 @@ _BURST_SECONDS = 0.005  # a timer that fires up to this late costs no bandwidth
 _FULL_QUANTUM = 200_000  # the most that the kernel allows when it chooses one itself
 
 _QUEUE_SECONDS = 0.05  # of a class's rate
-_SHORTEST_QUEUE, _LONGEST_QUEUE = 4 * FRAME, 500_000_000  # tc takes 32 bits, and fq_codel gets a multiple
+_LEAST_FRAMES, _LONGEST_QUEUE = 4, 500_000_000  # tc takes 32 bits, and fq_codel gets a multiple
 # With room on the link, any class may send at the link's rate, and in GSO packets of 64 kB that must fit in whole.
 _BORROWING_SECONDS = 0.01  # of the link
 _SHORTEST_BORROWING_QUEUE, _LONGEST_BORROWING_QUEUE = 70_000, 1_500_000
@@ -52,81 +53,81 @@ _SHORTEST_BORROWING_QUEUE, _LONGEST_BORROWING_QUEUE = 70_000, 1_500_000
 
 def plan(interface: Interface, commitment: Commitment, present: Tree | None) -> Plan:
     links, ceil = commitment.links, _bytes_per_second(commitment.links.mbps[0])
-    link_classes, best_effort_classes = _link_class_ids(links)
+    ceils = [_bytes_per_second(mbps) for mbps in links.mbps.tolist()]
+    link_classes, reserved_classes, best_effort_classes = _link_class_ids(links)
     classes = {
         INTERFACE: _shaped_class(QDISC, ceil, ceil, weight=1),
-        NEIGHBOURS: _shaped_class(INTERFACE, ceil * _NEIGHBOURS_SHARE, ceil, weight=0, prio=1),
+        NEIGHBOURS: _shaped_class(INTERFACE, ceil * _NEIGHBOURS_SHARE, ceil, weight=0, prio=Prio.BEST_EFFORT),
     }
-    if len(link_classes) == 1:
-        classes[RESERVED] = _shaped_class(INTERFACE, _bytes_per_second(commitment.reserved[0]), ceil, weight=1)
-        parents = [RESERVED] * len(links.homes)
-    else:
-        for minor, path, mbps in zip(link_classes[1:], links.paths[1:], links.mbps[1:], strict=True):
-            classes[minor] = _shaped_class(link_classes[path[-2]], 0, _bytes_per_second(mbps), weight=1)
-        parents = [link_classes[home] for home in links.homes.tolist()]
-    tenant_classes = _tenant_class_ids(
-        interface,
-        present or Tree({}, []),
-        parents=dict(zip(commitment.tenants, parents, strict=True)),
-        taken={*link_classes, *best_effort_classes},
-    )
+    for link, path in enumerate(links.paths[1:], start=1):
+        classes[link_classes[link]] = _shaped_class(link_classes[path[-2]], 0, ceils[link], weight=1)
+    for home, minor in reserved_classes.items():
+        classes[minor] = _shaped_class(link_classes[home], 0, ceils[home], weight=1)
+    for minor, outlet in zip(best_effort_classes, links.outlets.tolist(), strict=True):
+        classes[minor] = _shaped_class(link_classes[outlet], 0, ceils[outlet], weight=1)
 
-    queues: dict[int, int] = {}
+    parents = [reserved_classes.get(home, link_classes[home]) for home in links.homes.tolist()]
+    by_tenant = dict(zip(commitment.tenants, parents, strict=True))
+    tenant_classes = _tenant_class_ids(interface, present or Tree({}, []), by_tenant, taken=set(classes))
+    limits = np.minimum(links.mbps[links.homes], commitment.limits).tolist()
+    for minor, parent, limit in zip(tenant_classes, parents, limits, strict=True):
+        classes[minor] = _shaped_class(parent, 0, _bytes_per_second(limit), weight=1)
 
-    def add_leaf(minor: int, parent: int, link: int, mbps: float, prio: int) -> None:
-        rate, ceil = _bytes_per_second(mbps), _bytes_per_second(links.mbps[link])
-        classes[minor] = _shaped_class(parent, rate, ceil, weight=mbps / float(links.mbps[0]), prio=prio)
-        queues[minor] = _roomy_queue_bytes(classes[minor].rate, ceil)
-
-    best_effort = links.best_effort_mbps(commitment.reserved)
-    for minor, outlet, mbps in zip(best_effort_classes, links.outlets.tolist(), best_effort, strict=True):
-        add_leaf(minor, link_classes[outlet], outlet, mbps, prio=1)
-    for leaf in zip(tenant_classes, parents, links.homes.tolist(), commitment.rates.tolist(), strict=True):
-        add_leaf(*leaf, prio=0)
     filters = planned_filters(interface, commitment, tenant_classes, best_effort_classes)
-    return Plan(classes, interface.match, filters, tenant_classes, queues, best_effort_classes)
+    without_rates = Plan(classes, interface.match, filters, tenant_classes, {}, best_effort_classes)
+    return shared(without_rates, links, committed_shares(commitment), {}, FRAME)
 
 
-def shared(committed: Plan, links: LinkTree, shares: Shares, sent_mbps: Mapping[int, float]) -> Plan:
-    """The committed plan with the regulator's rates, and with short queues behind each full link.
+def shared(committed: Plan, links: LinkTree, shares: Shares, sent_mbps: Mapping[int, float], frame: int) -> Plan:
+    """The same classes with these shares, and the queues that go with them.
 
-    `sent_mbps` is by class. A class that borrows drains faster than its rate, so its queue may be longer.
-    Who borrows first is set by quanta and not by `prio`, as the kernel ignores a new prio while a class is backlogged.
+    A class that goes first drains fast, and keeps room for a burst. One that comes later behind a full link gets a
+    short queue, by its rate or by what it has just `sent_mbps`. `frame` is the interface's longest, in bytes.
     """
-    classes = dict(committed.classes)
+    classes, queues = dict(committed.classes), {}
 
-    def set_rate(minor: int, mbps: float, weight: float) -> None:
+    def set_leaf(minor: int, mbps: float, prio: int, weight: float, congested: bool) -> None:
+        parent, ceil = classes[minor].parent, classes[minor].ceil
+        rate = min(_bytes_per_second(mbps), ceil)
+        classes[minor] = _shaped_class(parent, rate, ceil, weight=weight, prio=prio)
+        if congested and prio >= Prio.BEST_EFFORT:
+            queues[minor] = _queue_bytes(max(rate, sent_mbps.get(minor, 0) * BYTES_PER_MBIT), frame)
+        else:
+            queues[minor] = _roomy_queue_bytes(rate, ceil)
+
+    for minor, outlet, mbps in zip(committed.best_effort_classes, links.outlets, shares.best_effort, strict=True):
+        set_leaf(minor, mbps, Prio.BEST_EFFORT, links.mbps[outlet] / links.mbps[0], shares.congested[outlet])
+    columns = shares.rates, shares.prios, shares.weights, shares.congested[links.homes]
+    for leaf in zip(committed.tenant_classes, *(column.tolist() for column in columns), strict=True):
+        set_leaf(*leaf)
+    reserved_mbps = np.bincount(links.homes, shares.rates)
+    for home, minor in _link_class_ids(links)[1].items():
         was = classes[minor]
-        rate = min(_bytes_per_second(mbps), was.ceil)
-        classes[minor] = _shaped_class(was.parent, rate, was.ceil, weight=weight, prio=was.prio)
-
-    for tenant in zip(committed.tenant_classes, shares.rates.tolist(), shares.weights.tolist(), strict=True):
-        set_rate(*tenant)
-    for minor, mbps in zip(committed.best_effort_classes, links.best_effort_mbps(shares.reserved), strict=True):
-        set_rate(minor, mbps, weight=mbps / float(links.mbps[0]))
-    if RESERVED in classes:
-        set_rate(RESERVED, shares.reserved[0], weight=1)
-
-    leaves = [*committed.tenant_classes, *committed.best_effort_classes]
-    shortened = {
-        minor: _queue_bytes(max(classes[minor].rate, sent_mbps.get(minor, 0) * BYTES_PER_MBIT))
-        for minor in itertools.compress(leaves, shares.congested[[*links.homes, *links.outlets]])
-    }
-    return replace(committed, classes=classes, queues=committed.queues | shortened)
+        classes[minor] = _shaped_class(was.parent, _bytes_per_second(reserved_mbps[home]), was.ceil, weight=1)
+    return replace(committed, classes=classes, queues=queues)
 
 
 # Which class is whose.
 
 
-def _link_class_ids(links: LinkTree) -> tuple[list[int], list[int]]:
-    """The class of each link, and that of each outlet."""
+def _link_class_ids(links: LinkTree) -> tuple[list[int], dict[int, int], list[int]]:
+    """The class of each link, the reserved class of each home, and the class of each outlet.
+
+    Under the deepest link that is allowed, HTB has no level left for a reserved class.
+    """
+    homes = [home for home in np.unique(links.homes).tolist() if len(links.paths[home]) <= MAX_LINK_DEPTH]
     link_names = [f"link {link.id}" for link in links.nodes[1:]]
+    reserved_names = {home: f"reserved {links.nodes[home].id}" for home in homes if home}
     outlet_names = [f"best effort {links.nodes[outlet].id}" for outlet in links.outlets[1:].tolist()]
     owners: dict[int, str] = {}
-    for name in sorted(link_names + outlet_names):
+    for name in [*sorted(link_names + outlet_names), *reserved_names.values()]:
         owners[next(minor for minor in _candidates(name) if minor not in owners)] = name
     ids = {name: minor for minor, name in owners.items()}
-    return [INTERFACE, *(ids[name] for name in link_names)], [BEST_EFFORT, *(ids[name] for name in outlet_names)]
+    return (
+        [INTERFACE, *(ids[name] for name in link_names)],
+        {home: ids[reserved_names[home]] if home else RESERVED for home in homes},
+        [BEST_EFFORT, *(ids[name] for name in outlet_names)],
+    )
 
 
 def _tenant_class_ids(interface: Interface, present: Tree, parents: Mapping[str, int], taken: set[int]) -> list[int]:
@@ -171,18 +172,18 @@ def _shaped_class(parent: int, rate: float, ceil: int, *, weight: float, prio: i
     Inner classes keep a weight of 1, since the kernel ignores a change to their quantum.
     """
     rate = max(round(rate), _LEAST_RATE)
-    return Class(parent, rate, ceil, _burst(rate), _burst(ceil), max(round(_FULL_QUANTUM * weight), FRAME), prio)
+    return Class(parent, rate, ceil, _burst(rate), _burst(ceil), max(round(_FULL_QUANTUM * weight), FRAME), int(prio))
 
 
 def _burst(rate: int) -> int:
     return max(round(rate * _BURST_SECONDS), 2 * FRAME)
 
 
-def _queue_bytes(rate: float) -> int:
-    return min(max(round(rate * _QUEUE_SECONDS), _SHORTEST_QUEUE), _LONGEST_QUEUE)
+def _queue_bytes(rate: float, frame: int) -> int:
+    return min(max(round(rate * _QUEUE_SECONDS), _LEAST_FRAMES * frame), _LONGEST_QUEUE)
 
 
 def _roomy_queue_bytes(rate: int, ceil: int) -> int:
-    """For a class that may borrow up to its ceiling, since no link above it is full."""
+    """For a class that may borrow up to its ceiling: it goes first, or no link above it is full."""
     borrowing = min(max(round(ceil * _BORROWING_SECONDS), _SHORTEST_BORROWING_QUEUE), _LONGEST_BORROWING_QUEUE)
-    return max(_queue_bytes(rate), borrowing)
+    return max(_queue_bytes(rate, FRAME), borrowing)

@@ -35,11 +35,12 @@ from bandmarket_shaper.shaper import Shaper, needed
 from controller.enforcement.runner import NOT_SURE_TO_LEAD, Enforcer
 from controller.model.reservation import Reservation
 from controller.model.roster import Alignment
-from controller.model.settings import PoolSettings
+from controller.model.settings import Mbps, PoolSettings
 from controller.worker import Worker
 from forecasting.forecast import Basis
 
 NAME = "htb"
+_BEST_EFFORT_SHARE = 0.1
 _LIMIT_SECONDS, _STOP_SECONDS = 60.0, 10.0
 
 log = logging.getLogger(__name__)
@@ -50,6 +51,7 @@ class Htb(Section, frozen=True):
     match: Side = "source"
     dry_run: bool = False
     recheck: Duration = Duration(seconds=30)
+    best_effort_mbps: Mbps | None = None
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[\w.@+-]{1,15}", self.interface, re.ASCII):
@@ -76,6 +78,8 @@ class ShapedInterface:
 
     def __init__(self, htb: Htb, pool: PoolSettings) -> None:
         assert pool.pool.link_mbps  # by `check_shapeable`
+        if (htb.best_effort_mbps or 0) > pool.pool.link_mbps:
+            raise ValueError("enforce.htb.best_effort_mbps cannot exceed pool.link_mbps")
         tenants = pool.tenants
         self.settings = htb
         self.interface = Interface(htb.interface, htb.match, {each.id: _parsed(each.prefixes) for each in tenants})
@@ -88,7 +92,10 @@ class ShapedInterface:
         self._last: tuple[Reservation, Commitment] | None = None
         self._previous_ids = pool.renames.previous_ids
         self._expected_mbps = np.array([tenant.expected_mbps for tenant in tenants], dtype=float)
-        self._max_mbps = np.array([math.inf if each.max_mbps is None else each.max_mbps for each in tenants], float)
+        self._limits = np.array([tenant.limit_mbps or math.inf for tenant in tenants], dtype=float)
+        stated = np.array([math.inf if tenant.max_mbps is None else tenant.max_mbps for tenant in tenants], dtype=float)
+        self._max_mbps = np.minimum(stated, self._limits)
+        self._floors = _floors(htb, pool, self.links)
 
     def commitment(self, reservation: Reservation) -> Commitment:
         """The same reservation gives the very same commitment, by which the shaper knows a recheck."""
@@ -104,12 +111,12 @@ class ShapedInterface:
         tenants, links = tuple(self.interface.prefixes), self.links
         aligned, sold = Alignment(reservation.tenants, tenants), float(reservation.rates_mbps.sum())
         scale = links.mbps[0] / max(links.mbps[0], sold)
-        rates = links.fitted(scale * aligned(reservation.rates_mbps, 0), links.mbps)
+        rates = links.fitted(np.minimum(scale * aligned(reservation.rates_mbps, 0), self._limits), links.mbps)
         forecast = aligned(reservation.mean_mbps)
         return Commitment(
             period=str(reservation.summary.period),
             links=links,
-            reserved=_reserved(links, reservation, rates),
+            floors=self._floors,
             tenants=tenants,
             previous_ids=self._previous_ids,
             portions=aligned(reservation.portions, 0),
@@ -117,6 +124,7 @@ class ShapedInterface:
             forecast=np.where(np.isnan(forecast), self._expected_mbps, forecast),
             expected=self._expected_mbps,
             max_mbps=self._max_mbps,
+            limits=self._limits,
             booked=aligned(reservation.mean_mbps * (reservation.basis == Basis.BOOKED), 0),
         )
 
@@ -129,16 +137,15 @@ def _parsed(prefixes: Sequence[str]) -> list[Prefix]:
     return list(dict.fromkeys(map(parse_prefix, prefixes)))
 
 
-def _reserved(links: LinkTree, reservation: Reservation, rates: Array) -> Array:
-    """Each link's K, grown to hold its tenants' rates. The interface's is that of the links right under it.
-
-    With none under it, that is all that was sold, so the others may borrow the rate of a tenant that a reload removed.
-    """
-    committed = {link.id: link.reserved_mbps for link in reservation.named_links}
-    reserved: Array = np.clip([committed.get(link.id, 0.0) for link in links.nodes], links.load(rates), links.mbps)
-    tops = [reserved[index] for index, path in enumerate(links.paths) if len(path) == 2]
-    reserved[0] = sum(tops) if tops else min(reservation.rates_mbps.sum(), links.mbps[0])
-    return reserved
+def _floors(htb: Htb, pool: PoolSettings, links: LinkTree) -> Array:
+    """What best effort keeps. By default that is what can never be sold of the interface, or a share of each link."""
+    link_mbps = float(links.mbps[0])
+    if htb.best_effort_mbps is not None:
+        return links.mbps * (htb.best_effort_mbps / link_mbps)
+    tops = [links.mbps[index] for index, path in enumerate(links.paths) if len(path) == 2]
+    floors = _BEST_EFFORT_SHARE * links.mbps
+    floors[0] = max(floors[0], link_mbps - (sum(tops) or pool.pool.capacity_mbps or link_mbps))
+    return floors
 
 
 class HtbEnforcer:

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bandmarket.offline.replay.fluid import lent
 from bandmarket_shaper.commitment import Commitment
 from bandmarket_shaper.links import one_link
-from bandmarket_shaper.regulator import Reading, Regulator, committed_shares
+from bandmarket_shaper.regulator import Reading, Regulator
 from bandmarket_shaper.samples import Known
 from bandmarket_shaper.sharing import divide
 from controller.model.demand import ShaperTotals
@@ -18,43 +19,86 @@ from controller.model.demand import ShaperTotals
 class Link:
     """A 100 Mbit/s link. Each tenant is forecast at 20 Mbit/s, and its rate has a margin of 10%."""
 
-    def __init__(self, portions, *, mbps=100.0, max_mbps=np.inf, backs_off=True, buffer=0.0):
+    def __init__(self, portions, *, mbps=100.0, max_mbps=np.inf, limits=np.inf, backs_off=True, buffer=0.0):
         portions, forecast = np.array(portions, dtype=float), np.full(len(portions), 20.0)
         self.commitment = Commitment(
             tenants=tuple(map(str, range(len(portions)))),
             links=one_link(mbps, len(portions)),
-            reserved=(1.1 * portions * forecast).sum(keepdims=True),
+            floors=np.array([0.1 * mbps]),
             portions=portions,
             rates=1.1 * portions * forecast,
             forecast=forecast,
             expected=forecast,
-            max_mbps=np.full(len(portions), max_mbps),
+            max_mbps=np.minimum(np.full(len(portions), max_mbps), limits),
+            limits=limits,
         )
         self.regulator = Regulator(self.commitment)
         self.taken = []
-        """From best effort, as a share of its part, in each interval."""
+        """By probes, as a share of what K leaves of the link, in each interval."""
+        self.best_effort = []
         self._backs_off, self._buffer, self._queued = backs_off, buffer, 0 * forecast
 
-    def play(self, demand, intervals=240, *, flood=True):
+    def play(self, demand, intervals=240, *, flood=True, bursts=None):
+        """`bursts` is a random generator. Demand then swings widely, and every reading finds a queue."""
         link, reserved = self.commitment.links.mbps[0], self.commitment.rates.sum()
         totals = ShaperTotals.empty(len(demand))
         for _ in range(intervals):
-            shares, wanted = self.regulator.shares or committed_shares(self.commitment), demand + self._queued
-            assert shares.rates.sum() <= shares.reserved[0] * (1 + 1e-9) <= link * (1 + 2e-9)
-            sent = np.minimum(wanted, shares.rates)
-            sent += divide(wanted - sent, shares.weights, max((shares.reserved[0] if flood else link) - sent.sum(), 0))
+            shares, offered = self.regulator.in_force, demand * (bursts.uniform(0.5, 1.5, len(demand)) if bursts else 1)
+            wanted = np.minimum(offered + self._queued, self.commitment.limits)
+            assert shares.rates.sum() + shares.best_effort.sum() <= link * (1 + 1e-9)
+            assert (shares.rates <= self.commitment.limits).all()
+            sent = lent(shares, wanted, link)
+            if not flood:
+                sent += divide(wanted - sent, shares.weights, max(link - sent.sum(), 0))
             refused = np.where(wanted - sent > 1e-9, wanted - sent, 0)
             self._queued = np.minimum(refused, self._buffer)
-            self.taken.append((shares.reserved[0] - reserved) / max(link - reserved, 1e-9))
             reading = Reading(
-                seconds=1,
+                seconds=5,
                 sent=sent,
                 dropped=0 * sent if self._backs_off else refused - self._queued,
-                backlogged=refused > 0,
+                backlogged=(refused > 0) | (bursts is not None),
                 best_effort_sent=np.array([link - sent.sum() if flood else 0]),
             )
             totals.add(self.regulator.step(reading))
+            self.taken.append(self.regulator.probe_mbps / max(link - reserved, 1e-9))
+            self.best_effort.append(reading.best_effort_sent[0])
         return totals
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bursts_on_a_full_link_are_not_taken_for_throttling(seed):
+    link, demand, bursts = Link([1, 1, 0.5], buffer=15), np.full(3, 20.0), np.random.default_rng(seed)
+    link.play(demand, 24, flood=False, bursts=bursts)
+    totals = link.play(demand, 600, bursts=bursts)
+    assert not totals.throttled[:2].any()
+    assert totals.demand(peak=False)[:2] == pytest.approx(totals.delivered[:2])
+    assert totals.demand(peak=False) == pytest.approx(demand, rel=0.1)
+    assert (totals.delivered >= [19, 19, 10]).all()
+
+
+@pytest.mark.parametrize("neighbour", [20, 1e4])
+@pytest.mark.parametrize("portion", [1, 0.5])
+def test_a_tenant_that_wakes_on_a_flooded_link_has_its_promise_within_two_readings(portion, neighbour):
+    link = Link([portion, 1])
+    link.commitment = replace(link.commitment, rates=np.array([0, 22.0]), forecast=np.array([0, 20.0]))
+    link.regulator = Regulator(link.commitment)
+    link.play(np.array([0, neighbour]), 30)
+    link.play(np.array([20, neighbour]), 0 if portion == 1 and neighbour == 20 else 2)
+    assert all(link.play(np.array([20, neighbour]), 1).delivered[0] >= 0.99 * 20 * portion for _ in range(60))
+
+
+def test_a_download_gets_the_limit_of_its_plan_and_is_not_short():
+    link = Link([1, 1], limits=np.array([45, np.inf]))
+    totals = link.play(np.array([1e4, 20]))
+    assert totals.delivered == pytest.approx([45, 20])
+    assert totals.demand(peak=False) == pytest.approx([45, 20])
+    assert not totals.throttled.any()
+
+
+def test_best_effort_keeps_its_floor_beside_guaranteed_traffic_that_would_fill_the_link():
+    link = Link([1, 1], limits=100.0)
+    link.play(np.array([1e4, 1e4]), 30)
+    assert link.best_effort == pytest.approx([10] * 30)
 
 
 @pytest.mark.parametrize("portion", [0.1, 0.5, 0.9])
@@ -75,7 +119,6 @@ def test_a_booked_tenant_gets_its_booking_from_a_greedy_neighbour_when_its_traff
     link.play(np.array([20.0, 20.0]), 10)
     link.commitment = replace(
         link.commitment,
-        reserved=np.array([624.0]),
         rates=np.array([602.0, 22.0]),
         forecast=np.array([600.0, 20.0]),
         max_mbps=np.array([max_mbps, np.inf]),
@@ -97,7 +140,9 @@ def test_senders_that_do_not_back_off_are_counted_even_where_nothing_can_be_prob
 
 
 def test_where_no_probe_fits_a_throttled_tenant_keeps_its_forecast_as_a_lower_bound():
-    totals = Link([0.5, 0.5], mbps=22).play(np.array([20.0, 20.0]))
+    link = Link([0.5, 0.5], mbps=22)
+    link.play(np.array([20.0, 20.0]), 1)  # one throttled interval only delays TCP
+    totals = link.play(np.array([20.0, 20.0]))
     assert totals.demand(peak=False) == pytest.approx([20, 20])
     assert totals.known.tolist() == [Known.LOWER_BOUND] * 2
 
@@ -124,7 +169,8 @@ def test_a_greedy_tenant_takes_no_promise_and_only_a_bounded_demand_of_its_is_le
     totals = link.play(demand)
     assert (totals.delivered[1:] >= 0.99 * np.array([21, 10])).all()
     assert totals.credible(peak=False)[0] <= 1.5 * 20
-    assert totals.demand(peak=False)[0] > 1.5 * 20  # the record does not hide it
+    assert totals.demand(peak=False)[0] >= totals.delivered[0]
+    assert totals.known[0] in (Known.LOWER_BOUND, Known.COUNTED)  # the record does not hide that it wanted more
 
     for _ in range(8):  # the forecast follows what is learnt
         learnt = link.play(demand, 30).credible(peak=False)
@@ -133,7 +179,9 @@ def test_a_greedy_tenant_takes_no_promise_and_only_a_bounded_demand_of_its_is_le
 
 
 def test_no_estimate_exceeds_max_mbps():
-    totals = Link([0.5, 0.5], max_mbps=23, backs_off=False).play(np.array([90.0, 20.0]))
+    link = Link([0.5, 0.5], max_mbps=23, backs_off=False)
+    link.play(np.array([90.0, 20.0]), 1)
+    totals = link.play(np.array([90.0, 20.0]))
     assert totals.demand(peak=False)[0] == totals.credible(peak=False)[0] == 23
 
 
@@ -143,7 +191,7 @@ def test_nothing_runs_on_a_link_that_is_not_full():
     link.play(np.array([20.0, 45.0]), 3, flood=False)
     totals = link.play(np.array([20.0, 45.0]), flood=False)
     assert link.regulator.shares is None
-    assert not link.regulator.probing.any()
+    assert link.regulator.probe_mbps == 0
     assert totals.known.tolist() == [Known.MEASURED] * 2
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bandmarket_shaper.commitment import Commitment
 from bandmarket_shaper.links import Link, LinkTree
-from bandmarket_shaper.regulator import Reading, Regulator, committed_shares
+from bandmarket_shaper.regulator import Prio, Reading, Regulator
 from bandmarket_shaper.samples import Known
 from bandmarket_shaper.sharing import divide_nested
 
@@ -31,25 +31,26 @@ def regulator_of(portions):
         expected=forecast,
         max_mbps=np.full(4, np.inf),
         links=SITES,
-        reserved=SITES.load(rates) * [1, 1.05, 1.05],  # a site pools less than the whole
+        floors=0.1 * SITES.mbps,
     )
-    return Regulator(commitment), commitment
+    return Regulator(commitment)
 
 
-def play(regulator, commitment, demand, flooded, intervals=60):
-    """A flood leaves the tenants on its links only what is reserved there. Returns the samples."""
+def play(regulator, demand, flooded, intervals=60):
+    """A flood takes all of its link that the tenants who go before it leave. Returns the samples."""
     demand, samples = np.array(demand, dtype=float), []
     for _ in range(intervals):
-        shares = regulator.shares or committed_shares(commitment)
-        reserved = shares.reserved
-        assert (SITES.load(shares.rates) <= reserved + 1e-6).all()
-        assert (reserved <= SITES.mbps + 1e-6).all()
+        shares = regulator.in_force
+        floors = SITES.by_link(shares.best_effort)
+        assert (SITES.load(shares.rates) + floors <= SITES.mbps + 1e-6).all()
         sent = np.minimum(demand, shares.rates)
-        room = np.where(np.arange(3) == flooded, reserved, SITES.mbps) - SITES.load(sent)
-        sent += divide_nested(demand - sent, shares.weights, SITES.tenants_on, room)
+        for prio in (Prio.GUARANTEED, Prio.PROBED, Prio.UNGUARANTEED):
+            left_by_flood = SITES.load(shares.rates) if prio == Prio.UNGUARANTEED else SITES.mbps - floors
+            room = np.where(np.arange(3) == flooded, left_by_flood, SITES.mbps) - SITES.load(sent)
+            sent += divide_nested((demand - sent) * (shares.prios == prio), shares.weights, SITES.tenants_on, room)
         flood = np.where(np.arange(3) == flooded, SITES.mbps - SITES.load(sent), 0)
         reading = Reading(
-            seconds=1,
+            seconds=5,
             sent=sent,
             dropped=0 * sent,
             backlogged=demand - sent > 1e-9,
@@ -60,21 +61,23 @@ def play(regulator, commitment, demand, flooded, intervals=60):
 
 
 def test_a_site_is_full_while_the_interface_is_not_and_its_tenants_are_probed():
-    regulator, commitment = regulator_of([0.5, 0.5, 0.5, 0.5])
-    play(regulator, commitment, [20] * 4, flooded=None, intervals=3)
+    regulator = regulator_of([0.5, 0.5, 0.5, 0.5])
+    play(regulator, [20] * 4, flooded=None, intervals=3)
     assert regulator.shares is None
     demand = np.array([25, 16, 20, 20])
-    last = play(regulator, commitment, demand, flooded=1, intervals=120)[-40:]
+    last = play(regulator, demand, flooded=1, intervals=120)[-40:]
     assert regulator.shares.congested.tolist() == [False, True, False]
     assert np.median([sample.demand for sample in last], axis=0) == pytest.approx(demand, rel=0.03)
     assert (np.min([sample.delivered for sample in last], axis=0) >= 0.99 * demand / 2).all()
     assert all((sample.known[2:] == Known.MEASURED).all() for sample in last)
 
 
-def test_rate_moves_between_sites_only_as_far_as_the_site_has_reserved():
-    regulator, commitment = regulator_of([1, 1, 1, 1])
-    play(regulator, commitment, [27, 27, 5, 5], flooded=0, intervals=5)
-    assert regulator.shares.rates[:2].sum() == pytest.approx(commitment.reserved[1])
+@pytest.mark.parametrize("flooded", [0, 1])
+def test_guaranteed_traffic_goes_before_a_flood_at_any_level_and_beyond_what_was_reserved(flooded):
+    regulator = regulator_of([1, 1, 1, 1])
+    samples = play(regulator, [27, 26, 5, 5], flooded, intervals=5)
+    assert all(sample.delivered == pytest.approx([27, 26, 5, 5]) for sample in samples)
+    assert all(sample.demand == pytest.approx(sample.delivered) for sample in samples)
 
 
 @settings(max_examples=10, deadline=None)
@@ -84,7 +87,7 @@ def test_rate_moves_between_sites_only_as_far_as_the_site_has_reserved():
     flooded=st.integers(0, 2),
 )
 def test_rates_fit_on_every_link_and_keep_the_promises_that_were_committed(portions, demand, flooded):
-    regulator, commitment = regulator_of(portions)
-    play(regulator, commitment, demand, flooded=None, intervals=3)
-    last = play(regulator, commitment, demand, flooded, intervals=25)[-1]
+    regulator = regulator_of(portions)
+    play(regulator, demand, flooded=None, intervals=3)
+    last = play(regulator, demand, flooded, intervals=25)[-1]
     assert (last.delivered >= np.minimum(np.multiply(portions, demand), np.multiply(portions, 20)) - 1e-6).all()

@@ -1,8 +1,11 @@
-"""A fluid model of a flooded link, around the controller's own regulator.
+"""A fluid model of a flooded link, around the shaper's own regulator.
 
 The model stands in for the kernel and the tenants. The regulator sees only what a shaper would show it: what was
-delivered, and who is backlogged. All senders back off, which is the hard case, so nothing is ever dropped. A tenant
-that is being probed sends its demand with 5% noise. `received` adds the periods up.
+delivered, and who had a queue. `received` adds the periods up.
+
+The senders come in bursts. From one interval to the next a tenant's demand swings around the trace's, and any tenant
+may be caught with a queue although all that it offers gets through. What does not get through waits for one interval,
+and is then given up. All senders back off, which is the hard case, so nothing is ever dropped.
 """
 
 import dataclasses
@@ -14,11 +17,11 @@ import numpy as np
 
 from bandmarket.offline.replay.history import History
 from bandmarket.traces.trace import Trace
-from bandmarket_runtime.arrays import Array
+from bandmarket_runtime.arrays import Array, Mask
 from bandmarket_shaper.commitment import Commitment
-from bandmarket_shaper.estimates import FREE_INTERVALS
+from bandmarket_shaper.estimates import STRETCH_INTERVALS
 from bandmarket_shaper.links import one_link
-from bandmarket_shaper.regulator import Reading, Regulator, committed_shares, interval_seconds
+from bandmarket_shaper.regulator import Prio, Reading, Regulator, Shares, interval_seconds
 from bandmarket_shaper.samples import Known
 from bandmarket_shaper.sharing import divide
 from controller.model.demand import Delivery, Demand, ShaperTotals
@@ -26,8 +29,10 @@ from controller.model.period import Period
 
 BEST_EFFORT_OVER_RESERVED = 0.25
 """Unless its rate is given, the link is this much larger than the reservation. A flood fills the rest."""
-PROBE_NOISE = 0.05
 
+_FLOOR = 0.1  # of the link, which best effort keeps
+SWING = 0.05  # of a tenant's demand: the deviation of one interval's
+_CAUGHT_IN_A_BURST = 0.3  # the share of readings that find a queue which is about to drain
 _NEVER_FULL_MBPS = 1e15
 _FLOOD_ENDS = timedelta(hours=24)  # each day's flood ends at midnight, UTC
 
@@ -57,6 +62,7 @@ class FluidLink:
         self._expected = _expected_mbps(history)
         self._random = np.random.default_rng(0)
         self._regulator: Regulator | None = None
+        self._waiting = np.zeros(len(self._tenants))  # in Mbit/s for one interval
 
     def play(self, row: int, portions: Array, forecast: Array, rates: Array) -> FluidPeriod:
         period, reserved = self._history.period(row), float(rates.sum())
@@ -67,7 +73,7 @@ class FluidLink:
         commitment = Commitment(
             tenants=self._tenants,
             links=one_link(link if flooded else _NEVER_FULL_MBPS, len(rates)),
-            reserved=rates.sum(keepdims=True),
+            floors=np.array([_FLOOR * link]),
             portions=portions,
             rates=rates,
             forecast=forecast,
@@ -78,13 +84,14 @@ class FluidLink:
         totals, demands = ShaperTotals.empty(len(rates)), self._demand[row]
         delivered, throttled, taken = np.zeros(len(rates)), np.zeros(len(rates), dtype=bool), 0.0
         for demand in demands:
-            for seconds in self._interval_lengths(period.length.total_seconds() / len(demands), flooded):
-                reading = self._interval(regulator, commitment, demand, seconds, flooded)
+            lengths = self._interval_lengths(period.length.total_seconds() / len(demands), flooded)
+            for seconds, swing in zip(lengths, self._swings(len(lengths), flooded), strict=True):
+                reading, refused = self._interval(regulator.in_force, link, demand * swing, seconds, flooded)
                 totals.add(regulator.step(reading))
                 weight = seconds / period.length.total_seconds()
-                delivered += weight * np.minimum(reading.sent, demand)  # a probe's noise is not wanted traffic
-                throttled |= reading.backlogged
-                taken += weight * max(float(reading.sent.sum()) - reserved, 0)
+                delivered += weight * reading.sent
+                throttled |= refused
+                taken += weight * regulator.probe_mbps
 
         mean = demands.mean(axis=0)
         # Where the history has no sample, the controller must learn nothing, rather than a demand of zero.
@@ -114,33 +121,47 @@ class FluidLink:
         """For a stretch of steady demand. On a link that is not full, the first few readings say all."""
         count = round(seconds / self._seconds)
         if not flooded:
-            count = min(count, FREE_INTERVALS)
+            count = min(count, STRETCH_INTERVALS)
         return [self._seconds] * (count - 1) + [seconds - (count - 1) * self._seconds]
 
+    def _swings(self, intervals: int, flooded: bool) -> Array:
+        """Each interval's demand over the trace's, by tenant. They average 1, so the trace stays the truth."""
+        swings = self._random.lognormal(0, SWING * flooded, (intervals, len(self._tenants)))
+        return np.asarray(swings / swings.mean(axis=0))
+
     def _interval(
-        self, regulator: Regulator, commitment: Commitment, demand: Array, seconds: float, flooded: bool
-    ) -> Reading:
-        """What HTB does: each tenant gets its rate, and what is left of the reserved class is lent by weight."""
-        sent, best_effort = demand, np.zeros(1)
-        if flooded:
-            probed = np.flatnonzero(regulator.probing)
-            demand = demand.copy()
-            demand[probed] *= 1 + PROBE_NOISE * self._random.standard_normal(len(probed))
-            shares = regulator.shares or committed_shares(commitment)
-            sent = np.minimum(demand, shares.rates)
-            sent = sent + divide(demand - sent, shares.weights, max(shares.reserved[0] - float(sent.sum()), 0))
-            best_effort = commitment.links.mbps - sent.sum()
-        return Reading(
+        self, shares: Shares, link_mbps: float, demand: Array, seconds: float, flooded: bool
+    ) -> tuple[Reading, Mask]:
+        """What the counters show, and who could not send all that it wanted."""
+        wanted = demand + self._waiting if flooded else demand
+        sent = lent(shares, wanted, link_mbps) if flooded else wanted
+        refused = sent < wanted * (1 - 1e-9)
+        self._waiting = np.minimum(wanted - sent, demand)
+        in_a_burst = self._random.random(len(sent)) < _CAUGHT_IN_A_BURST
+        reading = Reading(
             seconds=seconds,
             sent=sent,
             dropped=np.zeros(len(sent)),
-            backlogged=sent < demand * (1 - 1e-9),
-            best_effort_sent=best_effort,
+            backlogged=refused | (in_a_burst & (sent > 0)),
+            best_effort_sent=np.array([link_mbps - sent.sum() if flooded else 0.0]),
         )
+        return reading, refused
 
     def _flooded(self, period: Period) -> bool:
         midnight = period.start.replace(hour=0, minute=0, second=0, microsecond=0)
         return period.start - midnight >= _FLOOD_ENDS - self._flood
+
+
+def lent(shares: Shares, wanted: Array, link_mbps: float) -> Array:
+    """What HTB lets each tenant send beside a flood: its rate, then what is left of all rates, then of the link."""
+    sent: Array = np.minimum(wanted, shares.rates)
+    beyond_the_floor = link_mbps - float(shares.best_effort.sum())
+    reserved = float(shares.rates.sum())
+    for prio, total in ((Prio.GUARANTEED, reserved), (Prio.PROBED, reserved), (Prio.UNGUARANTEED, reserved),
+                        (Prio.GUARANTEED, beyond_the_floor), (Prio.PROBED, beyond_the_floor)):  # fmt: skip
+        unsent = np.where(shares.prios == prio, wanted - sent, 0)
+        sent = sent + divide(unsent, shares.weights, max(total - float(sent.sum()), 0))
+    return sent
 
 
 def _expected_mbps(history: History) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bandmarket.offline.replay.fluid import BEST_EFFORT_OVER_RESERVED, PROBE_NOISE
+from bandmarket.offline.replay.fluid import BEST_EFFORT_OVER_RESERVED, SWING
 from bandmarket.offline.replay.run import ReplayedPeriod
 from bandmarket.reporting.sections import Section, Table, Tile, or_dash
 from controller.model.demand import SHORT_TOLERANCE
@@ -68,8 +68,8 @@ def section(result: Received, link_mbps: float | None) -> Section:
     return Section(
         "What the tenants received",
         f"In a model of a link {link}, which best effort flooded in"
-        f" {result.flooded_periods:,} periods. The controller saw only what got through, and probes with"
-        f" {PROBE_NOISE:.0%} noise. A tenant is promised its portion of its demand, and is short when it is throttled"
+        f" {result.flooded_periods:,} periods. The controller saw only what got through, from senders that"
+        f" swing by {SWING:.0%}. A tenant is promised its portion of its demand, and is short when it is throttled"
         f" to over {SHORT_TOLERANCE:.0%} below that.",
         Table(("on a full link", "result"), rows),
     )

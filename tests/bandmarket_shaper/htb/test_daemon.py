@@ -9,6 +9,7 @@ import pytest
 
 from bandmarket_shaper.htb import kernel
 from bandmarket_shaper.htb.tree import RESERVED
+from bandmarket_shaper.regulator import Prio
 from bandmarket_shaper.samples import Known
 from controller.config import load
 from controller.enforcement.shaping import ShapedInterface
@@ -51,9 +52,7 @@ class Router:
         return self._wire.call(kernel.read, "wire2").classes[RESERVED].rate * 8e-6
 
     def probing(self):
-        """The reserved class has a rate that no reservation committed."""
-        reserved = self.reserved_mbps()
-        return all(abs(reserved - reservation.rates_mbps.sum()) > 0.01 for reservation, _ in self.records())
+        return any(found.prio == Prio.PROBED for found in self._wire.call(kernel.read, "wire2").classes.values())
 
     def has_committed_rates(self):
         interface = ShapedInterface(self._config.enforce.htb, self._config)
@@ -83,9 +82,9 @@ def test_promises_are_kept_and_demand_is_not_forgotten_under_a_flood(network, tm
 
 @pytest.mark.parametrize("end", ["kill", "freeze", "terminate", "reload without HTB"])
 def test_a_probe_never_outlasts_the_controller(network, tmp_path, end):
-    tenants = [{"id": "greedy", "expected_mbps": 4, "max_mbps": 8, "prefixes": [ACME]}]
+    tenants = [{"id": "part", "expected_mbps": 8, "max_portion": 0.5, "prefixes": [ACME]}]
     router = Router(network, tmp_path, tenants)
-    network.flood(ACME, mbps=30)
+    network.pace(ACME, 8)
     network.flood(mbps=50)
     controller = router.process.child
 

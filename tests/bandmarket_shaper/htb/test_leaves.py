@@ -47,7 +47,7 @@ def test_once_one_leaf_is_fq_codel_the_others_follow(host):
     tree = host.call(kernel.read, "uplink")
     trial = changes.fq_codel_trial("uplink", tree)
     tried = replace(
-        tree, leaves=tree.leaves | {BEST_EFFORT: Leaf(FQ_CODEL, 0xD003, 256_000)}, handles=tree.handles | {0xD003}
+        tree, leaves=tree.leaves | {BEST_EFFORT: Leaf(FQ_CODEL, 0xD003, 1_000_000)}, handles=tree.handles | {0xD003}
     )
     assert changes.fq_codel_trial("uplink", tried) is None
     commands = list(changes.changes("uplink", tried, planned(tried)))
@@ -65,13 +65,22 @@ def test_once_one_leaf_is_fq_codel_the_others_follow(host):
     assert {leaf.kind for leaf in leaves(host).values()} == {FIFO if refusal else FQ_CODEL}
 
 
+def test_a_short_queue_holds_four_jumbo_frames(network):
+    host = network.provider
+    host.batch("ip", "link set uplink mtu 9000")
+    network.flood(mbps=60)
+    with host.regulated(interface_of(), reserving({"acme; reboot": 0.3, "bolt": 0}, portions=0.5)) as shaper:
+        wait_for(lambda: host.passes(shaper, 1) and shaper.state.link_full)
+        assert leaves(host)[host.class_of(ACME)[0]].limit == 4 * 9014
+
+
 def test_a_tenant_over_its_rate_delays_its_other_flows_by_under_100_ms(network):
     """A packet waits for those ahead of it in the tenant's queue, and the class sends at least at its rate."""
     host = network.provider
     network.wire.batch("tc", "qdisc del dev wire2 root")  # so that the only queue is ours
     network.flood(mbps=60)
     network.flood(ACME, mbps=12)
-    with host.regulated(interface_of(), reserving({"acme; reboot": 4, "bolt": 0})) as shaper:
+    with host.regulated(interface_of(), reserving({"acme; reboot": 4, "bolt": 0}, portions=0.4)) as shaper:
         acme, _ = host.class_of(ACME)
         wait_for(lambda: host.passes(shaper, 1) and shaper.state.link_full and shaper.state.dropped_packets[0] > 500)
         tree = host.call(kernel.read, "uplink")

@@ -22,7 +22,8 @@ def interface_of(*arguments, **keys):
 def ceilings_above(host, minor):
     classes, found = host.call(kernel.read, "uplink").classes, []
     while (minor := classes[minor].parent) != INTERFACE:
-        found.append(classes[minor].ceil * 8 / 1e6)
+        if classes[minor].rate * 8 <= 1000:  # a link's class has no rate, and a reserved class has its tenants'
+            found.append(classes[minor].ceil * 8 / 1e6)
     return found
 
 
@@ -79,7 +80,11 @@ def test_with_one_of_two_sites_flooded_the_tenants_of_both_get_their_promise(net
     def frames_sent():
         tree = provider.call(kernel.read, "uplink")
         bolt = provider.class_of(ADDRESSES["bolt"])[0]
-        return tree.read_at, tree.traffic[bolt].sent_bytes, tree.traffic[tree.classes[bolt].parent].sent_bytes
+        return (
+            tree.read_at,
+            tree.traffic[bolt].sent_bytes,
+            tree.traffic[tree.classes[tree.classes[bolt].parent].parent].sent_bytes,
+        )
 
     before = frames_sent()
     received = {tenant: network.mbps(ADDRESSES[tenant], 4) for tenant in ("acme", "cask")}

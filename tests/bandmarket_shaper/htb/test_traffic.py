@@ -9,9 +9,10 @@ import pytest
 
 from bandmarket_shaper.htb import kernel
 from bandmarket_shaper.htb.tree import BEST_EFFORT
+from bandmarket_shaper.shaper import Shaper
 from tests.support.machine import SCRIPTS, wait_for
 from tests.support.pools import history
-from tests.support.shaping import ACME, BOLT, LINK_MBPS, SINK, STRANGER, configure, interface_of
+from tests.support.shaping import ACME, BOLT, LINK_MBPS, SINK, STRANGER, configure, interface_of, reserving
 
 pytestmark = pytest.mark.system
 
@@ -78,11 +79,33 @@ def drained_mbps(host, sources):
     return [8e-6 * count / (after.read_at - before.read_at) for count in sent]
 
 
-@pytest.mark.parametrize("expected", [{ACME: LINK_MBPS}, {STRANGER: LINK_MBPS}, {ACME: 25, STRANGER: 15}], ids=str)
-def test_tenants_borrow_from_each_other_first_and_anyone_may_use_an_idle_link(network, expected):
-    network.provider.shape(interface_of(), {"acme; reboot": 5, "bolt": 20})
+@pytest.mark.parametrize(
+    ("portion", "expected"),
+    [
+        (0.5, {ACME: LINK_MBPS}),
+        (0.5, {STRANGER: LINK_MBPS}),
+        (0.5, {ACME: 25, STRANGER: 15}),  # all of K
+        (1, {ACME: 36, STRANGER: 4}),  # all but the floor
+    ],
+    ids=str,
+)
+def test_who_borrows_first_and_anyone_may_use_an_idle_link(network, portion, expected):
+    network.provider.apply(Shaper(1), interface_of(), reserving({"acme; reboot": 5, "bolt": 20}, portion))
     wait_for(lambda: resolves(network.provider, socket.AF_INET, "10.1.0.254"))
     assert drained_mbps(network.provider, list(expected)) == pytest.approx(list(expected.values()), rel=0.1)
+
+
+@pytest.mark.parametrize(("before", "after", "mbps"), [(1, 0.5, 25), (0.5, 1, 36)])
+def test_a_new_portion_takes_effect_in_a_class_that_never_drains(network, before, after, mbps):
+    host, rates = network.provider, {"acme; reboot": 5, "bolt": 20}
+    host.apply(Shaper(1), interface_of(), reserving(rates, before))
+    network.flood(ACME, mbps=80)
+    network.flood(mbps=60)
+    host.apply(Shaper(1), interface_of(), reserving(rates, after))
+    acme, _ = host.class_of(ACME)
+    first, _, last = host.call(kernel.read, "uplink"), time.sleep(2), host.call(kernel.read, "uplink")
+    sent = last.traffic[acme].sent_bytes - first.traffic[acme].sent_bytes
+    assert 8e-6 * sent / (last.read_at - first.read_at) == pytest.approx(mbps, rel=0.15)
 
 
 def resolves(host, family, address):

@@ -13,7 +13,8 @@ from bandmarket_shaper import shaper
 from bandmarket_shaper.htb import kernel
 from bandmarket_shaper.htb.tree import BEST_EFFORT, RESERVED
 from bandmarket_shaper.interface import MAX_LINK_MBPS, MAX_PREFIXES
-from controller.enforcement.shaping import HtbEnforcer
+from controller.enforcement.shaping import Htb, HtbEnforcer, ShapedInterface
+from controller.model.settings import Pool, PoolSettings, Tenant
 from tests.support.machine import SCRIPTS
 from tests.support.shaping import ACME, RATES, configure, interface_of, reserving
 
@@ -24,16 +25,15 @@ def test_a_new_reservation_changes_only_what_differs(host):
     assert not any("acme" in command for command in host.shape(interface_of(), RATES))
     assert host.shape(interface_of(), RATES) == []
     commands = host.shape(interface_of(), RATES | {"bolt": 8})
-    # The reserved class, best effort and bolt; and the queue of best effort, the only one above the least length.
-    assert [command.split()[:2] for command in commands] == [["class", "change"]] * 3 + [["qdisc", "change"]]
+    assert [command.split()[:2] for command in commands] == [["class", "change"]] * 2  # the reserved class, and bolt
     shown = host.batch("tc", "class show dev uplink")
-    assert sorted(map(int, re.findall(r"rate (\d+)Mbit ceil 40Mbit", shown))) == [8, 12, 20, 28, 40]
+    assert sorted(map(int, re.findall(r"rate (\d+)Mbit ceil 40Mbit", shown))) == [4, 8, 20, 28, 40]
 
 
 @pytest.mark.parametrize("mbps", [0.01, 100_000, MAX_LINK_MBPS])
 def test_any_link_rate_applies_and_reads_back(host, mbps):
     host.shape(interface_of(mbps=mbps), {"acme; reboot": 0.6 * mbps, "bolt": 0})
-    assert host.class_of(ACME)[1] == pytest.approx(0.6 * mbps, rel=1e-12)
+    assert host.class_of(ACME)[1] == pytest.approx(0.6 * mbps, rel=1e-12, abs=5e-4)  # a share of the least rate
     shown = host.batch("tc", "class show dev uplink")
     assert "burst 0b" not in shown
     assert mbps != 100_000 or "rate 60Gbit ceil 100Gbit" in shown
@@ -52,10 +52,19 @@ def test_the_configuration_may_be_ahead_of_the_reservation(host):
     acme, _ = host.class_of(ACME)
     host.shape(interface_of({"acme; reboot": [ACME], "new": ["::/0"]}, mbps=20), RATES)
     assert host.class_of(ACME) == (acme, 16)
-    assert host.class_of("::/0")[1] == 0.001
+    assert host.class_of("::/0")[1] == 0.25
     assert host.class_of("fd01::/112") is None
     classes = host.call(kernel.read, "uplink").classes
-    assert (len(classes), classes[RESERVED].rate * 8, classes[BEST_EFFORT].rate * 8) == (6, 20e6, 1000)
+    assert (len(classes), classes[RESERVED].rate * 8, classes[BEST_EFFORT].rate * 8) == (6, 16.25e6, 2e6)
+
+
+def test_a_plans_limit_is_the_ceiling_and_best_effort_keeps_the_floor_that_is_set(host):
+    tenants = (Tenant(id="acme", expected_mbps=5, limit_mbps=12, prefixes=(ACME,)),)
+    pool = PoolSettings(pool=Pool(link_mbps=40), tenants=tenants)
+    host.shape(ShapedInterface(Htb("uplink", best_effort_mbps=15), pool), {"acme": 20})  # from before it had a limit
+    classes = host.call(kernel.read, "uplink").classes
+    acme = classes[host.class_of(ACME)[0]]
+    assert (acme.rate * 8, acme.ceil * 8, classes[BEST_EFFORT].rate * 8) == (12e6, 12e6, 15e6)
 
 
 def test_tenants_can_be_matched_by_destination(host):
