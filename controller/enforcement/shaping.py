@@ -8,7 +8,6 @@ The shaper blocks, so it works on a thread of its own.
 
 import asyncio
 import logging
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 
@@ -91,10 +90,9 @@ class ShapedInterface:
         )
         self._last: tuple[Reservation, Commitment] | None = None
         self._previous_ids = pool.renames.previous_ids
-        self._expected_mbps = np.array([tenant.expected_mbps for tenant in tenants], dtype=float)
-        self._limits = np.array([tenant.limit_mbps or math.inf for tenant in tenants], dtype=float)
-        stated = np.array([math.inf if tenant.max_mbps is None else tenant.max_mbps for tenant in tenants], dtype=float)
-        self._max_mbps = np.minimum(stated, self._limits)
+        self._expected_mbps = np.array([tenant.first_forecast_mbps for tenant in tenants], dtype=float)
+        self._limits = np.array([tenant.most_usable_mbps for tenant in tenants], dtype=float)
+        self._max_mbps = np.minimum([tenant.most_believed_mbps for tenant in tenants], self._limits)
         self._floors = _floors(htb, pool, self.links)
 
     def commitment(self, reservation: Reservation) -> Commitment:
