@@ -2,12 +2,15 @@
 
 import ipaddress
 import itertools
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-MAX_PREFIXES = 4095
-"""For each IP version: the entries of one u32 table."""
+MAX_PREFIXES = 15_000
+"""For each IP version. With the links' that makes 32,000, and there are 2,032 hash tables for 16 or more each."""
+MAX_QUEUES = 12_000
+"""For tenants and best effort together: each takes one of the handles that mark a leaf as ours."""
 MAX_LINK_MBPS = 2_000_000
 """tc takes a burst as 32 bits of bytes."""
 
@@ -22,6 +25,15 @@ class Interface:
     """Which of a packet's addresses is the tenant's."""
     prefixes: Mapping[str, Sequence[Prefix]]
     """By tenant."""
+    ingress: bool = False
+    """Whether what arrives is shaped, instead of what leaves."""
+
+    @property
+    def device(self) -> str:
+        """The one that holds our qdisc: the interface itself, or its ifb. A name has at most 15 characters."""
+        if not self.ingress:
+            return self.name
+        return f"bm-{self.name}" if len(self.name) <= 12 else f"bm-{zlib.crc32(self.name.encode()):08x}"
 
 
 def parse_prefix(text: str) -> Prefix:

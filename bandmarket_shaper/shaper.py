@@ -19,7 +19,7 @@ import numpy as np
 from bandmarket_runtime.arrays import BYTES_PER_MBIT, Array
 from bandmarket_runtime.errors import UserError
 from bandmarket_shaper.commitment import Commitment
-from bandmarket_shaper.htb import changes, kernel
+from bandmarket_shaper.htb import changes, device, kernel
 from bandmarket_shaper.htb.guard import Guard
 from bandmarket_shaper.htb.plan import plan, shared
 from bandmarket_shaper.htb.tree import FRAME, Plan, Tree
@@ -35,8 +35,8 @@ log = logging.getLogger(__name__)
 
 def needed(interface: Interface, commitment: Commitment) -> list[str]:
     """The tc commands that would put the committed rates into effect now."""
-    present = kernel.read(interface.name)
-    return list(changes.changes(interface.name, present, plan(interface, commitment, present)))
+    present = device.read(interface)
+    return device.needed(interface, present, plan(interface, commitment, present))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +107,7 @@ class Shaper:
         self._guard = Guard(max(_SILENT_INTERVALS * interval_seconds, _LEAST_SILENCE_SECONDS))
         self._regulator: Regulator | None = None
         self._target: _Target | None = None
+        self._last_shaped: Interface | None = None  # unlike the target, this outlasts a stop
         self._committed: Plan | None = None  # None until that has worked
         self._restoring: list[str] = []  # the commands that lead from any shares back to `_committed`
         self._present: Tree | None = None  # as last read
@@ -125,8 +126,15 @@ class Shaper:
 
     def apply(self, interface: Interface, commitment: Commitment) -> None:
         """Bring everything in step, filters included, and read it back."""
-        if self._target and self._target.interface.name != interface.name:
+        last = self._last_shaped
+        if last and last.device != interface.device:
             self.stop()
+            if last.ingress or interface.ingress:
+                self._last_shaped = None
+                try:
+                    device.remove(last)
+                except UserError as error:  # which must not keep the new place unshaped
+                    log.warning("could not remove the shaping of %s: %s", last.device, error)
         with self._or_fall_back():
             if not self._regulator:
                 self._regulator = Regulator(commitment)
@@ -134,7 +142,7 @@ class Shaper:
                 self._regulator.commit(commitment)
             self._target = _Target(interface, commitment)
             self._reconcile(interface, commitment)
-            if self._try_fq_codel(interface.name):
+            if self._try_fq_codel(interface.device):
                 self._reconcile(interface, commitment)
 
     def measure(self) -> ShaperSample | None:
@@ -143,7 +151,7 @@ class Shaper:
             return None
         interface = self._target.interface
         with self._or_fall_back():
-            self._present = kernel.read(interface.name, filters=False)
+            self._present = device.read(interface, filters=False)
             if not (self._present and self._committed and changes.same_classes(self._present, self._committed)):
                 self.apply(*self._target)
             assert self._present
@@ -169,8 +177,8 @@ class Shaper:
             interface, commitment = self._target
             with self._or_fall_back():
                 wanted = self._wanted(self._committed, commitment)
-                renewing = changes.prio_restoration(interface.name, self._present, self._committed, wanted)
-                self._run(list(changes.rate_changes(interface.name, self._present, wanted)), renewing)
+                renewing = changes.prio_restoration(interface.device, self._present, self._committed, wanted)
+                self._run(list(changes.rate_changes(interface.device, self._present, wanted)), renewing)
 
     def stop(self) -> None:
         """Leave the committed rates on the interface. What the regulator has learnt is kept for a later `apply`."""
@@ -178,20 +186,20 @@ class Shaper:
         self._fall_back()
 
     def _reconcile(self, interface: Interface, commitment: Commitment) -> None:
-        name = interface.name
-        present = kernel.read(name)
-        committed, self._frame = plan(interface, commitment, present), kernel.frame_bytes(name)
+        name = interface.device
+        present = device.read(interface)
+        committed, self._frame = plan(interface, commitment, present), kernel.frame_bytes(interface.name)
         wanted = self._wanted(committed, commitment)
         if not (present and changes.same_classes(present, committed)):
             self._counters = None  # new classes count from zero
-        commands = list(changes.changes(name, present, wanted))
+        commands = device.needed(interface, present, wanted)
         self._restoring = list(changes.restoration(name, present, committed))
+        self._last_shaped = interface
         self._run(commands, changes.prio_restoration(name, present, committed, wanted))
         if commands:
-            present = kernel.read(name)
-            left = next(changes.changes(name, present, wanted), None)
-            if left:
-                raise UserError(f"{name} does not read back as it was set: it still needs `tc {left}`")
+            present = device.read(interface)
+            if left := device.needed(interface, present, wanted):
+                raise UserError(f"{name} does not read back as it was set: it still needs `{kernel.spelled(left[0])}`")
             log.info("shaped %s for %s; changes: %d", name, commitment.period, len(commands))
             self._restoring = list(changes.restoration(name, present, committed))  # with any new leaves
             self._run([], changes.prio_restoration(name, present, committed, wanted))

@@ -1,13 +1,14 @@
 """`bandmarket htb`: what the shaper would change on its interface now, and taking its qdisc off again.
 
-Both read the kernel and not the controller, so they work after a crash too. Only `tc` commands go to standard output,
+Both read the kernel and not the controller, so they work after a crash too. Only commands go to standard output,
 so that it can be piped to a shell.
 """
 
 import click
 
 from bandmarket_runtime.errors import UserError
-from bandmarket_shaper.htb import changes, kernel
+from bandmarket_shaper.htb import device, kernel
+from bandmarket_shaper.interface import Interface
 from controller.config import Config
 from controller.enforcement.shaping import ShapedInterface
 from controller.ledger.store import existing_ledger
@@ -25,12 +26,21 @@ def print_changes(config: Config) -> None:
     period = reservation.summary.period
     click.echo(f"Changes that {htb.interface} needs for {period}: {len(commands) or 'none'}", err=True)
     for command in commands:
-        click.echo(f"tc {command}")
+        click.echo(kernel.spelled(command))
 
 
 def remove_qdisc(interface: str) -> None:
-    if kernel.read(interface):
-        kernel.run([changes.removal(interface)])
+    """In both directions, so that nothing stays behind if `ingress` has been switched since it was set up."""
+    arriving = device.remove(Interface(interface, "source", {}, ingress=True))
+    if arriving:
+        click.echo(f"Removed our ifb and its filter from the ingress of {interface}.", err=True)
+    try:
+        leaving = device.remove(Interface(interface, "source", {}))
+    except kernel.ForeignQdiscError:
+        if arriving:
+            return
+        raise
+    if leaving:
         click.echo(f"Removed our qdisc from {interface}.", err=True)
-    else:
+    elif not arriving:
         click.echo(f"{interface} has no qdisc of ours.", err=True)

@@ -4,22 +4,18 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
+from bandmarket_shaper.htb.filters import filter_changes
 from bandmarket_shaper.htb.tree import (
     BEST_EFFORT,
     FIFO,
     FQ_CODEL,
     HANDLE,
     LEAF_HANDLES,
-    NEIGHBOUR_MATCHES,
-    NEIGHBOURS,
     Class,
-    Filter,
     Leaf,
     Plan,
-    Selector,
     Tree,
 )
-from bandmarket_shaper.interface import Prefix, Side
 
 _LIMIT_TOLERANCE = 0.1  # a queue's length need not follow every small change of rate
 
@@ -40,20 +36,7 @@ def changes(interface: str, present: Tree | None, plan: Plan) -> Iterator[str]:
         present = Tree({}, [])
 
     yield from _class_changes(interface, present, plan)
-
-    where = f"dev {interface} parent {HANDLE:x}:"
-    missing: dict[tuple[Selector, int], Prefix | str] = {
-        **{(selector, NEIGHBOURS): match for selector, match in NEIGHBOUR_MATCHES.items()},
-        **plan.filters,
-    }
-    for priority in sorted(present.strays):
-        yield f"filter del {where} prio {priority}"
-    for held in present.filters:
-        if not (held.target and missing.pop((held.selector, held.target), None)):
-            yield f"filter del {where} {_spell_handle(held)}"
-    for (selector, target), packets in missing.items():
-        match = packets if isinstance(packets, str) else _spell_match(packets, plan.side)
-        yield f"filter add {where} prio {selector.priority} {match} flowid {HANDLE:x}:{target:x}"
+    yield from filter_changes(interface, present, plan)
 
     for minor in sorted(present.classes.keys() - plan.classes.keys(), key=lambda minor: -_depth(present, minor)):
         yield f"class del dev {interface} classid {HANDLE:x}:{minor:x}"
@@ -192,14 +175,3 @@ def _spell_class(minor: int, shape: Class) -> str:
         f"parent {HANDLE:x}:{shape.parent:x} classid {HANDLE:x}:{minor:x} htb rate {8 * shape.rate}bit"
         f" ceil {8 * shape.ceil}bit burst {shape.burst} cburst {shape.cburst} quantum {shape.quantum} prio {shape.prio}"
     )
-
-
-def _spell_handle(held: Filter) -> str:
-    table, bucket, entry = held.handle >> 20, held.handle >> 12 & 0xFF, held.handle & 0xFFF
-    return f"prio {held.selector.priority} handle {table:x}:{bucket:x}:{entry:x} u32"
-
-
-def _spell_match(prefix: Prefix, side: Side) -> str:
-    protocol, header = ("ip", "ip") if prefix.version == 4 else ("ipv6", "ip6")
-    field = "src" if side == "source" else "dst"
-    return f"protocol {protocol} u32 match {header} {field} {prefix}"

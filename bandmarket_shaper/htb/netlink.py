@@ -1,4 +1,4 @@
-"""Lists an interface's qdiscs, classes or filters over rtnetlink, which needs no privilege. See rtnetlink(7).
+"""Lists devices, and their qdiscs, classes or filters, over rtnetlink, which needs no privilege. See rtnetlink(7).
 
 Decoding only what is needed is several times faster than pyroute2, and it runs beside the round.
 """
@@ -17,9 +17,12 @@ _DUMP_REQUEST = 0x301
 _ERROR, _DONE = 2, 3
 _KIND, _OPTIONS, _STATS, _XSTATS = 1, 2, 3, 4
 _TYPE_MASK = 0x3FFF
+_DEVICE = struct.Struct("4xiI4x")  # ifinfomsg: index, flags
+_NAME, _LINK_INFO, _UP = 3, 18, 1
 
 
 class Listing(enum.IntEnum):
+    DEVICES = 18
     QDISCS = 38
     CLASSES = 42
     FILTERS = 46
@@ -39,7 +42,25 @@ class Entry:
 
     @property
     def options(self) -> dict[int, bytes]:
-        return _attributes(self.payload)
+        return attributes(self.payload)
+
+
+@dataclass(frozen=True)
+class Device:
+    index: int
+    kind: str
+    """Empty for hardware."""
+    up: bool
+
+
+def device(name: str) -> Device | None:
+    for body in list(_exchange(Listing.DEVICES, _DEVICE.pack(0, 0))):
+        found = attributes(body[_DEVICE.size :])
+        if found[_NAME].rstrip(b"\0") == name.encode():
+            index, flags = _DEVICE.unpack_from(body)
+            kind = attributes(found.get(_LINK_INFO, b"")).get(_KIND, b"")
+            return Device(index, kind.rstrip(b"\0").decode(), bool(flags & _UP))
+    return None
 
 
 def dump(listing: Listing, interface: int, parent: int = 0) -> Iterator[Entry]:
@@ -51,7 +72,7 @@ def _entries(bodies: list[bytes], interface: int) -> Iterator[Entry]:
     for body in bodies:
         index, handle, above, info = _MESSAGE.unpack_from(body)
         if index == interface:  # the kernel lists the qdiscs of every interface
-            found = _attributes(body[_MESSAGE.size :])
+            found = attributes(body[_MESSAGE.size :])
             kind = found[_KIND].rstrip(b"\0").decode()
             yield Entry(kind, handle, above, info, *(found.get(part, b"") for part in (_OPTIONS, _STATS, _XSTATS)))
 
@@ -69,7 +90,7 @@ def _exchange(listing: Listing, request: bytes) -> Iterator[bytes]:
                     return
 
 
-def _attributes(data: bytes) -> dict[int, bytes]:
+def attributes(data: bytes) -> dict[int, bytes]:
     return {kind & _TYPE_MASK: body for kind, body in _records(_ATTRIBUTE, data)}
 
 

@@ -16,7 +16,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bandmarket_shaper.interface import Prefix, Side
-from bandmarket_shaper.links import MAX_LINK_DEPTH
 
 HANDLE = 0xBA5E
 """What marks a qdisc as ours."""
@@ -26,15 +25,6 @@ LEAF_HANDLES = range(0xD000, 0xFF00)
 """What marks a leaf as ours. Any other is the operator's."""
 FIFO, FQ_CODEL = "bfifo", "fq_codel"
 FRAME = 1514
-_TENANT_PRIORITY = {4: 3, 6: 4}
-_LINK_PRIORITY = {
-    (depth, version): priority + 2 * (1 + MAX_LINK_DEPTH - depth)
-    for depth in range(1, MAX_LINK_DEPTH + 1)
-    for version, priority in _TENANT_PRIORITY.items()
-}
-"""A packet is matched against the tenants first, and then against the links from the innermost outwards."""
-_ETHERTYPE = {4: 0x0800, 6: 0x86DD}
-_ADDRESS_OFFSET = {(4, "source"): 12, (4, "destination"): 16, (6, "source"): 8, (6, "destination"): 24}
 
 
 @dataclass(frozen=True)
@@ -69,45 +59,46 @@ class Traffic(NamedTuple):
     """What was sent, counted as drops are: packets that the kernel has merged (GSO, GRO) are one."""
 
 
-@dataclass(frozen=True)
-class Selector:
-    """The packets that a u32 filter matches."""
+Keys = tuple[tuple[int, int, int], ...]
+"""The offset, mask and value of each 32-bit word of the header that a filter looks at."""
 
+
+class Rule(NamedTuple):
+    """The packets that a u32 filter matches, and the class or the table to which it sends them."""
+
+    keys: Keys
+    target: int | None = None
+    link: int = 0
+    hashed: tuple[int, int] = (0, 0)
+    """The offset and mask of the bits that choose the bucket in that table."""
+    skip: int = 0
+    """How many bytes further on that table's offsets start."""
+    foreign: bool = False
+    """Whether it has a condition or an action of a kind that we do not make."""
+
+
+class Filter(NamedTuple):
     priority: int
-    ethertype: int
-    keys: frozenset[tuple[int, int, int]]
-    """The offset, mask and value of each 32-bit word of the header that it looks at."""
-
-    @classmethod
-    def of(cls, prefix: Prefix, side: Side, link_depth: int = 0) -> "Selector":
-        """For a tenant's prefix, or for that of a link at this depth."""
-        start, mask, value = _ADDRESS_OFFSET[prefix.version, side], prefix.netmask.packed, prefix.network_address.packed
-        keys = frozenset(
-            (start + at, int.from_bytes(mask[at : at + 4]), int.from_bytes(value[at : at + 4]))
-            for at in range(0, len(mask), 4)
-            if mask[at]
-        )
-        priority = _LINK_PRIORITY[link_depth, prefix.version] if link_depth else _TENANT_PRIORITY[prefix.version]
-        return cls(priority, _ETHERTYPE[prefix.version], keys)
-
-
-NEIGHBOUR_MATCHES = {
-    Selector(1, 0x0806, frozenset()): "protocol arp u32 match u32 0 0",
-    # ICMPv6 with a hop limit of 255, which no forwarded packet has (RFC 4861).
-    Selector(2, _ETHERTYPE[6], frozenset({(4, 0xFFFF, 0x3AFF)})): "protocol ipv6 u32 match u32 0x3aff 0xffff at 4",
-}
-PRIORITIES = {
-    *_TENANT_PRIORITY.values(),
-    *_LINK_PRIORITY.values(),
-    *(selector.priority for selector in NEIGHBOUR_MATCHES),
-}
-
-
-@dataclass(frozen=True)
-class Filter:
+    protocol: int
     handle: int
-    selector: Selector
-    target: int | None
+    rule: Rule
+
+    @property
+    def table(self) -> int:
+        return self.handle >> 20
+
+    @property
+    def bucket(self) -> int:
+        return self.handle >> 12 & 0xFF
+
+    @property
+    def number(self) -> int:
+        return self.handle & 0xFFF
+
+
+class Table(NamedTuple):
+    priority: int
+    buckets: int
 
 
 @dataclass(frozen=True)
@@ -117,8 +108,9 @@ class Tree:
     classes: dict[int, Class]
     filters: list[Filter]
     default: int = BEST_EFFORT
-    strays: frozenset[int] = frozenset()
-    """The priorities that hold filters of a kind that we do not make."""
+    priorities: dict[int, tuple[str, int]] = field(default_factory=dict)
+    """The kind and the protocol of the filters at each. Only those of u32 are in `filters`."""
+    tables: dict[int, Table] = field(default_factory=dict)
     leaves: dict[int, Leaf] = field(default_factory=dict)
     """By class. One that has only the kernel's default queue is absent."""
     handles: frozenset[int] = field(default=frozenset(), compare=False)
@@ -128,8 +120,8 @@ class Tree:
     """When `traffic` was read, by the monotonic clock."""
 
 
-Filters = dict[tuple[Selector, int], Prefix]
-"""Each planned filter's selector and the class that it leads to, with the prefix by which tc spells it."""
+Filters = dict[tuple[int, Prefix], int]
+"""The class to which each prefix leads, by the prefix's rank and the prefix. The lowest rank that matches wins."""
 
 
 @dataclass(frozen=True)
@@ -139,7 +131,6 @@ class Plan:
     classes: dict[int, Class]
     side: Side
     filters: Filters
-    """The tenants', and after them those that lead to the links' best effort."""
     tenant_classes: list[int]
     """In the order of the commitment's tenants."""
     queues: dict[int, int]

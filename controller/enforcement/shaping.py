@@ -19,9 +19,11 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_runtime.logs import Outage
 from bandmarket_runtime.tasks import at_most, attempt
 from bandmarket_shaper.commitment import Commitment
+from bandmarket_shaper.htb.kernel import spelled
 from bandmarket_shaper.interface import (
     MAX_LINK_MBPS,
     MAX_PREFIXES,
+    MAX_QUEUES,
     Interface,
     Prefix,
     Side,
@@ -48,6 +50,7 @@ log = logging.getLogger(__name__)
 class Htb(Section, frozen=True):
     interface: str
     match: Side = "source"
+    ingress: bool = False
     dry_run: bool = False
     recheck: Duration = Duration(seconds=30)
     best_effort_mbps: Mbps | None = None
@@ -81,13 +84,17 @@ class ShapedInterface:
             raise ValueError("enforce.htb.best_effort_mbps cannot exceed pool.link_mbps")
         tenants = pool.tenants
         self.settings = htb
-        self.interface = Interface(htb.interface, htb.match, {each.id: _parsed(each.prefixes) for each in tenants})
+        prefixes = {each.id: _parsed(each.prefixes) for each in tenants}
+        self.interface = Interface(htb.interface, htb.match, prefixes, htb.ingress)
         # The link of a pool that names none is the interface itself, which every tree has.
         self.links = link_tree(
             pool.pool.link_mbps,
             [Link(link.id, link.capacity_mbps, _parsed(link.prefixes)) for link in pool.named_links],
             {tenant.id: tenant.link_shares for tenant in tenants},
         )
+        most = MAX_QUEUES - len(self.links.outlets[1:])
+        if len(tenants) > most:
+            raise ValueError(f"enforce.htb takes at most {most:,} tenants, not {len(tenants):,}")
         self._last: tuple[Reservation, Commitment] | None = None
         self._previous_ids = pool.renames.previous_ids
         self._expected_mbps = np.array([tenant.first_forecast_mbps for tenant in tenants], dtype=float)
@@ -222,4 +229,4 @@ class HtbEnforcer:
 
 def _rehearse(shaped: ShapedInterface, reservation: Reservation) -> None:
     for command in shaped.needed(reservation):
-        log.info("dry run: tc %s", command)
+        log.info("dry run: %s", spelled(command))

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from bandmarket_shaper import shaper
-from bandmarket_shaper.htb import kernel
-from bandmarket_shaper.htb.tree import Selector
-from bandmarket_shaper.interface import parse_prefix
+from bandmarket_shaper.htb import device, kernel
+from bandmarket_shaper.htb.filters import classes_led_to
+from bandmarket_shaper.interface import Interface, parse_prefix
 from controller.enforcement.shaping import Htb, ShapedInterface
 from controller.model.period import Period
 from controller.model.reservation import LINK_FIGURES, LinkReservation, Reservation, Summary
@@ -56,10 +56,14 @@ class Host(Namespace):
             self.call(regulating.adjust)
         return [sample for sample in samples if sample]
 
+    def classes(self, interface):
+        """By tenant, the class of each of its prefixes."""
+        return classes_led_to(interface, self.call(device.read, interface))
+
     def class_of(self, prefix):
         """Its id and its Mbit/s, if a filter leads to it."""
-        tree, selector = self.call(kernel.read, "uplink"), Selector.of(parse_prefix(prefix), "source")
-        targets = [found.target for found in tree.filters if found.selector == selector] if tree else []
+        tree, asked = self.call(kernel.read, "uplink"), Interface("uplink", "source", {"": [parse_prefix(prefix)]})
+        targets = classes_led_to(asked, tree)[""] if tree else []
         return (targets[0], tree.classes[targets[0]].rate * 8 / 1e6) if targets else None
 
 

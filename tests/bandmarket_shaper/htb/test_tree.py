@@ -12,7 +12,7 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_shaper import shaper
 from bandmarket_shaper.htb import kernel
 from bandmarket_shaper.htb.tree import BEST_EFFORT, RESERVED
-from bandmarket_shaper.interface import MAX_LINK_MBPS, MAX_PREFIXES
+from bandmarket_shaper.interface import MAX_LINK_MBPS
 from controller.enforcement.shaping import Htb, HtbEnforcer, ShapedInterface
 from controller.model.settings import Pool, PoolSettings, Tenant
 from tests.support.machine import SCRIPTS
@@ -39,8 +39,8 @@ def test_any_link_rate_applies_and_reads_back(host, mbps):
     assert mbps != 100_000 or "rate 60Gbit ceil 100Gbit" in shown
 
 
-def test_full_tables_apply_and_tenants_keep_their_classes_when_others_go(host):
-    prefixes = {f"t{n}": [f"10.0.{n // 256}.{n % 256}/32", f"fd00:{n:x}::/48"] for n in range(MAX_PREFIXES)}
+def test_thousands_of_tenants_apply_and_tenants_keep_their_classes_when_others_go(host):
+    prefixes = {f"t{n}": [f"10.0.{n // 256}.{n % 256}/32", f"fd00:{n:x}::/48"] for n in range(5120)}
     host.shape(interface_of(prefixes, 10_000), dict.fromkeys(prefixes, 1))
     staying = dict(list(prefixes.items())[::2])
     commands = host.shape(interface_of(staying, 10_000), dict.fromkeys(prefixes, 1))
@@ -71,7 +71,8 @@ def test_tenants_can_be_matched_by_destination(host):
     host.shape(interface_of(), RATES)
     host.shape(interface_of({"bolt": ["0.0.0.0/0", "fd01::/16"]}, match="destination"), RATES)
     shown = host.batch("tc", "filter show dev uplink")
-    assert re.findall(r"match (.*)", shown)[-2:] == ["00000000/00000000 at 16", "fd010000/ffff0000 at 24"]
+    assert {"00000000/00000000 at 16", "fd010000/ffff0000 at 24"} <= set(re.findall(r"match (.*)", shown))
+    assert "0a010001/ffffffff at 12" not in shown
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,8 @@ def test_tenants_can_be_matched_by_destination(host):
         ["qdisc del dev uplink parent ba5e:3"],
         ["class change dev uplink classid ba5e:3 htb rate 1mbit"],
         ["filter del dev uplink parent ba5e: prio 2"],
-        ["filter del dev uplink parent ba5e: prio 4"],
+        ["filter del dev uplink parent ba5e: prio 17"],
+        ["filter add dev uplink parent ba5e: prio 17 protocol ip u32 match u32 0 0 flowid ba5e:3"],
         ["filter add dev uplink parent ba5e: prio 3 protocol ip u32 match ip dport 80 0xffff flowid ba5e:3"],
         ["filter add dev uplink parent ba5e: prio 9 protocol all u32 match u32 0 0 flowid ba5e:3"],
         [f"class add dev uplink parent ba5e:{n} classid ba5e:{n + 2} htb rate 1mbit" for n in (3, 5)],
@@ -93,7 +95,7 @@ def test_drift_is_undone(host, drift):
     def held():
         tree = host.call(kernel.read, "uplink")
         leaves = {minor: (leaf.kind, leaf.limit) for minor, leaf in tree.leaves.items()}
-        return replace(tree, filters={(found.selector, found.target) for found in tree.filters}, leaves=leaves)
+        return replace(tree, tables={}, filters={(found.priority, found.rule) for found in tree.filters}, leaves=leaves)
 
     host.shape(interface_of(), RATES)
     before = held()
@@ -129,9 +131,9 @@ def test_failures_are_put_in_words(host):
 def test_a_change_that_does_not_read_back_is_a_failure(host, monkeypatch):
     run = kernel.run
     monkeypatch.setattr(
-        kernel, "run", lambda commands, **_: run([*commands, "filter del dev uplink parent ba5e: prio 4"])
+        kernel, "run", lambda commands, **_: run([*commands, "filter del dev uplink parent ba5e: prio 17"])
     )
-    with pytest.raises(UserError, match=r"does not read back as it was set: it still needs `tc filter add .* fd01::"):
+    with pytest.raises(UserError, match=r"does not read back as it was set: it still needs `tc filter add .* link 4:"):
         host.shape(interface_of(), RATES)
 
 

@@ -9,7 +9,7 @@ from tests.support.pools import write_config
 
 HTB = '[enforce.htb]\ninterface = "uplink"\n'
 LINK = "[pool]\nlink_mbps = 100\n"
-MANY = [f"10.0.{n // 256}.{n % 256}" for n in range(4096)]
+MANY = [f"10.0.{n // 256}.{n % 256}" for n in range(15_001)]
 
 
 def write(folder, extra, *prefixes):
@@ -36,7 +36,12 @@ def test_what_cannot_be_shaped_is_refused(tmp_path, extra, prefixes, words):
         config.load(write(tmp_path, extra, *prefixes))
 
 
-def test_check_refuses_more_prefixes_than_a_table_holds(tmp_path):
+def test_check_refuses_more_prefixes_than_the_tables_hold(tmp_path):
     done = bandmarket("check", "--config", write(tmp_path, LINK + HTB, MANY))
     assert done.exit_code
-    assert "at most 4,095 IPv4 prefixes, not 4,096" in done.stderr
+    assert "at most 15,000 IPv4 prefixes, not 15,001" in done.stderr
+
+
+def test_more_tenants_than_there_are_handles_for_their_queues_are_refused(tmp_path):
+    with pytest.raises(UserError, match="at most 12,000 tenants, not 12,001"):
+        config.load(write(tmp_path, LINK + HTB, *([address] for address in MANY[:12_001])))
