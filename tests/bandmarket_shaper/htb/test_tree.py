@@ -43,7 +43,8 @@ def test_thousands_of_tenants_apply_and_tenants_keep_their_classes_when_others_g
     prefixes = {f"t{n}": [f"10.0.{n // 256}.{n % 256}/32", f"fd00:{n:x}::/48"] for n in range(5120)}
     host.shape(interface_of(prefixes, 10_000), dict.fromkeys(prefixes, 1))
     staying = dict(list(prefixes.items())[::2])
-    commands = host.shape(interface_of(staying, 10_000), dict.fromkeys(prefixes, 1))
+    reserved, *commands = host.shape(interface_of(staying, 10_000), dict.fromkeys(prefixes, 1))
+    assert reserved.startswith("class change dev uplink parent ba5e:1 classid ba5e:2 ")  # the sum of their rates
     assert [command.split()[1] for command in commands] == ["del"] * 3 * (len(prefixes) - len(staying))
 
 
