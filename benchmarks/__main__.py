@@ -7,7 +7,7 @@ import click
 
 _PARTS = (
     "startup", "solver", "wire", "agents", "overload", "reconnect", "scale", "delays", "shaping", "statements", "files",
-    "forecasts", "exchanges", "networks", "backbone",
+    "forecasts", "exchanges", "networks", "backbone", "bursts",
 )  # fmt: skip
 
 
@@ -16,7 +16,7 @@ _PARTS = (
 def main(parts: tuple[str, ...]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    from benchmarks import crowds, exchanges, files, forecasts, networks, rounds, shaping, solver, startup, statements
+    from benchmarks import bursts, crowds, exchanges, files, forecasts, networks, rounds, shaping, solver, startup, statements
 
     runs = {
         "startup": startup.startup,
@@ -28,6 +28,7 @@ def main(parts: tuple[str, ...]) -> None:
         "scale": rounds.scale,
         "delays": rounds.delays,
         "shaping": shaping.shaping,
+        "bursts": bursts.bursts,
         "statements": statements.statements,
         "files": files.files,
         "exchanges": exchanges.exchanges,
