@@ -16,7 +16,19 @@ _PARTS = (
 def main(parts: tuple[str, ...]) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the commands do
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    from benchmarks import bursts, crowds, exchanges, files, forecasts, networks, rounds, shaping, solver, startup, statements
+    from benchmarks import (
+        bursts,
+        crowds,
+        exchanges,
+        files,
+        forecasts,
+        networks,
+        rounds,
+        shaping,
+        solver,
+        startup,
+        statements,
+    )
 
     runs = {
         "startup": startup.startup,

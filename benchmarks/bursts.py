@@ -100,7 +100,9 @@ def bursts() -> None:
     rig.report("a waking tenant has its promise", f"within {waking:g} s", waking <= 3, "3 s")
     rig.report("a waking tenant: promise received", f"{woken:.1%}", woken >= 0.95, "95%")
     met = 0.9 <= fastest / LIMIT_MBPS <= 1.05
-    rig.report(f"a download with limit_mbps = {LIMIT_MBPS:g}", f"{fastest:.2f} Mbit/s at most", met, "90% to 105% of it")
+    rig.report(
+        f"a download with limit_mbps = {LIMIT_MBPS:g}", f"{fastest:.2f} Mbit/s at most", met, "90% to 105% of it"
+    )
     left = got.best_effort_mbps
     met = left >= 0.95 * FLOOR_MBPS
     rig.report("best effort, in its worst period", f"{left:.1f} Mbit/s", met, f"95% of its floor of {FLOOR_MBPS:g}")

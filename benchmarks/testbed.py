@@ -6,7 +6,7 @@
 Data crosses veth pairs, whose offloads stay on. What the customers send back goes round the router, through two tun
 devices and a thread that holds each packet for the round trip, since not every kernel has netem.
 
-A namespace has no name, and belongs to one thread. So it goes with this process, however that ends.
+A namespace has no name, so none is left to delete: it goes with its thread, sockets and processes.
 """
 
 import contextlib
@@ -42,6 +42,7 @@ class Namespace:
         self.id = self.call(threading.get_native_id)
         for devices in ("all", "default"):  # packets come back by another way than they went
             self.set(f"conf/{devices}/rp_filter", 0)
+        self.ip("link set lo up")
 
     def call(self, function: Callable[[], _T]) -> _T:
         """The sockets and processes that the function makes stay in the namespace."""
@@ -70,7 +71,7 @@ def connected() -> Iterator[Testbed]:
                 f"link add name {device} up type veth peer name wire netns {far_end.id}",
                 f"address add {network}.1/24 dev {device}",
             )
-            far_end.ip("link set lo up", "link set wire up", f"address add {network}.2/24 dev wire")
+            far_end.ip("link set wire up", f"address add {network}.2/24 dev wire")
         router.set("ip_forward", 1)
         router.ip(f"route add {CUSTOMERS} via 198.19.2.2")
         servers.ip(f"route add {CUSTOMERS} via 198.19.1.1")
