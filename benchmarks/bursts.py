@@ -188,7 +188,8 @@ def _command(config: Path, *arguments: str) -> str:
 @contextlib.contextmanager
 def _controller(router: testbed.Namespace, config: Path) -> Iterator[None]:
     """Entered once the router is shaped."""
-    log, command = config.with_name("log"), [Path(sys.executable).with_name("bandmarket"), "run", "--config", config]
+    log = config.with_name("log")
+    command = [str(Path(sys.executable).with_name("bandmarket")), "run", "--config", str(config)]
     with log.open("w") as output:
         child = router.call(lambda: subprocess.Popen(command, stdout=output, stderr=output))
     with child:
