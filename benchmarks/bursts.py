@@ -80,6 +80,8 @@ class Figures:
     best_effort_mbps: float
     """In its worst period."""
     link_used: float
+    stalled: float
+    """The share of the time in which the senders stood still. Much of it spoils the other figures."""
 
 
 def bursts() -> None:
@@ -107,6 +109,7 @@ def bursts() -> None:
     met = left >= 0.95 * FLOOR_MBPS
     rig.report("best effort, in its worst period", f"{left:.1f} Mbit/s", met, f"95% of its floor of {FLOOR_MBPS:g}")
     rig.report("the link's rate that arrived", f"{got.link_used:.1%}", got.link_used >= 0.95, "95%")
+    rig.report("senders stalled by a busy machine", f"{got.stalled:.1%} of the time", got.stalled <= 0.01, "at most 1%")
 
 
 def measure(*, period: int, periods: int, seed: int = 1) -> Figures:
@@ -133,10 +136,10 @@ def measure(*, period: int, periods: int, seed: int = 1) -> Figures:
         _import_past(config, period, chance)
         with _controller(bed.router, config):
             origin = period * math.ceil((time.time() + _LEAD_IN_SECONDS) / period)
-            senders.play(flows, origin, seconds + _CLOSING_SECONDS)
+            stalled = senders.play(flows, origin, seconds + _CLOSING_SECONDS)
         spans = [range(first, first + period) for first in range(0, seconds, period)]
         records = {tenant: _records(config, tenant, origin, spans, tallies[tenant]) for tenant in (*_BUSY, _SLEEPER)}
-    return _judge(records, tallies, flooded, spans, wakes)
+    return _judge(records, tallies, flooded, spans, wakes, stalled / seconds)
 
 
 def _everyday(tenant: _Tenant, start: float, chance: random.Random) -> list[Pieces]:
@@ -256,6 +259,7 @@ def _judge(
     flooded: Tally,
     spans: Sequence[range],
     wakes: int,
+    stalled: float,
 ) -> Figures:
     def share_received(tenant: _Tenant) -> float:
         """Of the portion that it asked for, so that a cut in its portion does not flatter the figure."""
@@ -283,4 +287,5 @@ def _judge(
         fastest_limited_mbps=max(_mbps(tallies[_DOWNLOADER].received, whole[at : at + 5]) for at in whole[:-4]),
         best_effort_mbps=min(_mbps(flooded.received, span) for span in spans),
         link_used=sum(_mbps(tally.received, whole) for tally in (*tallies.values(), flooded)) / LINK_MBPS,
+        stalled=stalled,
     )

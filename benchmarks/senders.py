@@ -20,7 +20,8 @@ from benchmarks.testbed import Testbed
 
 Pieces = Iterator[tuple[float, float]]
 
-_PATIENCE_SECONDS, _TICK_SECONDS, _FRAMES_PER_SECOND = 3.0, 0.005, 25
+_PATIENCE_SECONDS, _FRAMES_PER_SECOND = 3.0, 25
+_TICK_SECONDS, _STALL_SECONDS = 0.005, 0.1
 # A full frame has 1,514 bytes, and carries this many of a TCP stream or of a datagram.
 _FRAME_MBIT, _SEGMENT_BYTES, _DATAGRAM_BYTES = 1514 * 8e-6, 1448, 1472
 _SO_RCVBUFFORCE = 33
@@ -146,11 +147,19 @@ class Flood:
         self._receiver.close()
 
 
-def play(flows: Sequence[Connection | Flood], origin: float, until: float) -> None:
-    """From this moment on. The flows' times and `until` are seconds after the Unix time `origin`."""
+def play(flows: Sequence[Connection | Flood], origin: float, until: float) -> float:
+    """From this moment on. The flows' times and `until` are seconds after the Unix time `origin`.
+
+    Returns the seconds lost in stalls, when a busy machine kept this process waiting.
+    """
+    before, stalled = time.time() - origin, 0.0
     for flow in flows:
-        flow.skip_to(time.time() - origin)
+        flow.skip_to(before)
     while (now := time.time() - origin) < until:
+        if now - before > _STALL_SECONDS:
+            stalled += now - before
+        before = now
         for flow in flows:
             flow.advance(now)
         time.sleep(_TICK_SECONDS)
+    return stalled
