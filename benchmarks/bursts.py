@@ -86,7 +86,7 @@ class Figures:
 
 def bursts() -> None:
     try:
-        got = measure(period=12, periods=12)
+        got = measure(period=12, periods=11)
     except PermissionError as error:
         rig.report("bursty senders on a flooded link", f"skipped: {error}")
         return
