@@ -35,7 +35,7 @@ _NOISE_GAIN, _RECENT_GAIN = 0.1, 0.25
 _SURPRISE = 3.0  # deviations, beyond which a measurement shows a new level and not noise
 _HEADROOM, _STEP_UP = 1.05, 1.2  # promises are kept by so much more than the level, and than one that is outgrown
 _TIMES_USUAL = 2.0
-_SETTLING_SECONDS = 14.0  # of freedom, before a level is usual. TCP takes seconds to show that it has no end
+_SETTLING_SECONDS = 9.0  # two measurements. TCP takes seconds to show that it has no end
 _USUAL_HALF_LIFE_SECONDS = 1800.0
 _GROWTH_PER_PERIOD = 1.5  # of a demand that no measurement bears out
 # Senders do not back off if they lose this much, and still offer about all of their level.
@@ -58,6 +58,9 @@ class _Learnt:
     """The traffic of the last few intervals."""
     usual: Array
     """The highest level of late that measurements have borne out for a while."""
+    settling_seconds: Array
+    lowest: Array
+    """The lowest level in those seconds."""
     age: Array
     """Intervals since the last measurement."""
     streak: Array
@@ -71,8 +74,11 @@ class _Learnt:
     @classmethod
     def guessed(cls, forecast: Array) -> Self:
         zeros, nobody = np.zeros_like(forecast), np.zeros(len(forecast), dtype=bool)
-        age, streak = zeros + _STALE_INTERVALS, zeros + STRETCH_INTERVALS
-        return cls(forecast, forecast**2, zeros, forecast, zeros, forecast, age, streak, nobody, nobody, nobody)
+        return cls(
+            level=forecast, doubt=forecast**2, noise=zeros, last=forecast, recent=zeros, usual=forecast,
+            settling_seconds=zeros, lowest=forecast, age=zeros + _STALE_INTERVALS, streak=zeros + STRETCH_INTERVALS,
+            held=nobody, outgrown=nobody, greedy=nobody,
+        )  # fmt: skip
 
     def carried_onto(self, guess: Self, rows: Indices) -> Self:
         """`rows` has each of the guess's tenants' place here, or -1 for one that is new."""
@@ -110,17 +116,15 @@ class DemandEstimates:
         # What a probed tenant sends before it is measured is mostly backlog.
         learnt.recent = learnt.recent + _RECENT_GAIN * (~probed | measured | long_throttled) * (sent - learnt.recent)
         self._observe(np.where(measured, sent, np.minimum(offered, self.ceiling())), measured | counted)
-        learnt.outgrown = ~measured & ~counted & (learnt.outgrown | (throttled & (learnt.recent > learnt.level)))
-        decayed = learnt.usual * 0.5 ** (seconds / _USUAL_HALF_LIFE_SECONDS)
-        settled = measured & (learnt.streak * seconds >= _SETTLING_SECONDS)
-        learnt.usual = np.where(settled, np.maximum(learnt.level, decayed), learnt.usual)
+        # A bursty tenant is now and then above its mean by chance, and a level that followed that would only rise.
+        surely_sent = learnt.recent - np.sqrt(learnt.noise)
+        learnt.outgrown = ~measured & ~counted & (learnt.outgrown | (throttled & (surely_sent > learnt.level)))
+        self._settle(seconds, measured)
 
-        credible, ceiling = self._credible(), self.ceiling()
-        # Where the limit of its plan is all credible, a tenant goes first with whatever it can send.
-        beyond_belief = (sent > credible) & (credible < self._commitment.limits)
-        learnt.greedy = np.where(learnt.greedy, beyond_belief | ~measured, beyond_belief & long_throttled)
-        learnt.held = (learnt.held & (probed | ~measured)) | long_throttled | learnt.greedy
-        at_least = np.minimum(learnt.recent, ceiling) * learnt.outgrown
+        ceiling, beyond_belief = self.ceiling(), self.beyond_belief(sent)
+        learnt.greedy = np.where(learnt.greedy, beyond_belief | ~measured, beyond_belief & throttled)
+        learnt.held = (learnt.held & (probed | ~measured)) | long_throttled | counted | learnt.greedy
+        at_least = np.minimum(surely_sent, ceiling) * learnt.outgrown
         learnt.level = np.where(learnt.greedy & ~measured, ceiling, np.maximum(learnt.level, at_least))
 
         # A download's demand has no end. Only as much counts as was served or forecast, or it would always be short.
@@ -155,6 +159,11 @@ class DemandEstimates:
         start = np.maximum(np.maximum(commitment.forecast, self.learnt.usual), commitment.expected)
         return np.asarray(np.maximum(np.minimum(_GROWTH_PER_PERIOD * start, self._credible()), commitment.booked))
 
+    def beyond_belief(self, sent: Array) -> Mask:
+        """Who sends more than is credible, and not just in a burst. A plan's limit makes that impossible."""
+        credible = self._credible()
+        return np.asarray((np.minimum(sent, self.learnt.recent) > credible) & (credible < self._commitment.limits))
+
     def _credible(self) -> Array:
         commitment = self._commitment
         by_default = np.maximum(_TIMES_USUAL * np.maximum(commitment.expected, self.learnt.usual), commitment.booked)
@@ -165,6 +174,16 @@ class DemandEstimates:
 
     def _in_doubt(self) -> Mask:
         return self.learnt.outgrown | self.learnt.greedy | (self.learnt.age >= _STALE_INTERVALS)
+
+    def _settle(self, seconds: float, measured: Mask) -> None:
+        """A level becomes usual once the tenant has kept to it for a while without being throttled."""
+        learnt = self.learnt
+        learnt.lowest = np.where(learnt.settling_seconds > 0, np.minimum(learnt.lowest, learnt.level), learnt.level)
+        lasted = (learnt.settling_seconds + seconds) * measured
+        settled = lasted >= _SETTLING_SECONDS
+        faded = learnt.usual * 0.5 ** (lasted / _USUAL_HALF_LIFE_SECONDS)
+        learnt.usual = np.where(settled, np.maximum(learnt.lowest, faded), learnt.usual)
+        learnt.settling_seconds = lasted * ~settled
 
     def _observe(self, mbps: Array, seen: Mask) -> None:
         """One step of the filter. The noise is learnt from measurements that follow each other."""

@@ -123,7 +123,7 @@ class Regulator:
 
     @property
     def probe_mbps(self) -> float:
-        """What probes took beyond the tenants' rates in the last interval."""
+        """What probes took from best effort in the last interval."""
         return self._probes.taken_mbps
 
     def commit(self, commitment: Commitment) -> None:
@@ -142,7 +142,9 @@ class Regulator:
         commitment, links, estimates = self._commitment, self._commitment.links, self._estimates
         idle = links.mbps - links.load(reading.sent) - links.by_link(reading.best_effort_sent)
         congested = links.behind(idle <= (1 - _FULL) * links.mbps)
-        throttled = self._throttled(reading, idle)
+        # A download seldom takes all that is there, since TCP backs off. But it goes on until it loses packets.
+        downloading = congested[links.homes] & (reading.dropped > 0) & estimates.beyond_belief(reading.sent)
+        throttled = self._throttled(reading, idle) | downloading
         waking = throttled & (reading.sent + reading.dropped >= _WAKING * estimates.learnt.level)
         demand, credible, known = estimates.update(
             reading.seconds, reading.sent, reading.dropped, throttled, self._probes.running
@@ -177,7 +179,7 @@ class Regulator:
 
         throttled = np.zeros(len(sent), dtype=bool)
         for link, rows in enumerate(links.tenants_on):
-            for prio in np.unique(shares.prios[rows[queued[rows]]]).tolist():
+            for prio in set(shares.prios[rows[queued[rows]]].tolist()):
                 alike, later = rows[shares.prios[rows] == prio], rows[shares.prios[rows] > prio]
                 own, weights = borrowed[alike], shares.weights[alike]
                 slack = idle[link] + borrowed[later].sum() + best_effort_borrowed[link] * (prio < Prio.BEST_EFFORT)
@@ -232,12 +234,15 @@ class _Probes:
     ) -> None:
         """Pay for the last interval, and end and start probes for the next."""
         links, learnt, ran = commitment.links, estimates.learnt, self.running
-        taken = np.maximum(sent - shares.rates, 0) * ran
+        # What a probe borrows of its neighbours' rates costs best effort nothing.
+        beyond = sent - shares.rates
+        by_probes, by_all = (np.bincount(links.homes, each, len(links.mbps)) for each in (beyond * ran, beyond))
+        taken = np.maximum(np.minimum(by_probes, by_all), 0)
         self.taken_mbps = float(taken.sum())
         # Only the links that have something to find out divide the room, lest each one's part be too small to use.
-        room = links.allot(links.mbps - links.load(commitment.rates), np.unique(links.homes[learnt.held | waking]))
+        room = links.allot(links.mbps - links.load(commitment.rates), links.homes[learnt.held | waking])
         earned = _PROBE_BUDGET * room
-        self._credit = np.minimum(self._credit + earned - np.bincount(links.homes, taken, len(room)), earned)
+        self._credit = np.minimum(self._credit + earned - taken, earned)
 
         found = ran & (learnt.streak >= STRETCH_INTERVALS + _PROBE_MEASUREMENTS - 1) & ~learnt.greedy
         still_greedy = learnt.greedy & (learnt.streak <= -STRETCH_INTERVALS)
@@ -249,7 +254,7 @@ class _Probes:
         self._intervals[eligible & waking & ~learnt.greedy] = 1
         due = eligible & ~self.running & learnt.held & (learnt.outgrown | (learnt.age >= _PROBE_EVERY_INTERVALS))
         costs = np.maximum(learnt.level - shares.rates, 0.1 * learnt.level)
-        for home in np.unique(links.homes[due & (self._credit >= 0)[links.homes]]).tolist():
+        for home in set(links.homes[due & (self._credit >= 0)[links.homes]].tolist()):
             here = links.homes == home
             queue = np.flatnonzero(due & here)
             # Outgrown first, then the oldest. A download has outgrown everything, and waits for its turn.

@@ -180,7 +180,6 @@ def test_a_greedy_tenant_takes_no_promise_and_only_a_bounded_demand_of_its_is_le
 
 def test_no_estimate_exceeds_max_mbps():
     link = Link([0.5, 0.5], max_mbps=23, backs_off=False)
-    link.play(np.array([90.0, 20.0]), 1)
     totals = link.play(np.array([90.0, 20.0]))
     assert totals.demand(peak=False)[0] == totals.credible(peak=False)[0] == 23
 

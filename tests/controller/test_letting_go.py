@@ -194,23 +194,23 @@ async def test_a_booking_holds_and_its_samples_keep_a_tenant(tmp_path, mosquitto
     assert row(booked)["charge"] == pytest.approx(500 * booked.summary.total.unit_cost)
 
 
-async def test_htb_measures_a_tenant_that_was_let_go_even_while_a_full_link_starves_it(tmp_path):
+async def test_htb_measures_a_tenant_that_was_let_go_and_wakes_on_a_full_link(tmp_path):
     async with running_pool(configured(tmp_path)) as pool:
         interface = ShapedInterface(Htb(interface="eth0"), pool.controller.rules.settings)
         reservations = [await lose_bolt(pool)]
         regulator = Regulator(interface.commitment(reservations[0]))
-        sent, dropped = np.array([100.0, 0.0]), np.array([0.0, 300.0])
-        starved = Reading(
-            seconds=5, sent=sent, dropped=dropped, backlogged=dropped > 0, best_effort_sent=np.array([900.0])
+        sent, dropped = np.array([100.0, 300.0]), np.array([0.0, 5.0])
+        woken = Reading(
+            seconds=5, sent=sent, dropped=dropped, backlogged=dropped > 0, best_effort_sent=np.array([600.0])
         )
         for _ in range(3):
             pool.now += timedelta(minutes=1)
-            pool.leader.observer.take_shaper_sample(regulator.step(starved))
+            pool.leader.observer.take_shaper_sample(regulator.step(woken))
             assert regulator.shares.rates[1] > 0  # at once, before any commit
             reservations.append(await pool.play())
             regulator.commit(interface.commitment(reservations[-1]))
     assert [row(each)["basis"] == "let_go" for each in reservations] == [True, False, False, False]
-    assert (np.diff([row(each)["mean_mbps"] for each in reservations]) > 0).all()
+    assert row(reservations[-1])["mean_mbps"] == pytest.approx(300, rel=0.1)
 
 
 @pytest.mark.parametrize(("measured", "counts"), [(0, 0), (1, 0.2), (5, 1), (9, 1)])

@@ -157,10 +157,12 @@ def lent(shares: Shares, wanted: Array, link_mbps: float) -> Array:
     sent: Array = np.minimum(wanted, shares.rates)
     beyond_the_floor = link_mbps - float(shares.best_effort.sum())
     reserved = float(shares.rates.sum())
-    for prio, total in ((Prio.GUARANTEED, reserved), (Prio.PROBED, reserved), (Prio.UNGUARANTEED, reserved),
-                        (Prio.GUARANTEED, beyond_the_floor), (Prio.PROBED, beyond_the_floor)):  # fmt: skip
-        unsent = np.where(shares.prios == prio, wanted - sent, 0)
-        sent = sent + divide(unsent, shares.weights, max(total - float(sent.sum()), 0))
+    first = (Prio.GUARANTEED, Prio.PROBED)
+    for total, prios in ((reserved, (*first, Prio.UNGUARANTEED)), (beyond_the_floor, first)):
+        for prio in prios:
+            left = total - float(sent.sum())
+            if left > 1e-12 * total:
+                sent = sent + divide((wanted - sent) * (shares.prios == prio.value), shares.weights, left)
     return sent
 
 
