@@ -52,6 +52,8 @@ class TenantPrediction:
     """What the history alone says of each tenant in one period. The mean and Σ are zero for those not `fresh`."""
 
     fresh: Mask
+    modelled: Array
+    """The model's own mean, before a confirmed jump raises it."""
     mean: Array
     factors: Array
     diagonal: Array
@@ -189,7 +191,7 @@ class ErrorScale:
         return _LIMIT * float(max(self.typical_error, _LEAST_ERROR * total, 0.1 * total / (1 + self.periods)))
 
     def largest_burst(self, limit: float) -> float:
-        """How far a jump that no second sample has confirmed may raise the next forecast.
+        """How far a jump that no second sample has confirmed may raise the next reservation.
 
         In a steady pool such a jump is probably a wrong measurement. In a pool whose largest error dwarfs its
         typical one, it is probably a burst, and may dwarf that error in turn. A pool that has always been idle has
@@ -249,6 +251,10 @@ class Margin:
             scaled = min(scaled, self._largest_step())
             large_step = _quantile(self.steps[-_WINDOW // 2 :], self._epsilon)
             stepped = max(last_error + large_step, 0)
+        elif len(self.steps) >= _FEW_SCORES:
+            # So few steps may all have been small. The bound must spare a young pool's caution, and cut only a burst's.
+            cautious = 2 * _PRIOR * gaussian_theta(self._epsilon) * float(np.abs(self.steps).mean())
+            scaled = stepped = min(scaled, max(self._largest_step(), cautious))
         blend = scaled + self._stepped_share() * (stepped - scaled)
         return MarginEstimate(error_size, last_error, large_step, scaled, stepped, blend * math.exp(self.feedback))
 

@@ -141,7 +141,13 @@ class Forecaster:
             held = lower_bounds & (demand < np.maximum(level, forecast))
             demand = np.where(held, np.maximum(demand, level), demand)
         sample = tenants.sample_filter.take(
-            period, demand, predicted.mean, held, limit=limit, largest_burst=self.pool.error_scale.largest_burst(limit)
+            period,
+            demand,
+            predicted.mean,
+            held,
+            modelled=predicted.modelled,
+            limit=limit,
+            largest_burst=self.pool.error_scale.largest_burst(limit),
         )
         errors = np.where(sample.scored, demand - predicted.mean, 0)
         guaranteed = np.where(sample.scored, 1.0 if portions is None else portions, 0)
@@ -188,11 +194,12 @@ class Forecaster:
         tenants, sample_filter = self.tenants, self.tenants.sample_filter
         fresh = sample_filter.fresh(period)
         modelled, variance = tenants.model.predict(period)
-        mean = np.maximum(modelled, sample_filter.burst) * fresh
+        mean = np.maximum(modelled, sample_filter.confirmed) * fresh
         variance = np.maximum(variance * fresh, (_LEAST_SD_SHARE * mean) ** 2)
         factors, diagonal = tenants.correlation.covariance(variance)
         return TenantPrediction(
             fresh=fresh,
+            modelled=modelled,
             mean=mean,
             factors=factors,
             diagonal=diagonal,

@@ -25,6 +25,7 @@ _REGRESSORS = 7
 _RIDGE = 10.0  # periods of evidence that it takes to move a weight halfway
 _MEMORY_PERIODS = 1000
 _HUBER = 2.5  # errors beyond this many typical ones count linearly
+_BEYOND = 0.1  # the share by which a forecast may lie outside the levels that its tenant has shown
 # Gains of exponential averages. Each remembers about 1/gain periods, or cycles for the profiles.
 _RECENT_GAIN = 0.3
 _TYPICAL_ERROR_GAIN = 0.03
@@ -60,7 +61,7 @@ class Adaptive:
 
     A tenant's next demand is its last one plus a weighted sum of regressors: its distances to the period before,
     to its recent average, to its median and to its usual level at this time of day, and the slopes of its daily
-    and hourly profiles.
+    and hourly profiles. The result is kept close to the range of the levels that the tenant has shown.
 
     The weights start at zero, so a tenant with no pattern is forecast by its last value. Each period
     adds to the weighted least-squares sums and takes one Gauss-Seidel sweep towards their solution.
@@ -79,12 +80,13 @@ class Adaptive:
 
     def predict(self, period: int) -> tuple[Array, Array]:
         daily, hourly, last = self.daily, self.hourly, self.last
+        usual = self.level + daily.at(period)
         self.regressors = np.array(
             [
                 self.before - last,
                 self.recent - last,
                 self.median - last,
-                self.level + daily.at(period) - last,
+                usual - last,
                 daily.at(period) - daily.at(period - 1),
                 # The daily slope again, over three slots on either side, which is less noisy.
                 sum(daily.at(period, step) - daily.at(period, -1 - step) for step in range(3)) / 3,
@@ -94,7 +96,13 @@ class Adaptive:
         # Weights that were learnt from tiny wobbles can be huge, and would overshoot after the first real change.
         furthest = np.abs(self.regressors).max(axis=0)
         change = np.minimum((self.weights * self.regressors).sum(axis=0), furthest)
-        return np.maximum(last + change, 0), self.variances.mean(axis=0)
+        # Weights that suit ordinary swings multiply a burst too, and so do profiles that a burst has bent.
+        levels = [last, self.recent, self.median, usual]
+        # Peaks that come every other period, or every hour, show in none of those levels.
+        peaks = [self.before, self.recent + hourly.at(period)]
+        lowest, highest = np.min(levels, axis=0), np.max(levels + peaks, axis=0)
+        mean = np.clip(last + change, (1 - _BEYOND) * lowest, (1 + _BEYOND) * highest)
+        return np.maximum(mean, 0), self.variances.mean(axis=0)
 
     def usual(self, period: int) -> Array:
         return np.maximum(self.last, self.level + self.daily.at(period))

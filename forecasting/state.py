@@ -55,6 +55,7 @@ _COMMON_ATTRIBUTES = {
 _ADDED_ATTRIBUTES = {
     "tenants.missed": "tenants.missed",
     "tenants.intake.burst": "tenants.sample_filter.burst",
+    "tenants.intake.confirmed": "tenants.sample_filter.confirmed",
     "turbulence.largest_error": "pool.error_scale.largest_error",
     "calibration.steps": "pool.margin.steps",
     "calibration.extra_loss": "pool.margin.extra_loss",

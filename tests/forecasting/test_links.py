@@ -22,7 +22,7 @@ CROSSINGS = {
 
 
 def train(crossings, tenants=4):
-    random, forecaster = np.random.default_rng(0), Forecaster(Settings(600.0), tenants, crossings)
+    random, forecaster = np.random.default_rng(1), Forecaster(Settings(600.0), tenants, crossings)
     for period in range(PERIODS):
         demand = [random.uniform(95, 105), 100 + 10 * random.pareto(1.5), random.normal(100, 5), np.nan]
         forecaster.observe(period, np.array(demand[:tenants]), random.uniform(0.5, 1, 4)[:tenants])
