@@ -7,7 +7,7 @@ import click
 
 _PARTS = (
     "startup", "solver", "wire", "agents", "overload", "reconnect", "scale", "delays", "shaping", "statements", "files",
-    "forecasts", "exchanges", "networks", "backbone", "bursts",
+    "forecasts", "exchanges", "networks", "backbone", "bursts", "packets",
 )  # fmt: skip
 
 
@@ -23,6 +23,7 @@ def main(parts: tuple[str, ...]) -> None:
         files,
         forecasts,
         networks,
+        packets,
         rounds,
         shaping,
         solver,
@@ -40,6 +41,7 @@ def main(parts: tuple[str, ...]) -> None:
         "scale": rounds.scale,
         "delays": rounds.delays,
         "shaping": shaping.shaping,
+        "packets": packets.packets,
         "bursts": bursts.bursts,
         "statements": statements.statements,
         "files": files.files,

@@ -1,15 +1,15 @@
 """Our qdisc's classes and filters, in the same terms whether planned or read from the kernel.
 
 ba5e:1            the interface
-├── ba5e:2        reserved: K
-│   └── ba5e:10…  the tenants, whose rates sum to K
-├── ba5e:3        best effort: the rest of the link, and every packet that no filter matches
+├── ba5e:2        reserved: the sum of its tenants' rates
+│   └── ba5e:10…  the tenants
+├── ba5e:3        best effort: its floor, and every packet that no filter matches
 └── ba5e:4        ARP and neighbour discovery: were they lost in a flood, the tenants would lose their next hop
 
 The tenants' classes and best effort each have a *leaf*: the qdisc in which their packets wait.
 
-A tree of several links has no ba5e:2. The links' classes nest under ba5e:1, and each holds the tenants whose home it
-is. A link with prefixes also holds a class for its own best effort.
+In a tree of several links, the links' classes nest under ba5e:1. Each that is some tenants' home holds a reserved
+class for them, and each with prefixes a class for its own best effort.
 """
 
 from dataclasses import dataclass, field

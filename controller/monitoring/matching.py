@@ -101,7 +101,7 @@ def _explanation(busy: bool) -> str:
 
 def _placement(htb: Htb | None) -> tuple[object, ...] | None:
     """The settings that say which packets the filters see, and which of their addresses."""
-    return (htb.interface, htb.match) if htb else None
+    return (htb.interface, htb.ingress, htb.match) if htb else None
 
 
 def _matches(matched_bytes: float, unmatched_bytes: float) -> bool:
