@@ -110,20 +110,21 @@ class DemandEstimates:
         learnt, offered = self.learnt, sent + dropped
         learnt.streak = np.where(throttled, np.minimum(learnt.streak, 0) - 1, np.maximum(learnt.streak, 0) + 1)
         measured = learnt.streak >= STRETCH_INTERVALS
-        counted = throttled & (dropped > _HEAVY_LOSS * offered) & (offered >= _STILL_OFFERED * learnt.level)
         long_throttled = learnt.streak <= -STRETCH_INTERVALS
+        counted = long_throttled & (dropped > _HEAVY_LOSS * offered) & (offered >= _STILL_OFFERED * learnt.level)
 
         # What a probed tenant sends before it is measured is mostly backlog.
-        learnt.recent = learnt.recent + _RECENT_GAIN * (~probed | measured | long_throttled) * (sent - learnt.recent)
-        self._observe(np.where(measured, sent, np.minimum(offered, self.ceiling())), measured | counted)
+        telling = ~probed | measured | long_throttled
+        learnt.recent = learnt.recent + _RECENT_GAIN * telling * (np.where(counted, offered, sent) - learnt.recent)
+        self._observe(sent, measured)
         # A bursty tenant is now and then above its mean by chance, and a level that followed that would only rise.
         surely_sent = learnt.recent - np.sqrt(learnt.noise)
-        learnt.outgrown = ~measured & ~counted & (learnt.outgrown | (throttled & (surely_sent > learnt.level)))
+        learnt.outgrown = ~measured & (learnt.outgrown | (throttled & (surely_sent > learnt.level)))
         self._settle(seconds, measured)
 
         ceiling, beyond_belief = self.ceiling(), self.beyond_belief(sent)
         learnt.greedy = np.where(learnt.greedy, beyond_belief | ~measured, beyond_belief & throttled)
-        learnt.held = (learnt.held & (probed | ~measured)) | long_throttled | counted | learnt.greedy
+        learnt.held = (learnt.held & (probed | ~measured)) | long_throttled | learnt.greedy
         at_least = np.minimum(surely_sent, ceiling) * learnt.outgrown
         learnt.level = np.where(learnt.greedy & ~measured, ceiling, np.maximum(learnt.level, at_least))
 

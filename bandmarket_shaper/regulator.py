@@ -36,6 +36,7 @@ _NOTABLE_LOSS = 0.01
 _NOTABLE_SLACK = 0.02  # of a link
 _NOTABLE_BORROWING = 0.2  # of a tenant's rate
 _MUCH_LESS = 0.5
+_LARGE = 0.15  # of a link
 
 _EQUAL_WEIGHT = 1 / 3  # of those who go first. That lends a merged packet of 64 kB at a time
 _LEAST_WEIGHT = 0.0076  # HTB lends at least a frame at a time: 1,514 of 200,000 bytes
@@ -47,7 +48,9 @@ _PROBE_MEASUREMENTS = 2
 _LONGEST_PROBE_INTERVALS = 6
 _REST_INTERVALS = 40  # after a probe that found no end: a download must not use up the budget
 _PROBE_BUDGET = 0.08  # of what the rates leave of a link, on average
+_LONGEST_DEBT_INTERVALS = 120
 _PROBES_TOGETHER = 0.25  # of the same, at one moment
+_BACKLOG = 0.5  # of its level: what a tenant is taken to catch up on when its probe begins
 _WAKING = 2.0  # times its level: a tenant that is throttled at that is probed whatever the budget
 
 
@@ -142,10 +145,13 @@ class Regulator:
         commitment, links, estimates = self._commitment, self._commitment.links, self._estimates
         idle = links.mbps - links.load(reading.sent) - links.by_link(reading.best_effort_sent)
         congested = links.behind(idle <= (1 - _FULL) * links.mbps)
-        # A download seldom takes all that is there, since TCP backs off. But it goes on until it loses packets.
-        downloading = congested[links.homes] & (reading.dropped > 0) & estimates.beyond_belief(reading.sent)
+        # A download seldom takes all that is there, since TCP backs off. But it is large, and it loses packets.
+        large = congested[links.homes] & (reading.sent > _LARGE * links.mbps[links.homes])
+        downloading = large & (reading.dropped > 0) & estimates.beyond_belief(reading.sent)
         throttled = self._throttled(reading, idle) | downloading
-        waking = throttled & (reading.sent + reading.dropped >= _WAKING * estimates.learnt.level)
+        # No more is believed of a tenant than its ceiling, however much it offers.
+        offered = np.minimum(reading.sent + reading.dropped, estimates.ceiling())
+        waking = throttled & (offered > _WAKING * estimates.learnt.level)
         demand, credible, known = estimates.update(
             reading.seconds, reading.sent, reading.dropped, throttled, self._probes.running
         )
@@ -171,8 +177,8 @@ class Regulator:
         queued = (reading.backlogged & (sent >= _USED_UP * shares.rates)) | (
             (shares.prios == Prio.UNGUARANTEED) & (reading.dropped > _NOTABLE_LOSS * sent)
         )
-        # A download can use all that it is given and still keep its queue empty.
-        queued |= self._estimates.learnt.greedy & (sent >= _MOSTLY_USED * shares.rates)
+        # A download can use all of its rate and still keep its queue empty.
+        queued |= self._estimates.learnt.greedy & ~self._probes.running & (sent >= _MOSTLY_USED * shares.rates)
         queued &= sent < _USED_UP * self._commitment.limits  # what its own plan holds back is not its demand
         borrowed = np.maximum(sent - shares.rates, 0)
         best_effort_borrowed = links.by_link(np.maximum(reading.best_effort_sent - shares.best_effort, 0))
@@ -242,10 +248,11 @@ class _Probes:
         # Only the links that have something to find out divide the room, lest each one's part be too small to use.
         room = links.allot(links.mbps - links.load(commitment.rates), links.homes[learnt.held | waking])
         earned = _PROBE_BUDGET * room
-        self._credit = np.minimum(self._credit + earned - taken, earned)
+        # Credit cannot be saved up, and a debt cannot outlast the room that would repay it.
+        self._credit = np.clip(self._credit + earned - taken, -_LONGEST_DEBT_INTERVALS * earned, earned)
 
         found = ran & (learnt.streak >= STRETCH_INTERVALS + _PROBE_MEASUREMENTS - 1) & ~learnt.greedy
-        still_greedy = learnt.greedy & (learnt.streak <= -STRETCH_INTERVALS)
+        still_greedy = learnt.greedy & (learnt.streak < -STRETCH_INTERVALS)
         given_up = ran & ~found & (still_greedy | (self._intervals >= _LONGEST_PROBE_INTERVALS))
         self._rest = np.where(given_up, _REST_INTERVALS, self._rest - 1)
         self._intervals = np.where(ran & ~found & ~given_up, self._intervals + 1, 0)
@@ -253,7 +260,7 @@ class _Probes:
         eligible = throttled & ~ran & (self._rest <= 0) & (shares.prios == Prio.UNGUARANTEED)
         self._intervals[eligible & waking & ~learnt.greedy] = 1
         due = eligible & ~self.running & learnt.held & (learnt.outgrown | (learnt.age >= _PROBE_EVERY_INTERVALS))
-        costs = np.maximum(learnt.level - shares.rates, 0.1 * learnt.level)
+        costs = np.maximum(learnt.level - shares.rates, 0) + _BACKLOG * learnt.level
         for home in set(links.homes[due & (self._credit >= 0)[links.homes]].tolist()):
             here = links.homes == home
             queue = np.flatnonzero(due & here)

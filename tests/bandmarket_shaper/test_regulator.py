@@ -45,6 +45,7 @@ class Link:
         for _ in range(intervals):
             shares, offered = self.regulator.in_force, demand * (bursts.uniform(0.5, 1.5, len(demand)) if bursts else 1)
             wanted = np.minimum(offered + self._queued, self.commitment.limits)
+            over_the_limit = offered + self._queued - wanted
             assert shares.rates.sum() + shares.best_effort.sum() <= link * (1 + 1e-9)
             assert (shares.rates <= self.commitment.limits).all()
             sent = lent(shares, wanted, link)
@@ -55,7 +56,7 @@ class Link:
             reading = Reading(
                 seconds=5,
                 sent=sent,
-                dropped=0 * sent if self._backs_off else refused - self._queued,
+                dropped=0 * sent if self._backs_off else refused - self._queued + over_the_limit,
                 backlogged=(refused > 0) | (bursts is not None),
                 best_effort_sent=np.array([link - sent.sum() if flood else 0]),
             )
@@ -93,6 +94,27 @@ def test_a_download_gets_the_limit_of_its_plan_and_is_not_short():
     assert totals.delivered == pytest.approx([45, 20])
     assert totals.demand(peak=False) == pytest.approx([45, 20])
     assert not totals.throttled.any()
+
+
+def test_a_flood_far_above_its_limit_is_not_probed_for_ever():
+    link = Link([0.1, 0.5], limits=np.array([50, np.inf]), backs_off=False)
+    link.play(np.array([120, 20.0]), 60)
+    assert link.play(np.array([120, 20.0])).delivered[0] < 15
+    assert np.mean(link.taken[60:]) <= 0.1
+
+
+def test_probes_go_on_after_the_link_sells_out_while_they_are_in_debt():
+    link = Link([0.5, 0.5, 1])
+    for _ in range(30):
+        link.play(np.array([30, 30, 20.0]), 1)
+        if link.taken[-1] > 0.1:
+            break
+    assert link.taken[-1] > 0.1
+    link.commitment = replace(link.commitment, rates=np.array([15, 15, 70.0]))
+    link.regulator.commit(link.commitment)
+    link.play(np.array([30, 30, 54.0]), 60)
+    link.play(np.array([24, 24, 54.0]), 60)
+    assert link.play(np.array([24, 24, 54.0])).demand(peak=False)[:2] == pytest.approx([24, 24], rel=0.05)
 
 
 def test_best_effort_keeps_its_floor_beside_guaranteed_traffic_that_would_fill_the_link():
@@ -180,6 +202,7 @@ def test_a_greedy_tenant_takes_no_promise_and_only_a_bounded_demand_of_its_is_le
 
 def test_no_estimate_exceeds_max_mbps():
     link = Link([0.5, 0.5], max_mbps=23, backs_off=False)
+    link.play(np.array([90.0, 20.0]), 1)
     totals = link.play(np.array([90.0, 20.0]))
     assert totals.demand(peak=False)[0] == totals.credible(peak=False)[0] == 23
 

@@ -39,7 +39,7 @@ def test_a_greedy_tenant_cannot_take_anothers_promise(network):
     assert state.link_full
     assert state.dropped_packets[1] > 1000
     assert delivered[0] > 0.95 * 8
-    assert max(sample.credible[1] for sample in samples) <= 1.5 * 9
+    assert max(sample.credible[1] for sample in samples) <= 1.5 * 10  # its expected_mbps
 
 
 def test_a_recheck_keeps_the_shares_and_a_reload_keeps_what_was_learnt(network):

@@ -42,7 +42,7 @@ def test_guarantees_hold_under_a_flood_and_follow_the_commits(network, tmp_path)
     assert min(shares.values()) >= 0.95, shares
     assert acme.child.poll() is None
 
-    provider.batch("tc", "filter del dev uplink parent ba5e: prio 4")
+    provider.batch("tc", "filter del dev uplink parent ba5e:")
     wait_for(lambda: provider.class_of("fd01::/112"))
     assert controller.stop() == 0
     committed = [period["tenants"][0]["rate_mbps"] for period in history(path)]
