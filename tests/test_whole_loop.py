@@ -42,6 +42,7 @@ def samples_of_acme(demands):
     return [demand.samples[demand.tenants.index("acme")] for demand in demands]
 
 
+@pytest.mark.system  # its periods last two real seconds
 def test_measured_demand_comes_out_as_an_enforced_reservation_and_a_bill(tmp_path, mosquitto):
     delivered, agent_port = [], free_port()
     with contextlib.ExitStack() as stack:
