@@ -113,7 +113,7 @@ async def test_an_event_leaves_no_mark_on_later_forecasts(tmp_path, mosquitto):
     assert reserved[1:] == pytest.approx(twin_reserved[1:], rel=0.03)
     assert mean[1:] == pytest.approx(twin_mean[1:], rel=0.07)
     assert twin_reserved[0] < reserved[0] < 1.4 * twin_reserved[0]
-    assert (unbooked_reserved > 1.1 * twin_reserved).all()
+    assert (unbooked_reserved[:6] > 1.1 * twin_reserved[:6]).all()  # without a booking, it does for an hour
 
 
 async def test_an_event_in_periods_that_the_controller_missed_is_not_learnt_either(config_file):
