@@ -8,6 +8,7 @@ from bandmarket_runtime.errors import UserError
 from bandmarket_shaper.htb import changes, kernel
 from bandmarket_shaper.htb.plan import plan
 from bandmarket_shaper.htb.tree import BEST_EFFORT, FIFO, FQ_CODEL, LEAF_HANDLES, Leaf
+from bandmarket_shaper.regulator import Prio
 from tests.support.machine import wait_for
 from tests.support.shaping import ACME, RATES, interface_of, reserving
 
@@ -82,6 +83,13 @@ def test_a_tenant_over_its_rate_delays_its_other_flows_by_under_100_ms(network):
     network.flood(ACME, mbps=12)
     with host.regulated(interface_of(), reserving({"acme; reboot": 4, "bolt": 0}, portions=0.4)) as shaper:
         acme, _ = host.class_of(ACME)
-        wait_for(lambda: host.passes(shaper, 1) and shaper.state.link_full and shaper.state.dropped_packets[0] > 500)
-        tree = host.call(kernel.read, "uplink")
+
+        def held_back():
+            """A probe, in which it borrows and has a roomy queue, does not count."""
+            host.passes(shaper, 1)
+            tree = host.call(kernel.read, "uplink")
+            return tree.classes[acme].prio == Prio.UNGUARANTEED and tree.traffic[acme].dropped_packets > 500 and tree
+
+        wait_for(lambda: host.passes(shaper, 1) and shaper.state.link_full)
+        tree = wait_for(held_back)
     assert 0 < tree.leaves[acme].limit / tree.classes[acme].rate < 0.1

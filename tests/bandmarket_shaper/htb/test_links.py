@@ -94,8 +94,13 @@ def test_with_one_of_two_sites_flooded_the_tenants_of_both_get_their_promise(net
     print(f"{shares=} {east_mbps=:.2f}")
     assert min(shares.values()) >= 0.95, shares
     assert east_mbps == pytest.approx(16, rel=0.05)
-    tree = provider.call(kernel.read, "uplink")
-    flooded = [minor for minor, traffic in tree.traffic.items() if traffic.dropped_packets > 1000]
+
+    def dropping():
+        tree = provider.call(kernel.read, "uplink")
+        minors = [minor for minor, traffic in tree.traffic.items() if traffic.dropped_packets > 1000]
+        return len(minors) >= 2 and minors
+
+    flooded = wait_for(dropping)  # a change of prio starts a leaf's count anew
     assert [ceilings_above(provider, minor) for minor in flooded] == [[16, 40]] * 2  # bolt's class and the stranger's
     assert controller.stop() == 0
     committed = [period["tenants"][1]["rate_mbps"] for period in history(path)[-3:]]
