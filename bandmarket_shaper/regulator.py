@@ -48,8 +48,8 @@ _PROBE_MEASUREMENTS = 2
 _LONGEST_PROBE_INTERVALS = 6
 _REST_INTERVALS = 40  # after a probe that found no end: a download must not use up the budget
 _PROBE_BUDGET = 0.08  # of what the rates leave of a link, on average
-_LONGEST_DEBT_INTERVALS = 120
 _PROBES_TOGETHER = 0.25  # of the same, at one moment
+_LONGEST_DEBT_INTERVALS = 120
 _BACKLOG = 0.5  # of its level: what a tenant is taken to catch up on when its probe begins
 _WAKING = 2.0  # times its level: a tenant that is throttled at that is probed whatever the budget
 
